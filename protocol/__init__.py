@@ -1,0 +1,1 @@
+"""Formats and rules, with no input or output."""

@@ -1,0 +1,69 @@
+"""IP addresses and endpoints as users write them."""
+
+import ipaddress
+import socket
+from typing import NamedTuple
+
+from .errors import DnsurveyError, quoted
+
+Address = ipaddress.IPv4Address | ipaddress.IPv6Address
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+class Endpoint(NamedTuple):
+    address: str
+    port: int = 53
+
+    @classmethod
+    def from_text(cls, text: str, default_port: int = 53) -> "Endpoint":
+        """Reads ADDR, ADDR:PORT or [V6]:PORT. Host names are refused: resolving one would send a query."""
+        host, port = text, str(default_port)
+        if text.startswith("[") and text.endswith("]"):
+            host = text[1:-1]
+        elif text.startswith("[") or text.count(":") == 1:
+            host, _, port = text.rpartition(":")
+            host = host.removeprefix("[").removesuffix("]")
+        if not (port.isascii() and port.isdigit() and int(port) < 65536):
+            raise DnsurveyError(f"{quoted(text)}: the port must be a number up to 65535")
+        return cls(str(parse_address(host)), int(port))
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return family_of(self.address)
+
+    def __str__(self) -> str:
+        return f"[{self.address}]:{self.port}" if ":" in self.address else f"{self.address}:{self.port}"
+
+
+def parse_address(text: str) -> Address:
+    try:
+        return ipaddress.ip_address(text)
+    except ValueError:
+        raise DnsurveyError(f"{quoted(text)} is not an IP address") from None
+
+
+def parse_network(text: str) -> Network:
+    try:
+        return ipaddress.ip_network(text)
+    except ValueError as error:
+        raise DnsurveyError(f"{quoted(text)} is not a prefix: {error}") from None
+
+
+def family_of(address: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+def pack(address: str) -> bytes:
+    return socket.inet_pton(family_of(address), address.partition("%")[0])
+
+
+def unpack(packed: bytes) -> str:
+    return socket.inet_ntop(socket.AF_INET if len(packed) == 4 else socket.AF_INET6, packed)
+
+
+def to_number(address: str) -> int:
+    return int.from_bytes(pack(address))
+
+
+def ipv4_text(number: int) -> str:
+    return socket.inet_ntoa(number.to_bytes(4))

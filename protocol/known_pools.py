@@ -1,0 +1,23 @@
+"""Explicit pools: which requesters have answered challenges in a chain that another one began."""
+
+import math
+import sys
+
+from .expiring import Expiring
+
+
+class KnownPools:
+    __slots__ = ("_lifetime", "_pairs")
+
+    def __init__(self, capacity: int = sys.maxsize, lifetime: float = math.inf) -> None:
+        self._pairs: Expiring[int, bool] = Expiring(capacity)
+        self._lifetime = lifetime
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def learn(self, first: int, member: int, now: float) -> None:
+        self._pairs.put(first << 32 | member, True, now + self._lifetime)
+
+    def holds(self, first: int, member: int, now: float) -> bool:
+        return self._pairs.get(first << 32 | member, now) is not None

@@ -1,0 +1,35 @@
+"""The codes that the database keeps for arrivals and replies. Their numbers never change."""
+
+from enum import IntEnum
+
+# How long a chain stays open. Resolvers give up far sooner; later queries are someone's replay.
+CHAIN_SECONDS = 300
+
+
+class Arrival(IntEnum):
+    """What the probe server made of a message."""
+
+    CHALLENGED = 1
+    ACCEPTED = 2
+    EXHAUSTED = 3  # answered, though the last challenge came back from yet another address
+    FORGED = 4
+    EXPIRED = 5
+    OTHER_TYPE = 6  # a survey name, asked for another type than A
+    ZONE_DATA = 7
+    NO_SUCH_NAME = 8
+    REFUSED = 9
+    MALFORMED = 10
+    IGNORED = 11  # a response, or less than a header
+
+
+class Reply(IntEnum):
+    """What came back to the scanner. The first six are credited to a target."""
+
+    ANSWER = 1
+    CHANGED = 2
+    TRUNCATED = 3
+    EMPTY = 4
+    ERROR = 5
+    MALFORMED = 6
+    OTHER_SCAN = 7
+    STRAY = 8

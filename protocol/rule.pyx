@@ -1,0 +1,94 @@
+"""The challenge rule: when a chain ends. Servers, the replay and the simulations all ask here.
+
+A chain is the marks of the requesters challenged so far. It ends when a requester is already in it,
+or in its first address's known pool. Failing that, with query size Sq, answer size Sa and n
+challenges answered, it ends once the requester has paid Sa bytes, or with a chance that an attacker
+cannot gain from:
+
+    basic        P(n) = Sq n / (Sa - Sq)
+    aggressive   P(n) = Sq / (Sa - Sq) (2 / Q(1) + 1 / Q(2) + ... + 1 / Q(n-1))
+                 Q(i) = (1 - P(i)) ... (1 - P(n-1))
+"""
+
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.string cimport memset
+
+MAX_CHAIN = LONGEST
+PROBABILISTIC = ("off", "basic", "aggressive")
+
+
+@cython.final
+cdef class Rule:
+    """`threshold` is the share of the answer that must be paid for; 0 turns nullification off."""
+
+    def __init__(self, int max_chain=LONGEST, double threshold=0, str probabilistic="off", pools=None):
+        if probabilistic not in PROBABILISTIC:
+            raise ValueError(f"unknown scheme {probabilistic!r}")
+        self.max_chain = max_chain
+        self.threshold = threshold
+        self.probabilistic = probabilistic
+        self.pools = pools
+
+    cdef int judge(
+        self, const uint32_t* marks, int count, uint32_t mark, double now, double paid=0, double query=0,
+        double answer=0, double draw=1,
+    ) except -1:
+        cdef int i
+        # Only challenged addresses are learned: the present requester may be forged.
+        if self.pools is not None and count > 1:
+            self.pools.learn(marks[0], marks[count - 1], now)
+        for i in range(count):
+            if marks[i] == mark:
+                return REPEATED
+        if self.pools is not None and count and self.pools.holds(marks[0], mark, now):
+            return POOLED
+        if self.threshold:
+            if paid >= self.threshold * answer:
+                return NULLIFIED
+            if draw < self.chance(count, paid, query, answer):
+                return LUCKY
+        return EXHAUSTED if count >= self.max_chain else CHALLENGE
+
+    cpdef double chance(self, int answered, double paid, double query, double answer) except -1:
+        """Of an answer to an unknown requester who has sent `paid` bytes, this query included."""
+        if self.threshold and paid >= self.threshold * answer:
+            return 1
+        if not answered or self.probabilistic == "off":
+            return 0
+        # Real queries differ in size; the smaller estimate never overdraws the budget.
+        query = min(query, (paid - query) / answered)
+        if answer <= query:
+            return 1
+        cdef double unit = query / (answer - query)
+        if self.probabilistic == "basic":
+            return min(1.0, unit * answered)
+        cdef double chance = unit, bank = 1
+        cdef int n
+        for n in range(2, answered + 1):
+            if chance >= 1:
+                break
+            bank = (bank + 1) / (1 - chance)
+            chance = unit * bank
+        return min(1.0, chance)
+
+    def replay(self, const uint32_t[:, ::1] marks, const uint8_t[::1] sizes):
+        """Runs recorded chains again, in order, and counts them by length, from 1 to "8 or more".
+
+        Row r holds the `sizes[r]` distinct requesters of a chain. One that ends there by a repeat
+        was `sizes[r]` challenges long, so only an earlier acceptance can shorten it.
+        """
+        cdef int64_t[LONGEST + 1] lengths
+        memset(lengths, 0, sizeof(lengths))
+        cdef Py_ssize_t row
+        cdef int count, size, verdict
+        for row in range(sizes.shape[0]):
+            size = sizes[row]
+            if not 1 <= size <= min(marks.shape[1], LONGEST + 1):
+                raise ValueError("a chain does not fit its row")
+            for count in range(1, size + 1):
+                verdict = self.judge(&marks[row, 0], count, marks[row, count if count < size else 0], 0)
+                if verdict != CHALLENGE:
+                    break
+            lengths[count - (verdict != EXHAUSTED)] += 1
+        return list(lengths)

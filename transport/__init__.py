@@ -1,0 +1,1 @@
+"""Sockets, shared by the scanner, the servers and the lab."""

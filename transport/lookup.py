@@ -1,0 +1,37 @@
+"""Single look-ups through a recursive resolver, for the commands that check one thing."""
+
+import socket
+
+import dns.exception
+import dns.message
+import dns.query
+import dns.resolver
+
+from ..protocol.addresses import Endpoint
+from ..protocol.errors import DnsurveyError
+from ..protocol.wire import EDNS_SIZE
+
+
+class NoReplyError(DnsurveyError):
+    """The resolver gave nothing that could be read."""
+
+
+def system_resolver() -> Endpoint:
+    try:
+        return Endpoint.from_text(str(dns.resolver.Resolver().nameservers[0]))
+    except (dns.exception.DNSException, IndexError):
+        raise DnsurveyError("this machine has no resolver configured; name one with --resolver") from None
+
+
+def look_up(resolver: Endpoint, name: str, kind: str, timeout: float = 3, tries: int = 2) -> dns.message.Message:
+    query = dns.message.make_query(name, kind, use_edns=0, payload=EDNS_SIZE)
+    cause: object = None
+    for _ in range(tries):
+        try:
+            with socket.socket(resolver.family, socket.SOCK_DGRAM) as sock:
+                sock.setblocking(False)
+                sock.connect(resolver)  # so that a closed port is noticed at once
+                return dns.query.udp_with_fallback(query, resolver.address, timeout, resolver.port, udp_sock=sock)[0]
+        except (dns.exception.DNSException, OSError, EOFError) as error:
+            cause = "timed out" if isinstance(error, dns.exception.Timeout) else error
+    raise NoReplyError(f"no reply from {resolver} ({cause})")

@@ -1,0 +1,90 @@
+"""Opening sockets, with errors that say what to do."""
+
+import contextlib
+import errno
+import ipaddress
+import resource
+import socket
+import struct
+
+from ..protocol.addresses import Endpoint
+from ..protocol.errors import DnsurveyError
+
+# Linux constants that the socket module lacks.
+_IP_PKTINFO = 8
+_SO_RCVBUFFORCE = 33
+_SO_MEMINFO = 55
+
+_RECEIVE_BUFFER = 32 << 20
+
+_ADVICE = {
+    errno.EADDRINUSE: "the port is in use; stop the other program, or choose another address or port",
+    errno.EACCES: "permission denied; ports below 1024 need CAP_NET_BIND_SERVICE",
+    errno.EADDRNOTAVAIL: "this machine does not have that address",
+}
+
+
+def _bound(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
+    sock = None
+    try:
+        sock = socket.socket(endpoint.family, kind)
+        if endpoint.family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if kind == socket.SOCK_STREAM:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(endpoint)
+        if kind == socket.SOCK_STREAM:
+            sock.listen(1024)
+    except OSError as error:
+        if sock is not None:
+            sock.close()
+        cause = _ADVICE.get(error.errno or 0, error.strerror)
+        raise DnsurveyError(f"cannot listen on {endpoint}: {cause}") from None
+    return sock
+
+
+def udp_socket(endpoint: Endpoint) -> socket.socket:
+    """A bound socket with as large a receive buffer as the system allows."""
+    sock = _bound(endpoint, socket.SOCK_DGRAM)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+    return sock
+
+
+def listening_pair(endpoint: Endpoint) -> tuple[socket.socket, socket.socket]:
+    """UDP and TCP on one port. The UDP socket reports which local address was asked."""
+    stream = tcp_socket(endpoint)
+    try:
+        datagram = udp_socket(local_endpoint(stream))
+    except DnsurveyError:
+        stream.close()
+        raise
+    if ipaddress.ip_address(endpoint.address).is_unspecified:
+        if endpoint.family == socket.AF_INET:
+            datagram.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        else:
+            datagram.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    return datagram, stream
+
+
+def tcp_socket(endpoint: Endpoint) -> socket.socket:
+    return _bound(endpoint, socket.SOCK_STREAM)
+
+
+def local_endpoint(sock: socket.socket) -> Endpoint:
+    return Endpoint(*sock.getsockname()[:2])
+
+
+def receive_drops(sock: socket.socket) -> int:
+    """Datagrams that the kernel dropped on their way into this socket."""
+    return struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
+
+
+def allow_many_sockets() -> int:
+    """Raises the limit on open files as far as it goes, and returns it."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
