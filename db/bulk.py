@@ -1,0 +1,37 @@
+"""Inserts by the hundred thousand."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection, Integer, Table
+
+from .store import driver_of
+
+_ROWS_A_STATEMENT = 100
+
+
+def insert_flat(
+    connection: Connection,
+    table: Table,
+    columns: Sequence[str],
+    values: Sequence[object],
+    suffix: str = "",
+    **constants: int,
+) -> None:
+    """Inserts rows given as one flat list. In a nullable column, -1 or "" stands for NULL.
+
+    The driver binds None several times slower than a number, and many rows to a statement
+    cost half as much as `executemany`.
+    """
+    slots = [str(int(value)) for value in constants.values()]
+    for name in columns:
+        column = table.c[name]
+        absent = "-1" if isinstance(column.type, Integer) else "''"
+        slots.append(f"nullif(?, {absent})" if column.nullable else "?")
+    head = f"INSERT INTO {table.name} ({', '.join([*constants, *columns])}) VALUES "
+    row = f"({', '.join(slots)})"
+    many, few = len(columns) * _ROWS_A_STATEMENT, len(columns)
+    split = len(values) - len(values) % many
+    driver = driver_of(connection)
+    statement = f"{head}{', '.join([row] * _ROWS_A_STATEMENT)} {suffix}"
+    driver.executemany(statement, (values[at : at + many] for at in range(0, split, many)))
+    driver.executemany(f"{head}{row} {suffix}", (values[at : at + few] for at in range(split, len(values), few)))

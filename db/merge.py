@@ -1,0 +1,70 @@
+"""Joins databases. Scans and runs carry UUIDs, so merging again adds only what is new."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Connection, Table, select
+
+from .schema import arrivals, replies, runs, scan_targets, scans
+from .store import Database, driver_of
+
+_ROWS_OF = {"scan": replies, "serve": arrivals}
+
+
+def merge(sources: Sequence[Path], target: Path) -> Counter[str]:
+    """Returns the rows added, by table. Each source commits whole or not at all."""
+    for path in sources:  # a wrong name is found before anything is written
+        Database(path).close()
+    added: Counter[str] = Counter()
+    with Database(target, create=True) as output:
+        for path in sources:
+            if not path.samefile(target):
+                with Database(path) as source, source.read() as theirs, output.write() as ours:
+                    _Merge(theirs, ours, added).run()
+    return added
+
+
+class _Merge:
+    def __init__(self, theirs: Connection, ours: Connection, added: Counter[str]) -> None:
+        self._theirs, self._ours, self._added = theirs, ours, added
+
+    def run(self) -> None:
+        scan_ids = {}
+        for scan in self._all(scans):
+            scan_id, before = self._adopt(scans, scan, progress="position")
+            scan_ids[scan["id"]] = scan_id
+            if before is None:
+                self._copy(scan_targets, "scan_id", scan["id"], scan_id)
+        for run in self._all(runs):
+            run["scan_id"] = scan_ids.get(run["scan_id"])
+            run_id, before = self._adopt(runs, run, progress="commits")
+            held = before["stored"] if before else 0
+            if run["stored"] > held:
+                self._copy(_ROWS_OF[run["command"]], "run_id", run["id"], run_id, skip=held)
+
+    def _all(self, table: Table) -> Iterable[dict[str, Any]]:
+        return [row._asdict() for row in self._theirs.execute(select(table).order_by(table.c.id))]
+
+    def _adopt(self, table: Table, row: dict[str, Any], progress: str) -> tuple[int, dict[str, Any] | None]:
+        """Adds the row, or updates ours if theirs got further. Returns our id, and our row as it was."""
+        values = {name: value for name, value in row.items() if name != "id"}
+        before = self._ours.execute(select(table).where(table.c.uuid == row["uuid"])).first()
+        if before is None:
+            self._added[table.name] += 1
+            return self._ours.execute(table.insert().values(values)).lastrowid, None
+        if row[progress] > getattr(before, progress):
+            self._ours.execute(table.update().where(table.c.id == before.id).values(values))
+        return before.id, before._asdict()
+
+    def _copy(self, table: Table, owner: str, their_id: int, our_id: int, skip: int = 0) -> None:
+        names = [column.name for column in table.c if column.name not in ("id", owner)]
+        order = ", ".join(column.name for column in table.primary_key)
+        rows = driver_of(self._theirs).execute(
+            f"SELECT ?, {', '.join(names)} FROM {table.name} WHERE {owner} = ? ORDER BY {order} LIMIT -1 OFFSET ?",
+            (our_id, their_id, skip),
+        )
+        slots = ", ".join("?" * (len(names) + 1))
+        statement = f"INSERT INTO {table.name} ({owner}, {', '.join(names)}) VALUES ({slots})"
+        self._added[table.name] += driver_of(self._ours).executemany(statement, rows).rowcount

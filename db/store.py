@@ -1,0 +1,170 @@
+"""Opens a database: checks that it is ours, migrates it, and hands out transactions."""
+
+import contextlib
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+from sqlalchemy import Connection, NullPool, create_engine, exc
+
+from ..protocol.errors import InputError
+from .schema import APPLICATION_ID, REVISION
+
+LOCK_PATIENCE = 10.0
+
+_CAUSES = {
+    sqlite3.SQLITE_BUSY: "the database is locked by another program",
+    sqlite3.SQLITE_FULL: "the disk is full",
+    sqlite3.SQLITE_IOERR: "the database cannot be written or read; the disk may be full",
+    sqlite3.SQLITE_READONLY: "no permission to write the database",
+    sqlite3.SQLITE_CANTOPEN: "cannot open the database; check that its folder exists and may be written",
+    sqlite3.SQLITE_NOTADB: "this is not a dnsurvey database",
+    sqlite3.SQLITE_CORRUPT: "the database is damaged",
+}
+
+
+class DatabaseError(InputError):
+    """SQLite could not do its work."""
+
+
+class Database:
+    """One connection, for one thread at a time."""
+
+    def __init__(self, path: str | Path, create: bool = False) -> None:
+        self.path = Path(path)
+        with self._explained():
+            self._check_file(create)
+            self._engine = create_engine(
+                "sqlite://", creator=self._connect, poolclass=NullPool, isolation_level="AUTOCOMMIT"
+            )
+            self._connection = self._engine.connect()
+        try:
+            self._migrate(create)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def refuse_as_output(self, path: Path) -> None:
+        if path.exists() and path.samefile(self.path):
+            raise InputError(path, "this is the database itself; name another file for the output")
+
+    def read(self) -> contextlib.AbstractContextManager[Connection]:
+        """A snapshot: writers carry on, and what they add stays out of it."""
+        return self._transaction("BEGIN", LOCK_PATIENCE)
+
+    def write(self, patience: float = LOCK_PATIENCE) -> contextlib.AbstractContextManager[Connection]:
+        return self._transaction("BEGIN IMMEDIATE", patience)
+
+    @contextlib.contextmanager
+    def _transaction(self, begin: str, patience: float) -> Iterator[Connection]:
+        driver = driver_of(self._connection)
+        with self._explained():
+            _when_unlocked(driver, begin, patience)
+            try:
+                yield self._connection
+                driver.commit()
+            finally:
+                driver.rollback()
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (exc.DBAPIError, sqlite3.Error) as error:
+            code = getattr(getattr(error, "orig", error), "sqlite_errorcode", 0) & 0xFF
+            if code not in _CAUSES:
+                raise
+            raise DatabaseError(self.path, _CAUSES[code]) from None
+
+    def _check_file(self, create: bool) -> None:
+        """Before SQLite sees the file, since even opening a foreign one may change it."""
+        try:
+            size = self.path.stat().st_size
+        except OSError as error:
+            if not isinstance(error, FileNotFoundError):
+                raise DatabaseError(self.path, error.strerror or "cannot be read") from None
+            if not create:
+                raise DatabaseError(self.path, "no such database; name one with --db") from None
+            return
+        if not os.access(self.path, os.R_OK):
+            raise DatabaseError(self.path, "no permission to read the database")
+        if not self.path.is_file():
+            raise DatabaseError(self.path, _CAUSES[sqlite3.SQLITE_NOTADB])
+        if size:
+            # Not open(): closing any descriptor of the file would drop this process's locks on it.
+            with contextlib.closing(sqlite3.connect(self._uri("immutable=1"), uri=True)) as peek:
+                peek.execute("PRAGMA writable_schema = ON")  # a checkpoint in progress is no damage
+                if peek.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+                    raise DatabaseError(self.path, _CAUSES[sqlite3.SQLITE_NOTADB])
+
+    def _uri(self, options: str) -> str:
+        return f"{self.path.absolute().as_uri()}?{options}"
+
+    def _connect(self) -> sqlite3.Connection:
+        # WAL needs to create files even to read, which an archive's folder does not allow.
+        archived = self.path.exists() and not os.access(self.path.absolute().parent, os.W_OK)
+        options = "immutable=1" if archived and not Path(f"{self.path}-wal").exists() else "mode=rwc"
+        return sqlite3.connect(self._uri(options), uri=True, check_same_thread=False, isolation_level=None)
+
+    def _migrate(self, create: bool) -> None:
+        with self.read() as connection:
+            found = _revision(connection)
+        if found is None and not create:
+            raise DatabaseError(self.path, "the database is empty")
+        if found is not None and not (found.isdigit() and int(found) <= int(REVISION)):
+            raise DatabaseError(self.path, f"written by a newer dnsurvey (format {found!r}); upgrade to open it")
+        if found != REVISION:
+            from alembic import command, config
+
+            settings = config.Config()
+            settings.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+            with self.write() as connection:
+                settings.attributes["connection"] = connection
+                connection.exec_driver_sql(f"PRAGMA application_id = {APPLICATION_ID}")
+                command.upgrade(settings, REVISION)
+        if create:
+            with self._explained():
+                # WAL lets readers and writers share the file; NORMAL survives any crash of ours.
+                _when_unlocked(driver_of(self._connection), "PRAGMA journal_mode = WAL", LOCK_PATIENCE)
+                self._connection.exec_driver_sql("PRAGMA synchronous = NORMAL")
+
+
+def driver_of(connection: Connection) -> sqlite3.Connection:
+    driver = connection.connection.driver_connection
+    assert isinstance(driver, sqlite3.Connection)
+    return driver
+
+
+def _when_unlocked(driver: sqlite3.Connection, statement: str, patience: float) -> None:
+    """SQLite's own wait backs off to 100 ms, and so starves beside a busy writer."""
+    deadline = time.monotonic() + patience
+    driver.execute("PRAGMA busy_timeout = 0")
+    try:
+        while True:
+            try:
+                driver.execute(statement)
+                return
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.002)
+    finally:
+        driver.execute(f"PRAGMA busy_timeout = {int(patience * 1000)}")
+
+
+def _revision(connection: Connection) -> str | None:
+    if not connection.exec_driver_sql("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").first():
+        return None
+    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()

@@ -1,0 +1,54 @@
+"""Sets of IPv4 addresses, held as sorted ranges."""
+
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class AddressSet:
+    __slots__ = ("firsts", "lasts")
+
+    def __init__(self, firsts: ArrayLike = (), lasts: ArrayLike = ()) -> None:
+        """The ranges are inclusive, and may overlap and come in any order."""
+        starts, ends = np.asarray(firsts, np.uint32), np.asarray(lasts, np.uint32)
+        order = np.argsort(starts)
+        starts, ends = starts[order], np.maximum.accumulate(ends[order])
+        begins = np.ones(len(starts), bool)
+        begins[1:] = starts[1:] > ends[:-1].astype(np.int64) + 1
+        self.firsts, self.lasts = starts[begins], ends[np.roll(begins, -1)]
+
+    @classmethod
+    def of(cls, ranges: Iterable[tuple[int, int]]) -> "AddressSet":
+        pairs = np.fromiter(ranges, np.dtype((np.uint32, 2)))
+        return cls(pairs[:, 0], pairs[:, 1])
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "AddressSet":
+        return cls(*np.frombuffer(data, ">u4").reshape(2, -1))
+
+    def to_bytes(self) -> bytes:
+        return np.concatenate([self.firsts, self.lasts]).astype(">u4").tobytes()
+
+    def digest(self) -> str:
+        return hashlib.sha256(self.to_bytes()).hexdigest()
+
+    def __len__(self) -> int:
+        return int((self.lasts - self.firsts).sum(dtype=np.int64)) + len(self.firsts)
+
+    def __contains__(self, address: int) -> bool:
+        run = int(self.firsts.searchsorted(np.uint32(address), "right")) - 1
+        return run >= 0 and address <= int(self.lasts[run])
+
+    def __or__(self, other: "AddressSet") -> "AddressSet":
+        return AddressSet(np.concatenate([self.firsts, other.firsts]), np.concatenate([self.lasts, other.lasts]))
+
+    def __invert__(self) -> "AddressSet":
+        firsts = np.concatenate([[0], self.lasts.astype(np.int64) + 1])
+        lasts = np.concatenate([self.firsts.astype(np.int64) - 1, [2**32 - 1]])
+        gaps = firsts <= lasts
+        return AddressSet(firsts[gaps], lasts[gaps])
+
+    def __sub__(self, other: "AddressSet") -> "AddressSet":
+        return ~(~self | other)

@@ -1,0 +1,56 @@
+"""Addresses that must get no packet: opt-out lists, and special-purpose space."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..protocol.addresses import pack
+from ..protocol.errors import InputError
+from .address_lists import Range, note_ipv6, parse_range, read_ranges
+from .address_set import AddressSet
+
+# IANA's special-purpose registries (RFC 6890), and multicast. All IPv6 outside 2000::/3 is included.
+_RESERVED = """
+    0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.0.0.0/24
+    192.0.2.0/24 192.31.196.0/24 192.52.193.0/24 192.88.99.0/24 192.168.0.0/16 192.175.48.0/24
+    198.18.0.0/15 198.51.100.0/24 203.0.113.0/24 224.0.0.0/4 240.0.0.0/4
+    ::/3 4000::/2 8000::/1 2001::/23 2001:db8::/32 2002::/16 2620:4f:8000::/48 3fff::/20
+"""
+_IPV4_MAPPED = bytes(10) + b"\xff\xff"
+
+
+@dataclass(frozen=True)
+class Blocklist:
+    ipv4: AddressSet
+    ipv6: tuple[Range, ...]
+    digests: dict[str, str]  # of each file's entries, by path
+
+    def __contains__(self, address: str) -> bool:
+        packed = pack(address)
+        if len(packed) == 4 or packed.startswith(_IPV4_MAPPED):
+            return int.from_bytes(packed[-4:]) in self.ipv4
+        number = int.from_bytes(packed)
+        return any(found.first <= number <= found.last for found in self.ipv6)
+
+
+def read_blocklist(
+    paths: Sequence[Path],
+    allow_reserved: bool,
+    ipv4_only: bool = False,
+    on_error: Callable[[InputError], None] | None = None,
+) -> Blocklist:
+    ranges = [] if allow_reserved else [parse_range(prefix) for prefix in _RESERVED.split()]
+    digests = {}
+    for path in paths:
+        entries = list(read_ranges(path, on_error))
+        if ipv4_only:
+            note_ipv6(path, [number for number, found in entries if found.bits != 32])
+        ranges += [found for _, found in entries]
+        listing = "".join(f"{found.bits} {found.first} {found.last}\n" for _, found in entries)
+        digests[str(path.absolute())] = hashlib.sha256(listing.encode()).hexdigest()
+    return Blocklist(
+        AddressSet.of(found[1:] for found in ranges if found.bits == 32),
+        tuple(found for found in ranges if found.bits != 32),
+        digests,
+    )
