@@ -1,0 +1,69 @@
+"""Runs the probe server: sockets in front of the responder, the database behind it."""
+
+import asyncio
+import ipaddress
+import logging
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..db.runs import begin_run, lasting_secret
+from ..db.schema import arrivals
+from ..db.store import Database
+from ..db.writer import BackgroundWriter, Harvest
+from ..protocol.addresses import Endpoint, parse_address
+from ..protocol.names import normal_name
+from ..protocol.rule import MAX_CHAIN
+from ..transport.server import Listeners
+from .responder import COLUMNS, Responder
+from .zone import ProbeZone
+
+log = logging.getLogger(__name__)
+
+
+def serve(
+    name: str,
+    listen: Sequence[Endpoint],
+    db: Path,
+    ns_name: str | None = None,
+    ns_addresses: Sequence[str] = (),
+    contact: str | None = None,
+    max_chain: int = MAX_CHAIN,
+) -> None:
+    """Answers until SIGINT or SIGTERM."""
+    name = normal_name(name)
+    addresses = [str(parse_address(address)) for address in ns_addresses] or [
+        endpoint.address for endpoint in listen if not ipaddress.ip_address(endpoint.address).is_unspecified
+    ]
+    zone = ProbeZone(
+        name,
+        normal_name(ns_name or f"ns1.{name}"),
+        addresses,
+        contact or f"DNS research survey. To opt out, write to hostmaster@{name}",
+    )
+    if not addresses and not ns_name:
+        log.warning("%s has no address, so resolvers may lose the zone; give --ns-address", zone.ns_name)
+    with Listeners(listen) as listeners, Database(db, create=True) as database:
+        parameters = {"zone": name, "listen": list(map(str, listeners.endpoints)), "max_chain": max_chain}
+        with database.write() as connection:
+            # Kept in the database, so that chains survive a restart.
+            responder = Responder(zone, lasting_secret(connection, "challenge"), max_chain)
+            run_id = begin_run(connection, "serve", parameters)
+        with BackgroundWriter(
+            database, run_id, arrivals, COLUMNS, lambda: Harvest(responder.take(), listeners.losses())
+        ) as writer:
+            asyncio.run(_answer(name, listeners, responder))
+        losses = {**listeners.losses(), "rows_dropped": writer.dropped}
+    log.info("stored %s arrivals; %s", f"{writer.stored:,}", ", ".join(f"{k} {n:,}" for k, n in losses.items()))
+
+
+async def _answer(name: str, listeners: Listeners, responder: Responder) -> None:
+    async def over_tcp(wire: bytes, address: bytes, port: int) -> bytes | None:
+        return responder.answer(wire, address, port, True, time.time())
+
+    await listeners.start(lambda datagrams: datagrams.serve(responder.answer), over_tcp)
+    await listeners.until_stopped(name)
+    for datagrams in listeners.udp:
+        # What already waits in the kernel has arrived too. A flood must not keep us here.
+        for _ in range(200):
+            datagrams.serve(responder.answer)

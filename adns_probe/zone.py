@@ -1,0 +1,99 @@
+"""The fixed records of the probe zone."""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import dns.rdatatype as types
+
+from ..protocol.addresses import pack
+from ..protocol.errors import DnsurveyError
+from ..protocol.names import name_to_wire
+
+TTL = 3600
+NEGATIVE_TTL = 60
+_HEADER = 12
+
+# The records of one response: their wire form, and how many are answers and additionals.
+Section = tuple[bytes, int, int]
+
+
+@dataclass(frozen=True)
+class ProbeZone:
+    name: str
+    ns_name: str
+    ns_addresses: Sequence[str]
+    contact: str
+
+    def __post_init__(self) -> None:
+        if len(self.wire) > 255 - 64:
+            raise DnsurveyError(f"the zone name {self.name} leaves no room for a 63-character label")
+        if len(self.contact.encode()) > 4000:
+            raise DnsurveyError("--contact is longer than 4,000 bytes")
+
+    @cached_property
+    def wire(self) -> bytes:
+        return name_to_wire(self.name)
+
+    def soa(self, apex: int, ttl: int = NEGATIVE_TTL) -> bytes:
+        """For a response whose question has the zone's name at offset `apex`."""
+        timers = struct.pack("!5I", 1, 7200, 3600, 1209600, NEGATIVE_TTL)
+        # A long server name is left out, so that a negative answer stays small.
+        primary = self._compressed(self.ns_name if len(self.ns_name) < 40 else self.name, apex)
+        names = primary + self._compressed(f"hostmaster.{self.name}", apex)
+        return _record(_pointer(apex), types.SOA, names + timers, ttl)
+
+    def contents(self) -> dict[bytes, dict[int, list[Section]]]:
+        """By wire name and type, the possible responses, the fullest first."""
+        server = self._compressed(self.ns_name, 0)
+        soa = [(self.soa(0, TTL), 1, 0)]
+        ns = _record(_pointer(0), types.NS, server)
+        text = self.contact.encode()
+        strings = b"".join(
+            bytes([len(text[at : at + 255])]) + text[at : at + 255] for at in range(0, len(text) or 1, 255)
+        )
+        names = {
+            self.wire: {
+                types.SOA: soa,
+                types.ANY: soa,  # RFC 8482
+                types.NS: [(ns, 1, 0)],
+                types.TXT: [(_record(_pointer(0), types.TXT, strings), 1, 0)],
+            }
+        }
+        if self._inside(self.ns_name):
+            glue = self._addresses(server)
+            everything = [record for records in glue.values() for record in records]
+            names[self.wire][types.NS].insert(0, (ns + b"".join(everything), 1, len(everything)))
+            # Every name between the apex and the server exists, though empty (RFC 8020).
+            between = self.ns_name
+            while between != self.name:
+                names[name_to_wire(between)] = {}
+                between = between.partition(".")[2]
+            at_server = names[name_to_wire(self.ns_name)]
+            for kind, records in self._addresses(_pointer(0)).items():
+                at_server[kind] = [(b"".join(records), len(records), 0)]
+                at_server.setdefault(types.ANY, at_server[kind])
+        return {name: {int(kind): found for kind, found in kinds.items()} for name, kinds in names.items()}
+
+    def _addresses(self, owner: bytes) -> dict[types.RdataType, list[bytes]]:
+        records: dict[types.RdataType, list[bytes]] = {}
+        for address in map(pack, dict.fromkeys(self.ns_addresses)):
+            kind = types.A if len(address) == 4 else types.AAAA
+            records.setdefault(kind, []).append(_record(owner, kind, address))
+        return records
+
+    def _inside(self, name: str) -> bool:
+        return f".{name}".endswith(f".{self.name}")
+
+    def _compressed(self, name: str, apex: int) -> bytes:
+        wire = name_to_wire(name)
+        return wire[: -len(self.wire)] + _pointer(apex) if self._inside(name) else wire
+
+
+def _pointer(offset: int) -> bytes:
+    return (0xC000 | _HEADER + offset).to_bytes(2)
+
+
+def _record(owner: bytes, kind: int, data: bytes, ttl: int = TTL) -> bytes:
+    return owner + struct.pack("!HHIH", kind, 1, ttl, len(data)) + data

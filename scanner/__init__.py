@@ -1,0 +1,1 @@
+"""Everything that sends probes: the IPv4 survey and the channel measurements."""

@@ -1,0 +1,38 @@
+"""The sockets that probes leave by, and the packet that the sender patches."""
+
+import contextlib
+import socket
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..protocol.addresses import Endpoint
+from ..protocol.errors import DnsurveyError
+from ..protocol.names import name_to_wire
+from ..protocol.wire import EDNS_SIZE
+from ..transport.sockets import udp_socket
+from .plan import Plan, ScanOptions
+
+
+class Outlet(NamedTuple):
+    sending: socket.socket
+    receiving: socket.socket
+    template: bytes
+    framed: bool
+
+
+def query_template(zone: str, edns: bool) -> bytes:
+    """An A query with RD set, and zeros for its ID and its first label."""
+    question = b"\x10" + bytes(16) + name_to_wire(zone) + struct.pack("!HH", 1, 1)
+    # Seven CNAMEs overflow 512 bytes.
+    opt = struct.pack("!BHHIH", 0, 41, EDNS_SIZE, 0, 0) if edns else b""
+    return struct.pack("!6H", 0, 0x0100, 1, 0, 0, edns) + question + opt
+
+
+@contextlib.contextmanager
+def open_outlet(plan: Plan, options: ScanOptions) -> Iterator[Outlet]:
+    query = query_template(plan.zone, options.edns)
+    if options.gateway_mac and not options.interface:
+        raise DnsurveyError("--gateway-mac needs --interface")
+    with udp_socket(Endpoint("0.0.0.0", 0)) as sock:
+        yield Outlet(sock, sock, query, framed=False)

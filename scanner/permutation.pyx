@@ -1,0 +1,64 @@
+# cython: boundscheck=False, wraparound=False, initializedcheck=False
+"""The order of a scan: a seeded permutation of the allowed addresses, in constant memory.
+
+The N allowed addresses are numbered 0 to N - 1, so an excluded one is never generated. A Feistel
+network permutes the numbers below the next power of two. Applying it again until the result is
+below N (cycle walking) permutes 0 to N - 1, in under two applications on average. Shard k of n takes
+positions k, k + n, k + 2n and so on, so shards are disjoint and any position can be computed alone.
+"""
+
+cimport cython
+from libc.stdint cimport uint32_t, uint64_t
+
+import hashlib
+
+import numpy as np
+
+
+@cython.final
+cdef class Permutation:
+    def __init__(self, addresses, seed, shard=1, shards=1):
+        if not 1 <= shard <= shards:
+            raise ValueError("shards count from 1")
+        sizes = addresses.lasts.astype(np.uint64) - addresses.firsts + 1
+        self.firsts = addresses.firsts
+        self.before = (np.cumsum(sizes) - sizes).astype(np.uint32)
+        self.total = len(addresses)
+        self.offset, self.stride = shard - 1, shards
+        self.size = len(range(shard - 1, len(addresses), shards))
+        bits = max(2, (len(addresses) - 1).bit_length())
+        self.low_bits, self.high_bits = bits // 2, bits - bits // 2
+        self.keys = np.frombuffer(hashlib.sha256(str(seed).encode()).digest(), ">u4")[:ROUNDS].tolist()
+
+    cdef uint64_t shuffled(self, uint64_t index) noexcept nogil:
+        cdef uint32_t low_mask = (1U << self.low_bits) - 1, high_mask = (1U << self.high_bits) - 1
+        cdef uint32_t low = index & low_mask, high = index >> self.low_bits
+        cdef int i
+        for i in range(0, ROUNDS, 2):
+            high ^= _mixed(low ^ self.keys[i]) & high_mask
+            low ^= _mixed(high ^ self.keys[i + 1]) & low_mask
+        return <uint64_t>high << self.low_bits | low
+
+    cdef uint32_t address(self, uint64_t position) noexcept nogil:
+        cdef uint64_t index = self.shuffled(self.offset + position * self.stride)
+        while index >= self.total:
+            index = self.shuffled(index)
+        cdef Py_ssize_t run = last_at_most(&self.before[0], self.before.shape[0], index)
+        return self.firsts[run] + (index - self.before[run])
+
+    def addresses(self, uint64_t start, uint64_t stop):
+        """The addresses at this shard's positions from `start` up to `stop`."""
+        stop = min(stop, self.size)
+        result = np.empty(stop - min(start, stop), np.uint32)
+        cdef uint32_t[::1] out = result
+        cdef Py_ssize_t i
+        for i in range(out.shape[0]):
+            out[i] = self.address(start + i)
+        return result
+
+
+cdef inline uint32_t _mixed(uint32_t value) noexcept nogil:
+    # Multiplying by odd constants carries every bit upward, and the shifts bring them back down.
+    value *= 0x9E3779B1U
+    value = (value ^ value >> 15) * 0x85EBCA6BU
+    return value >> 16

@@ -1,0 +1,28 @@
+from collections import Counter
+
+from ..inputs.address_set import AddressSet
+from ..protocol.probe import ProbeKey
+from .permutation import Permutation
+
+class Sender:
+    position: int
+    sent: int
+    skipped: int
+    failures: Counter[str]
+    finished: bool
+    def __init__(
+        self,
+        fd: int,
+        template: bytes,
+        framed: bool,
+        port: int,
+        order: Permutation,
+        key: ProbeKey,
+        start: int,
+        stop: int,
+        rate: float,
+        subnet_rate: float,
+        blocked: AddressSet,
+    ) -> None: ...
+    def block(self, addresses: AddressSet) -> None: ...
+    def send_due(self, now: float) -> float: ...
