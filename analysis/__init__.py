@@ -1,0 +1,1 @@
+"""Functions from the database to frozen results, and the views of those results."""

@@ -1,0 +1,55 @@
+"""The report: one HTML file, with a section for each kind of data, and aggregates only."""
+
+import base64
+import io
+import time
+from pathlib import Path
+
+import jinja2
+from sqlalchemy import select
+
+from ..db.schema import runs
+from ..db.store import Database
+from ..inputs.as_table import AsTable
+from ..protocol.errors import InputError
+from ..protocol.version import VERSION
+from .pools import analyse_pools
+from .pools_view import pools_section
+from .views import Picture, Section, moment
+
+
+def report_sections(database: Database, table: AsTable | None = None) -> list[Section]:
+    with database.read() as connection:
+        commands = set(connection.execute(select(runs.c.command).distinct()).scalars())
+    sections = []
+    if commands & {"scan", "serve"}:
+        sections.append(pools_section(analyse_pools(database, table)))
+    if not sections:
+        raise InputError(database.path, "the database holds no measurements yet")
+    return sections
+
+
+def write_report(database: Database, output: Path, table: AsTable | None = None, banner: str = "") -> None:
+    database.refuse_as_output(output)
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("report.html").render(
+        sections=report_sections(database, table),
+        banner=banner,
+        made=moment(time.time()),
+        version=VERSION,
+        as_table=table.path.name if table else None,
+        embedded=_embedded,
+    )
+    output.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _embedded(picture: Picture) -> str:
+    image = io.BytesIO()
+    picture.draw().savefig(image, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,92 @@
+"""What a result looks like to a reader, before it becomes terminal text or HTML."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    note: str = ""
+
+    def cells(self) -> list[list[str]]:
+        return [[cell_text(value) for value in row] for row in self.rows]
+
+    def numeric(self) -> list[bool]:
+        """For each column, whether it reads best aligned to the right."""
+        cells = self.cells()
+        return [
+            index > 0 and all(row[index][:1] in "0123456789-~<" and len(row[index]) < 26 for row in cells)
+            for index in range(len(self.header))
+        ]
+
+
+class Picture(NamedTuple):
+    caption: str
+    draw: "Callable[[], Figure]"
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    findings: Sequence[str]
+    tables: Sequence[Table] = ()
+    cautions: Sequence[str] = ()  # losses, and reasons to doubt the figures
+    pictures: Sequence[Picture] = ()
+    method: Sequence[str] = ()
+    provenance: Sequence[Table] = field(default=())
+
+
+def share(part: float, whole: float) -> float | None:
+    return part / whole if whole else None
+
+
+def percent(value: float | None) -> str:
+    """Never rounds to none or all what is neither."""
+    if value is None:
+        return "-"
+    if 0 < value < 0.0005:
+        return "<0.1%"
+    return "~100%" if 0.9995 <= value < 1 else f"{value:.1%}"
+
+
+def moment(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%d %H:%M")
+
+
+def printable(text: str) -> str:
+    """Escapes whatever could steer a terminal or reorder a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def cell_text(value: object) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return f"{value:,.2f}" if isinstance(value, float) else printable(str(value))
+
+
+def table_text(table: Table) -> str:
+    rows = [list(table.header), *table.cells()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    layout = [(">" if right else "<") + str(width) for right, width in zip(table.numeric(), widths, strict=True)]
+    lines = ["  " + "  ".join(map(format, row, layout)).rstrip() for row in rows]
+    return "\n".join([table.title, *lines, *([f"  {printable(table.note)}"] if table.note else [])])
+
+
+def section_text(section: Section) -> str:
+    blocks = ["\n".join(map(printable, section.findings))]
+    blocks += [table_text(table) for table in section.tables if table.rows]
+    blocks.append("\n".join(f"Note: {printable(caution)}" for caution in section.cautions))
+    return "\n\n".join(block for block in blocks if block)

@@ -1,0 +1,98 @@
+"""Options and output that the commands share."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+from typer.core import TyperCommand
+
+from ..analysis.views import Section, section_text
+from ..protocol.addresses import Endpoint
+
+if TYPE_CHECKING:
+    from ..inputs.as_table import AsTable
+
+F = TypeVar("F", bound=Callable[..., None])
+
+DEFAULT_DB = Path("dnsurvey.db")
+
+Db = Annotated[Path, typer.Option("--db", metavar="FILE", help="The SQLite database.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Asn = Annotated[
+    Path | None,
+    typer.Option("--asn", metavar="TABLE", help="An iptoasn, IPASN or pfx2as file, to name ASes."),
+]
+Listen = Annotated[list[str], typer.Option(metavar="ENDPOINT...", help="ADDR, ADDR:PORT or [V6]:PORT.")]
+Resolver = Annotated[
+    str | None, typer.Option(metavar="ENDPOINT", help="The resolver to ask.", show_default="the system's")
+]
+Blocklists = Annotated[
+    list[Path] | None,
+    typer.Option("--blocklist", metavar="FILE...", help="Opt-out lists, in ZMap's or masscan's syntax."),
+]
+AllowReserved = Annotated[
+    bool,
+    typer.Option("--allow-reserved", help="Lift the block on loopback, private and other special space."),
+]
+
+
+class _Command(TyperCommand):
+    """Reads `--listen A B` as `--listen A --listen B`, once the command's own argument has been given."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options: dict[str, Any] = {name: p for p in self.params for name in p.opts if name.startswith("-")}
+        awaits_argument = any(p.param_type_name == "argument" for p in self.params)
+        expanded: list[str] = []
+        listing, is_value = None, False
+        for word in args:
+            if is_value:
+                is_value = False
+            elif word.startswith("-"):
+                option = options.get(word)
+                is_value = option is not None and not option.is_flag
+                listing = word if option is not None and option.multiple and not awaits_argument else None
+            elif listing:
+                expanded.append(listing)
+            else:
+                awaits_argument = False
+            expanded.append(word)
+        return super().parse_args(ctx, expanded)
+
+
+def group(summary: str | None = None, completion: bool = False) -> typer.Typer:
+    return typer.Typer(
+        help=summary,
+        add_completion=completion,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+
+
+def command(app: typer.Typer, example: str) -> Callable[[F], F]:
+    return app.command(cls=_Command, epilog=f"\b\nExample:\n  dnsurvey {example}")
+
+
+def show(as_json: bool, data: Mapping[str, Any], section: Section) -> None:
+    print(json.dumps(data, indent=2) if as_json else section_text(section))
+
+
+def as_table(path: Path | None) -> "AsTable | None":
+    if path is None:
+        return None
+    from ..inputs.as_table import read_as_table
+
+    return read_as_table(path)
+
+
+def endpoints(texts: list[str]) -> list[Endpoint]:
+    return [Endpoint.from_text(text) for text in texts]
+
+
+def resolver_or_default(text: str | None) -> Endpoint:
+    from ..transport.lookup import system_resolver
+
+    return Endpoint.from_text(text) if text else system_resolver()

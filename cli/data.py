@@ -1,0 +1,118 @@
+"""The lab, and commands that work on a whole database."""
+
+import contextlib
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ..analysis.views import section_text
+from ..lab.layout import Layout
+from ..protocol.errors import DnsurveyError
+from . import common
+from .common import DEFAULT_DB, Asn, Db, command
+
+app = common.group()
+
+Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the lab's layout.")]
+Loss = Annotated[float, Option(min=0, max=0.5, metavar="SHARE", help="The share of packets that the lab drops.")]
+Size = Annotated[int, Option(min=100, max=15000, metavar="N", help="How many open resolvers the lab has.")]
+
+
+class Format(StrEnum):
+    csv = "csv"
+    jsonl = "jsonl"
+    parquet = "parquet"
+
+
+@command(app, "report --db survey.db -o report.html")
+def report(
+    output: Annotated[Path, Option("-o", "--output", metavar="FILE.html", help="Where to write it.")],
+    db: Db = DEFAULT_DB,
+    asn: Asn = None,
+) -> None:
+    """Write one self-contained HTML report."""
+    from ..analysis.report import write_report
+    from ..db.store import Database
+
+    with Database(db) as database:
+        write_report(database, output, common.as_table(asn))
+    print(f"wrote {output}", file=sys.stderr)
+
+
+@command(app, "merge scanner.db server.db --db survey.db")
+def merge(
+    sources: Annotated[list[Path], Argument(metavar="DB...", help="The databases to add.")],
+    db: Db = DEFAULT_DB,
+) -> None:
+    """Join databases. Merging again adds only what is new."""
+    from ..db import merge as merging
+
+    added = +merging.merge(sources, db)
+    print("added " + (", ".join(f"{count:,} {name}" for name, count in added.items()) or "nothing new"))
+
+
+@command(app, "export resolvers --db survey.db -o resolvers.parquet")
+def export(
+    table: Annotated[
+        str,
+        Argument(metavar="TABLE", help="arrivals, replies, resolvers, pools, domains, servers or clients."),
+    ],
+    db: Db = DEFAULT_DB,
+    kind: Annotated[Format | None, Option("--format", show_default="by the file's ending, else csv")] = None,
+    output: Annotated[Path | None, Option("-o", "--output", metavar="FILE", show_default="standard output")] = None,
+) -> None:
+    """Write one table as CSV, JSON lines or Parquet."""
+    from ..analysis.tables import table_frames
+    from ..db.frames import write_frames
+    from ..db.store import Database
+
+    kind = kind or Format.__members__.get(output.suffix[1:].lower() if output else "", Format.csv)
+    if kind is Format.parquet and output is None and sys.stdout.isatty():
+        raise DnsurveyError("Parquet is binary; name a file with -o")
+    with Database(db) as database, database.read() as connection:
+        frames = table_frames(connection, table)
+        if output:
+            database.refuse_as_output(output)
+        with open(output, "wb") if output else contextlib.nullcontext(sys.stdout.buffer) as file:
+            write_frames(frames, kind, file)
+
+
+@command(app, "demo --out demo")
+def demo(
+    out: Annotated[Path, Option(metavar="DIR", help="Where the database and the report go.")] = Path("demo"),
+    resolvers: Size = 5000,
+    seed: Seed = 1,
+    loss: Loss = 0,
+) -> None:
+    """Survey the lab, compare with its ground truth, and write the report."""
+    isolated = _isolate()
+    from ..lab.demo import run_demo
+
+    section, agrees = run_demo(out, Layout(resolvers, seed, loss, isolated))
+    print(section_text(section))
+    raise typer.Exit(0 if agrees or loss else 1)
+
+
+@command(app, "lab")
+def lab(
+    out: Annotated[Path, Option(metavar="DIR", help="Where the lab's files go.")] = Path("demo/lab"),
+    resolvers: Size = 5000,
+    seed: Seed = 1,
+    loss: Loss = 0,
+) -> None:
+    """Keep a miniature Internet running, and print commands to try on it."""
+    isolated = _isolate()
+    from ..lab.playground import run_playground
+
+    run_playground(out, Layout(resolvers, seed, loss, isolated))
+
+
+def _isolate() -> bool:
+    """Before the lab is imported: NumPy starts threads, and a process with threads cannot unshare."""
+    from ..lab.namespace import enter_namespace
+
+    return enter_namespace()

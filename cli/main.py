@@ -1,0 +1,55 @@
+"""The entry point. Commands import their work only when they run, so that --help is quick."""
+
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ..analysis.views import printable
+from ..protocol.errors import DnsurveyError, IncompleteError
+from ..protocol.version import VERSION
+from . import data, survey
+from .common import group
+
+app = group("Measure the DNS: open resolvers and their pools, channel support, and the DPAR landscape.", True)
+for commands in (survey.app, data.app):
+    app.add_typer(commands)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dnsurvey {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_PlainText())
+    logging.basicConfig(handlers=[handler])
+    logging.getLogger("dnsurvey").setLevel(logging.INFO)
+
+
+class _PlainText(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        label = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        return label + printable(record.message)
+
+
+def main() -> None:
+    try:
+        app(prog_name="dnsurvey")
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (DnsurveyError, OSError) as error:
+        message = str(error)
+        if isinstance(error, OSError) and error.strerror:
+            message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        print(f"error: {printable(message)}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, IncompleteError) else 2)

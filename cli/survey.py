@@ -1,0 +1,146 @@
+"""The open-resolver survey: serve, doctor, scan, pools."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ..analysis.views import Section, Table, printable
+from . import common
+from .common import DEFAULT_DB, AllowReserved, Asn, Blocklists, Db, Json, Listen, Resolver, command
+
+app = common.group()
+
+Zone = Annotated[str, Argument(metavar="ZONE", help="The zone delegated to the probe server.")]
+
+
+@command(app, "serve probe.example --listen 192.0.2.53 --contact 'DNS survey. Opt out: dns@example.org'")
+def serve(
+    zone: Zone,
+    listen: Listen,
+    ns_address: Annotated[
+        list[str] | None,
+        Option(metavar="ADDR...", help="The server's public addresses.", show_default="--listen"),
+    ] = None,
+    ns_name: Annotated[
+        str | None,
+        Option(metavar="NAME", help="The server's name in the parent zone.", show_default="ns1.ZONE"),
+    ] = None,
+    contact: Annotated[
+        str | None, Option(metavar="TEXT", help="The zone's TXT record: who you are, and how to opt out.")
+    ] = None,
+    max_chain: Annotated[int, Option(min=1, max=7, metavar="N", help="The most challenges in a chain.")] = 7,
+    db: Db = DEFAULT_DB,
+) -> None:
+    """Run the probe server, and store every query that arrives."""
+    from ..adns_probe import server
+
+    server.serve(zone, common.endpoints(listen), db, ns_name, ns_address or (), contact, max_chain)
+
+
+@command(app, "doctor probe.example --resolver 127.0.0.1")
+def doctor(zone: Zone, resolver: Resolver = None, db: Db = DEFAULT_DB) -> None:
+    """Check the delegation and one whole chain before a scan."""
+    from ..scanner.doctor import examine
+
+    healthy = True
+    for check in examine(zone, common.resolver_or_default(resolver), db):
+        label = {True: "ok", False: "FAILED", None: "skipped"}[check.passed]
+        print(f"{label:8}{check.name}: {printable(check.found)}")
+        if check.passed is False:
+            healthy = False
+            print(f"{'':8}fix: {check.fix}")
+    raise typer.Exit(0 if healthy else 1)
+
+
+@command(app, "scan 192.0.2.0/24 --zone probe.example --blocklist opt-out.txt --allow-reserved --dry-run")
+def scan(
+    zone: Annotated[str, Option("--zone", metavar="ZONE", help="The zone delegated to the probe server.")],
+    targets: Annotated[
+        list[str] | None, Argument(metavar="[TARGET]...", help="Addresses, CIDR prefixes, ranges or files.")
+    ] = None,
+    targets_file: Annotated[list[Path] | None, Option(metavar="FILE", help="A list of targets; - is stdin.")] = None,
+    db: Db = DEFAULT_DB,
+    port: Annotated[int | None, Option(min=1, max=65535, metavar="N", help="The port.", show_default="53")] = None,
+    rate: Annotated[
+        float | None, Option(min=0, metavar="N", help="Probes a second; 0 is no limit.", show_default="1000")
+    ] = None,
+    subnet_rate: Annotated[
+        float | None, Option(min=0, metavar="N", help="The same, for each /24.", show_default="100")
+    ] = None,
+    blocklist: Blocklists = None,
+    allow_reserved: AllowReserved = False,
+    seed: Annotated[
+        int | None, Option(min=0, max=2**63 - 1, metavar="N", help="Fixes the order.", show_default="random")
+    ] = None,
+    shard: Annotated[str | None, Option(metavar="K/N", help="Send part K of N; needs --seed.")] = None,
+    max_targets: Annotated[str | None, Option(metavar="N|P%", help="Stop after this much of the shard.")] = None,
+    cooldown: Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for the last replies.")] = 8,
+    edns: Annotated[bool, Option(help="Without EDNS, a long chain may come back truncated.")] = True,
+    resume: Annotated[bool, Option("--resume", help="Continue the latest scan with these options.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the targets in order; send nothing.")] = False,
+    interface: Annotated[
+        str | None, Option(metavar="NAME", help="Send raw frames on this interface; needs CAP_NET_RAW.")
+    ] = None,
+    gateway_mac: Annotated[str | None, Option(metavar="MAC", help="The next hop for raw frames.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Send one probe to each target, and store the replies."""
+    from ..scanner.plan import ScanOptions, make_plan
+
+    options = ScanOptions(
+        zone=zone,
+        targets=targets or (),
+        target_files=targets_file or (),
+        blocklists=blocklist or (),
+        allow_reserved=allow_reserved,
+        port=port,
+        rate=rate,
+        subnet_rate=subnet_rate,
+        seed=seed,
+        shard=shard,
+        max_targets=max_targets,
+        cooldown=cooldown,
+        resume=resume,
+        edns=edns,
+        interface=interface,
+        gateway_mac=gateway_mac,
+    )
+    plan = make_plan(options, db)
+    if dry_run:
+        sys.stdout.writelines(plan.remaining())
+        return
+    from ..scanner.scan import run_scan
+
+    summary = run_scan(plan, options, db)
+    state = "finished" if summary.finished else "interrupted; continue it with --resume"
+    tables = [
+        Table(title, ("", "Count"), [(name.replace("_", " "), count) for name, count in counts.items()])
+        for title, counts in (("Probes", summary.counters), ("Replies", summary.replies))
+    ]
+    finding = f"Scan {summary.scan} of {summary.targets:,} targets, seed {summary.seed}: {state}."
+    common.show(as_json, asdict(summary), Section("Scan", [finding], tables))
+    raise typer.Exit(0 if summary.finished else 130)
+
+
+@command(app, "pools --db survey.db --asn ip2asn-combined.tsv.gz")
+def pools(
+    db: Db = DEFAULT_DB,
+    asn: Asn = None,
+    scans: Annotated[
+        list[int] | None, Option("--scan", metavar="ID...", help="Only these scans.", show_default="all")
+    ] = None,
+    seed: Annotated[int, Option(min=0, metavar="N", help="The order of the explicit-pool replay.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Derive open resolvers, pools and chain lengths."""
+    from ..analysis.pools import analyse_pools
+    from ..analysis.pools_view import pools_section
+    from ..db.store import Database
+
+    with Database(db) as database:
+        result = analyse_pools(database, common.as_table(asn), scans or (), seed)
+    common.show(as_json, result.to_json(), pools_section(result))
