@@ -1,0 +1,111 @@
+"""Times programs in turn, pinned to one core, and prints medians and ratios."""
+
+import os
+import platform
+import re
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from dnsurvey.analysis.views import Table, table_text
+
+REPEATS = int(os.environ.get("REPEATS", 5))
+CORES = sorted(os.sched_getaffinity(0))
+SUBJECT, LOAD = CORES[0], CORES[-1]
+
+Figures = Mapping[str, float]
+
+
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: str
+
+
+def hardware() -> str:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    processor = model[1] if model else platform.machine()
+    return f"{processor}, {len(CORES)} cores, Linux {platform.release()}, Python {platform.python_version()}"
+
+
+def pinned(arguments: Sequence[object], *cores: int) -> list[str]:
+    return ["taskset", "-c", ",".join(map(str, cores or [SUBJECT])), *map(str, arguments)]
+
+
+def timed(arguments: Sequence[object], *cores: int) -> Usage:
+    """The whole command, start-up included."""
+    with tempfile.NamedTemporaryFile("r") as peak:
+        began = time.perf_counter()
+        # GNU time, because a child of this process would inherit its memory high-water mark.
+        command = ["time", "-f", "%M", "-o", peak.name, *pinned(arguments, *cores)]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=3000)
+        seconds = time.perf_counter() - began
+        verify(done.returncode == 0, f"{arguments} failed: {done.stderr[-2000:]}")
+        return Usage(seconds, int(peak.read()) / 1024, done.stdout)
+
+
+def verify(condition: object, failure: str) -> None:
+    if not condition:
+        raise SystemExit(f"benchmark invalid: {failure}")
+
+
+def compare(title: str, contenders: Mapping[str, Callable[[], Figures]]) -> dict[str, Figures]:
+    """Each contender in turn, REPEATS times, so that a drift in the machine falls on all alike."""
+    samples: dict[str, list[Figures]] = {name: [] for name in contenders}
+    for _ in range(REPEATS):
+        for name, measure in contenders.items():
+            samples[name].append(measure())
+    medians: dict[str, Figures] = {
+        name: {key: statistics.median(run[key] for run in runs) for key in runs[0]} for name, runs in samples.items()
+    }
+    keys = list(dict.fromkeys(key for figures in medians.values() for key in figures))
+    rows = [
+        (name, *(round(value) if (value := figures.get(key)) and value > 500 else value for key in keys))
+        for name, figures in medians.items()
+    ]
+    print(f"\n{table_text(Table(f'{title} (median of {REPEATS})', ['', *keys], rows))}", flush=True)
+    return medians
+
+
+def target(what: str, value: float, least: float | None = None, most: float | None = None) -> None:
+    met = (least is None or value >= least) and (most is None or value <= most)
+    goal = f"at least {least:g}" if least is not None else f"at most {most:g}"
+    print(f"  {'met   ' if met else 'MISSED'} {what}: {value:,.2f} ({goal})", flush=True)
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of a running process and all below it."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    own = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    children = [
+        int(stat.parent.name)
+        for stat in Path("/proc").glob("[0-9]*/stat")
+        if stat.exists() and stat.read_text().rpartition(")")[2].split()[1] == str(pid)
+    ]
+    return own + sum(map(cpu_seconds, children))
+
+
+def peak_megabytes(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def dnsperf(address: str, queries: Path, pid: int, seconds: int = 4, outstanding: int = 150) -> dict[str, float]:
+    """Each query at most once, from the other core, against the server with this process id."""
+    before = cpu_seconds(pid)
+    options = ["-s", address, "-d", queries, "-n", 1, "-l", seconds, "-q", outstanding, "-c", 4, "-b", 4096]
+    output = timed(["dnsperf", *options], LOAD).output
+    sent, answered, rate = (
+        float(output.partition(label)[2].split()[0])
+        for label in ("Queries sent:", "Queries completed:", "Queries per second:")
+    )
+    verify(sent == answered and f"NOERROR {answered:.0f} " in output, f"not every query was answered:\n{output}")
+    time.sleep(0.3)  # work that the server has put off counts too
+    return {
+        "queries/s": rate,
+        "CPU us/query": 1e6 * (cpu_seconds(pid) - before) / answered,
+        "answered": answered,
+    }

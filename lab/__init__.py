@@ -1,0 +1,1 @@
+"""A miniature Internet with known ground truth, and the demo."""

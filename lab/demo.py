@@ -1,0 +1,151 @@
+"""Runs the real commands against the lab, and sets what they find beside the truth."""
+
+import json
+import logging
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import select
+
+from ..analysis.report import write_report
+from ..analysis.views import Section, Table, percent
+from ..db.schema import scans
+from ..db.store import Database
+from ..inputs.as_table import read_as_table
+from ..protocol.errors import DnsurveyError
+from .internet import Internet, internet
+from .layout import REAL_RESOLVERS, SIMULATED_RESOLVERS, Layout
+from .population import OPEN, true_pools, true_summary
+from .programs import DNSURVEY, wait_until
+
+log = logging.getLogger(__name__)
+
+BANNER = "Lab results: every figure but the papers' comes from a simulated network on one machine."
+
+Row = tuple[str, object, object, bool]
+
+
+def run_demo(out: Path, layout: Layout) -> tuple[Section, bool]:
+    """Returns the comparison, and whether everything agreed."""
+    db, report = out / "dnsurvey.db", out / "report.html"
+    _clear_earlier_demo(db)
+    with internet(layout, out / "lab", db) as lab:
+        began = time.monotonic()
+        parts = {"Survey of the simulated hosts": list(_survey(lab))}
+        seconds = time.monotonic() - began
+        parts["Survey of real programs"] = list(_real_survey(lab))
+    with Database(db) as database:
+        write_report(database, report, read_as_table(lab.as_table), BANNER)
+    wrong = sum(not row[-1] for rows in parts.values() for row in rows)
+    findings = [BANNER, f"The survey took {seconds:.0f} s."]
+    findings.append(
+        f"{wrong} results differ from the ground truth." if wrong else "Everything equals the ground truth."
+    )
+    if layout.loss:
+        findings.append(f"The lab dropped {lab.stations.dropped:,} packets on purpose, so some hosts were missed.")
+    findings.append(f"Report: {report}")
+    tables = [Table(title, ("", "Found", "True", "Same"), rows) for title, rows in parts.items()]
+    return Section("Demo", findings, tables), not wrong
+
+
+def _clear_earlier_demo(db: Path) -> None:
+    marker = db.with_name("lab") / "made-by-demo"
+    if db.exists() and not marker.exists():
+        raise DnsurveyError(f"{db} exists and is not an earlier demo's; choose another --out")
+    for suffix in ("", "-wal", "-shm"):
+        Path(f"{db}{suffix}").unlink(missing_ok=True)
+    marker.parent.mkdir(parents=True, exist_ok=True)
+    marker.touch()
+
+
+def _command(*arguments: object) -> str:
+    words = [str(word) for word in arguments]
+    done = subprocess.run([*DNSURVEY, *words], stdout=subprocess.PIPE, text=True, timeout=600)
+    if done.returncode:
+        raise DnsurveyError(f"`dnsurvey {' '.join(words)}` failed")
+    return done.stdout
+
+
+def _exported(lab: Internet, table: str) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in _command("export", table, "--db", lab.db, "--format", "jsonl").splitlines()]
+
+
+def _compare(found: Any, true: Any, path: str = "") -> Iterator[Row]:
+    """One row for each value in `true`, which may be nested."""
+
+    def shown(value: Any) -> object:
+        if isinstance(value, list):
+            return " ".join(percent(item).rstrip("%") for item in value)
+        return percent(value) if isinstance(value, float) else value
+
+    if isinstance(true, Mapping):
+        for key, value in true.items():
+            yield from _compare(found.get(key, 0), value, f"{path} {key}".strip())
+    else:
+        yield path.replace("_", " "), shown(found), shown(true), found == true
+
+
+def _survey(lab: Internet) -> Iterator[Row]:
+    log.info("scanning %s, where the lab has %s hosts", SIMULATED_RESOLVERS, f"{len(lab.hosts):,}")
+    arguments = [
+        *lab.scan_arguments(SIMULATED_RESOLVERS),
+        "--rate",
+        4000,
+        "--seed",
+        lab.layout.seed,
+        "--cooldown",
+        120,
+    ]
+    with (
+        subprocess.Popen([*DNSURVEY, *map(str, arguments)], stdout=subprocess.DEVNULL) as scan,
+        Database(lab.db) as database,
+    ):
+
+        def settled() -> bool:
+            with database.read() as connection:
+                sent = connection.execute(select(scans.c.position >= scans.c.size)).scalar()
+            return scan.poll() is not None or bool(sent and lab.stations.idle)
+
+        # How long the simulated hosts need depends on the machine, so the lab ends the wait for replies.
+        wait_until(settled, 120)
+        time.sleep(0.5)
+        scan.send_signal(signal.SIGTERM)
+    if scan.returncode:
+        raise DnsurveyError(f"`dnsurvey scan` ended with status {scan.returncode}")
+    yield from _compare(json.loads(_command("pools", "--db", lab.db, "--json")), true_summary(lab.hosts))
+    found = {row["address"]: (row["kind"], row["egress"]) for row in _exported(lab, "resolvers")}
+    true = {host.address: (host.role, host.egress) for host in lab.hosts if host.role in OPEN}
+    yield (
+        "resolvers right in kind and chain",
+        sum(found.get(k) == v for k, v in true.items()),
+        len(true),
+        found == true,
+    )
+    pools, expected = (
+        {row["first"]: set(row["members"]) for row in _exported(lab, "pools")},
+        true_pools(lab.hosts),
+    )
+    yield (
+        "pools right in every member",
+        sum(pools.get(k) == v for k, v in expected.items()),
+        len(expected),
+        pools == expected,
+    )
+
+
+def _real_survey(lab: Internet) -> Iterator[Row]:
+    if not lab.real:
+        return
+    log.info("scanning the real programs: %s", ", ".join(lab.real))
+    _command(*lab.scan_arguments(REAL_RESOLVERS), "--cooldown", 2)
+    found = {row["address"]: row for row in _exported(lab, "resolvers")}
+    for name, resolver in lab.real.items():
+        row = found.get(resolver.address, {"kind": "missing", "egress": []})
+        kind = "resolver" if resolver.address in resolver.sources else "forwarder"
+        same = row["kind"] == kind and set() < set(row["egress"]) <= set(resolver.sources)
+        among = f"some of {len(resolver.sources)}" if len(resolver.sources) > 1 else resolver.sources[0]
+        yield name, f"{row['kind']} via {' '.join(row['egress'])}", f"{kind} via {among}", same

@@ -1,0 +1,28 @@
+"""Where things are in the lab. Every address is in 127.0.0.0/8."""
+
+from dataclasses import dataclass
+
+PROBE_ZONE = "probe.example"  # not .test: Unbound and Knot answer for that themselves
+
+ROOT = "127.0.1.1"
+TLD = "127.0.1.2"
+PROBE_SERVER = "127.0.1.53"
+REAL_RESOLVERS = "127.0.2.0/28"
+SIMULATED_RESOLVERS = "127.16.0.0/17"
+
+
+@dataclass(frozen=True)
+class Layout:
+    resolvers: int = 5000
+    seed: int = 1
+    loss: float = 0
+    isolated: bool = True  # in a network namespace of its own
+
+    @property
+    def port(self) -> int:
+        """Outside a namespace, port 53 needs root and may be taken."""
+        return 53 if self.isolated else 15353
+
+
+def root_hints(address: str = ROOT) -> str:
+    return f". 3600000 NS a.root.\na.root. 3600000 A {address}\n"

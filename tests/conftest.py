@@ -1,0 +1,33 @@
+"""The whole run happens inside a network namespace, so that no bug can send a packet out."""
+
+import os
+
+import pytest
+
+from dnsurvey.lab.namespace import enter_namespace, ways_out
+
+# First, while there is one thread. Each xdist worker gets a namespace of its own in the same way.
+if not enter_namespace() or ways_out():
+    pytest.exit("the tests need a private network namespace; allow user namespaces, or run as root", 1)
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+def pytest_configure():
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
+    settings.load_profile("seeded")
+
+
+@pytest.fixture
+def stations():
+    from dnsurvey.lab.stations import Stations
+
+    with Stations() as running:
+        yield running
+
+
+@pytest.fixture
+def db(tmp_path):
+    return tmp_path / "test.db"

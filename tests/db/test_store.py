@@ -1,0 +1,88 @@
+import csv
+import io
+import sqlite3
+
+import polars as pl
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from dnsurvey.db.merge import merge
+from dnsurvey.db.schema import metadata
+from dnsurvey.db.store import Database
+from support.commands import exported, refusal, run, run_json, sql
+from support.survey import Survey
+
+
+def surveyed(db, target="127.9.0.1", server_db=None):
+    survey = Survey(db)
+    survey.resolve(target, ["127.1.0.1", "127.1.0.2", "127.1.0.1"])
+    survey.ask("-2+3.probe.example", "127.1.0.9")
+    survey.save(server_db)
+    return db
+
+
+def test_migrations_build_the_schema(db):
+    with Database(db, create=True) as database, database.read() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+
+
+@pytest.mark.parametrize("kind", ["text", "foreign", "newer"])
+def test_other_files_are_refused_untouched(db, kind):
+    if kind == "text":
+        db.write_text("not a database\n" * 20)
+    elif kind == "foreign":
+        sql(db, "CREATE TABLE notes (text)")
+    else:
+        sql(surveyed(db), "UPDATE alembic_version SET version_num = '9999'")
+    before = db.read_bytes()
+    for command in (["pools"], ["serve", "probe.example", "--listen", "127.0.0.1"]):
+        assert ("newer dnsurvey" if kind == "newer" else "not a dnsurvey database") in refusal(*command, "--db", db)
+    assert db.read_bytes() == before and list(db.parent.iterdir()) == [db]
+
+
+def test_reading_makes_no_database(db):
+    assert "no such database" in refusal("pools", "--db", db) and not db.exists()
+
+
+def test_reading_goes_on_beside_a_writer(db):
+    writer = sqlite3.connect(surveyed(db))
+    writer.execute("BEGIN IMMEDIATE")
+    assert run_json("pools", "--db", db)["pools"] == 1
+    writer.close()
+
+
+def test_merge_joins_vantage_points_once(tmp_path, db):
+    server = tmp_path / "server.db"
+    sources = [surveyed(tmp_path / f"{n}.db", f"127.9.0.{n}", server) for n in (1, 2)] + [server]
+    assert merge(sources, db)["arrivals"] == 8
+    assert not +merge([*sources, db], db)
+    merge([db], tmp_path / "copy.db")
+    assert not +merge([tmp_path / "copy.db"], db)
+    assert [row["egress"] for row in exported("resolvers", db)] == [["127.1.0.1", "127.1.0.2"]] * 2
+
+
+def test_merge_picks_up_what_a_live_run_added(tmp_path, db):
+    live = surveyed(tmp_path / "live.db")
+    merge([live], db)
+    sql(live, "CREATE TABLE extra AS SELECT * FROM arrivals WHERE id = 4")
+    sql(live, "UPDATE extra SET id = 5, qname = 'new'")
+    sql(live, "INSERT INTO arrivals SELECT * FROM extra")
+    sql(live, "UPDATE runs SET stored = stored + 1, commits = commits + 1 WHERE command = 'serve'")
+    assert +merge([live], db) == {"arrivals": 1}
+    assert sql(db, "SELECT * FROM arrivals") == sql(live, "SELECT * FROM arrivals")
+
+
+@pytest.mark.parametrize("table", ["arrivals", "replies", "resolvers", "pools"])
+def test_export_formats_agree(tmp_path, db, table):
+    rows = exported(table, surveyed(db))
+    run("export", table, "--db", db, "-o", tmp_path / "out.parquet")
+    assert rows and pl.read_parquet(tmp_path / "out.parquet").to_dicts() == rows
+    cells = list(csv.DictReader(io.StringIO(run("export", table, "--db", db).stdout)))
+    assert [list(row) for row in cells] == [list(row) for row in rows]
+    assert not any(cell.startswith(("=", "+", "-", "@")) for row in cells for cell in row.values())
+
+
+def test_output_never_overwrites_the_database(db):
+    assert "database itself" in refusal("export", "pools", "--db", surveyed(db), "-o", db)
+    assert "database itself" in refusal("report", "--db", db, "-o", db)

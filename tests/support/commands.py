@@ -1,0 +1,61 @@
+"""Runs dnsurvey as a user does."""
+
+import contextlib
+import json
+import sqlite3
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from dnsurvey.lab.programs import DNSURVEY
+
+ROOT = Path(__file__).parents[2]
+DATA = ROOT.parent / "shared" / "data"
+
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public sample files are not beside the checkout")
+
+
+def run(*arguments, status=0, **options):
+    done = subprocess.run([*DNSURVEY, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def refusal(*arguments):
+    """The message for a user's mistake."""
+    return run(*arguments, status=2).stderr
+
+
+def run_json(*arguments, **options):
+    return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def exported(table, db):
+    return [json.loads(line) for line in run("export", table, "--db", db, "--format", "jsonl").stdout.splitlines()]
+
+
+@contextlib.contextmanager
+def started(*arguments, **options):
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, **options}
+    with subprocess.Popen([*DNSURVEY, *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def sql(db, statement, *values):
+    with contextlib.closing(sqlite3.connect(db, timeout=20)) as connection, connection:
+        return connection.execute(statement, values).fetchall()
+
+
+def counters(db, command):
+    return [json.loads(text) for (text,) in sql(db, "SELECT counters FROM runs WHERE command = ?", command)]
+
+
+def saved(folder, text, name="list.txt"):
+    path = folder / name
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return path

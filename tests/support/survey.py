@@ -1,0 +1,71 @@
+"""A survey in memory: the real responder and receiver, with the test as the network."""
+
+import time
+
+import dns.message
+import dns.rdatatype
+
+from dnsurvey.adns_probe import responder
+from dnsurvey.adns_probe.zone import ProbeZone
+from dnsurvey.db.bulk import insert_flat
+from dnsurvey.db.runs import begin_run, update_run
+from dnsurvey.db.schema import arrivals, replies, scans
+from dnsurvey.db.store import Database
+from dnsurvey.protocol.addresses import pack, to_number
+from dnsurvey.protocol.probe import ProbeKey
+from dnsurvey.scanner import receiver
+from dnsurvey.scanner.plan import ScanOptions, make_plan
+
+ZONE = ProbeZone("probe.example", "ns1.probe.example", ["127.0.1.53", "::1"], "Survey. Opt out: dns@example.org")
+
+
+class Survey:
+    def __init__(self, db, max_chain=7):
+        self.db, self.max_chain = db, max_chain
+        self.now = time.time()
+        self.plan = make_plan(ScanOptions("probe.example", ["127.0.0.0/8"], allow_reserved=True), db)
+        self.key = ProbeKey(self.plan.key)
+        self.server = responder.Responder(ZONE, b"sixteen byte key", max_chain)
+        self.scanner = receiver.Receiver(self.key, ZONE.wire)
+
+    def name(self, target):
+        return f"{self.key.label(to_number(target))}.probe.example."
+
+    def ask(self, name, source, kind="A", **options):
+        query = dns.message.make_query(name, kind, **options)
+        return dns.message.from_wire(self.server.answer(query.to_wire(), pack(source), 4000, False, self.now))
+
+    def follow(self, name, sources):
+        """The records that these requesters get, one after another."""
+        records = []
+        for source in sources:
+            records += self.ask(name, source).answer
+            if records[-1].rdtype != dns.rdatatype.CNAME:
+                break
+            name = records[-1][0].target
+        return records
+
+    def reply(self, target, records, source=None):
+        response = dns.message.make_response(dns.message.make_query(self.name(target), "A", use_edns=0))
+        response.answer = records
+        self.scanner.hear(response.to_wire(), pack(source or target), 53, False, self.now)
+
+    def resolve(self, target, sources, reply_from=None):
+        self.reply(target, self.follow(self.name(target), sources), reply_from)
+
+    def save(self, server_db=None):
+        with Database(self.db, create=True) as database, database.write() as connection:
+            scan_id = self.plan.record(connection)
+            connection.execute(scans.update().values(position=scans.c.size))
+            run_id = begin_run(
+                connection, "scan", {"rate": 0, "allow_reserved": True, "blocklists": {}}, scan_id=scan_id
+            )
+            _store(connection, run_id, replies, receiver.COLUMNS, self.scanner.take())
+        with Database(server_db or self.db, create=True) as database, database.write() as connection:
+            run_id = begin_run(connection, "serve", {"max_chain": self.max_chain})
+            _store(connection, run_id, arrivals, responder.COLUMNS, self.server.take())
+
+
+def _store(connection, run_id, table, columns, values):
+    insert_flat(connection, table, columns, values, run_id=run_id)
+    update_run(connection, run_id, len(values) // len(columns), {}, closed=True)

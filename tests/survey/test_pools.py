@@ -1,0 +1,169 @@
+"""The analysis, on surveys played in memory."""
+
+import random
+
+import pytest
+
+from dnsurvey.analysis import chains
+from dnsurvey.analysis.pools import analyse_pools
+from dnsurvey.analysis.pools_view import pools_section
+from dnsurvey.analysis.tables import table_frames
+from dnsurvey.db.store import Database
+from dnsurvey.inputs.as_table import read_as_table
+from dnsurvey.lab.population import OPEN, as_table_text, make_population, true_summary
+from support.commands import saved, sql
+from support.survey import Survey
+
+A, B, C, D = "127.1.0.1", "127.1.0.2", "127.1.1.1", "127.2.0.1"
+
+
+@pytest.fixture
+def survey(db):
+    return Survey(db)
+
+
+def analysed(db, **options):
+    with Database(db) as database:
+        return analyse_pools(database, **options)
+
+
+def rows(db, table):
+    with Database(db) as database, database.read() as connection:
+        return [row for frame in table_frames(connection, table) for row in frame.to_dicts()]
+
+
+def test_pools_group_by_first_address(survey, db):
+    survey.resolve("127.9.0.1", [A, B, A])
+    survey.resolve("127.9.0.2", [A, C, C])
+    survey.resolve("127.9.0.3", [B, D, B], reply_from=B)
+    survey.resolve("127.9.0.4", ["127.9.0.4"] * 2)
+    survey.save()
+    result = analysed(db)
+    assert {row["first"]: row["members"] for row in rows(db, "pools")} == {A: [A, B, C], B: [B, D]}
+    assert (result.open_resolvers, result.rdns_addresses, result.pools, result.pooled_share) == (
+        4,
+        5,
+        2,
+        0.75,
+    )
+    assert result.kinds == {"resolver": 1, "forwarder": 2, "transparent_forwarder": 1}
+    assert [result.chain_cdf[scheme][:2] for scheme in ("basic", "/24", "/16")] == [
+        [0.25, 1],
+        [0.5, 1],
+        [0.75, 1],
+    ]
+
+
+def test_ipv6_requesters_use_matching_prefixes(survey, db):
+    survey.resolve("127.9.0.1", ["2001:db8:1::1", "2001:db8:1:2::1", "2001:db8:1::1"])
+    survey.resolve("127.9.0.2", ["2001:db8:1::1", "2001:db8:2::1", A, A])
+    survey.save()
+    assert [analysed(db).chain_cdf[scheme][0] for scheme in ("basic", "/24", "/16")] == [0, 0.5, 1]
+
+
+def test_the_explicit_replay_learns_only_from_challenged_addresses(survey, db):
+    for host in range(10):
+        survey.resolve(f"127.9.0.{host}", [A, B, C, A])
+    survey.resolve("127.9.1.1", [f"127.3.0.{host}" for host in range(8)])
+    survey.save()
+    # Whichever comes first pays in full; the other nine are accepted at B.
+    assert [round(11 * value) for value in analysed(db).chain_cdf["explicit"]] == [
+        9,
+        9,
+        10,
+        10,
+        10,
+        10,
+        10,
+        11,
+    ]
+
+
+def test_retransmissions_and_slowness_do_not_distort(survey, db):
+    name = survey.name("127.9.0.1")
+    survey.follow(name, [D])
+    first = survey.follow(name, [A])
+    survey.now += 40
+    survey.follow(first[0][0].target, [C])
+    survey.follow(first[0][0].target, [B])
+    rest = survey.follow(first[0][0].target, [B, A])
+    survey.follow(rest[0][0].target, [A])
+    survey.reply("127.9.0.1", first + rest)
+    survey.save()
+    assert [(row["egress"], row["chain_length"]) for row in rows(db, "resolvers")] == [([A, B], 2)]
+    assert analysed(db).rdns_addresses == 2
+
+
+def test_invented_late_and_broken_chains_are_reported_and_kept_out(survey, db):
+    survey.resolve("127.9.0.1", [A, A])
+    survey.resolve("127.9.0.2", [B, C, B])
+    survey.follow(survey.name("127.9.0.3"), [C, D])
+    survey.follow(survey.name("127.9.0.4"), [C, D, C])
+    survey.follow("aaaaaaaaaaaaaaaa.probe.example", [A, D, A])
+    survey.now += 3600
+    survey.follow(survey.name("127.9.0.2"), [A, D, A])
+    survey.save()
+    sql(db, "DELETE FROM arrivals WHERE id = 4")
+    result = analysed(db)
+    assert (result.open_resolvers, result.whole_chains, result.pools, result.rdns_addresses) == (2, 1, 0, 1)
+    assert result.losses == {
+        "incomplete_chains": 2,
+        "chains_without_answer": 1,
+        "resolvers_without_chain": 1,
+        "foreign_steps": 3,
+        "late_steps": 3,
+    }
+    assert sum("left out" in caution for caution in pools_section(result).cautions) == 3
+
+
+def test_a_short_max_chain_leaves_longer_lengths_unmeasured(db):
+    survey = Survey(db, max_chain=2)
+    survey.resolve("127.9.0.1", [A, A])
+    survey.resolve("127.9.0.2", [A, B, C])
+    survey.save()
+    cdf = analysed(db).chain_cdf
+    assert cdf["basic"] == [0.5, 0.5, None, None, None, None, None, 1] and cdf["/24"] == [1] * 8
+
+
+def test_an_address_counts_once_as_of_its_latest_scan(db):
+    for askers in ([A, B, A], [C, C]):
+        survey = Survey(db)
+        survey.resolve("127.9.0.1", askers)
+        survey.save()
+    assert [row["egress"] for row in rows(db, "resolvers")] == [[C]]
+    assert (analysed(db).pools, analysed(db, scans=[1]).pools) == (0, 1)
+
+
+def test_an_empty_survey_measures_nothing(survey, db):
+    survey.save()
+    result = analysed(db)
+    assert (result.open_resolvers, result.pooled_share, result.chain_cdf["basic"]) == (0, None, [None] * 8)
+    assert rows(db, "resolvers") == rows(db, "pools") == rows(db, "arrivals") == []
+
+
+def test_many_parts_give_the_truth_and_a_naive_replay_agrees(survey, db, tmp_path, monkeypatch):
+    monkeypatch.setattr(chains, "_ROWS_A_PART", 700)
+    monkeypatch.setattr("dnsurvey.db.columns.CHUNK", 1000)
+    hosts = [host for host in make_population(2000, 5) if host.role in OPEN]
+    for host in hosts:
+        askers = [*host.egress, host.egress[0]]
+        survey.resolve(host.address, askers, D if host.role == "transparent_forwarder" else None)
+    survey.save()
+    result = analysed(db, table=read_as_table(saved(tmp_path, as_table_text())))
+    truth = true_summary(hosts)
+    assert (result.kinds, result.pools, result.rdns_addresses) == (
+        truth["kinds"],
+        truth["pools"],
+        truth["rdns_addresses"],
+    )
+    assert {scheme: result.chain_cdf[scheme] for scheme in truth["chain_cdf"]} == truth["chain_cdf"]
+    assert result.owners.long_chains[0].asn == 64519
+    assert (result.owners.pools.ases, result.owners.pools.organisations) == (5, 4)
+
+    known, at_once = {}, 0
+    for host in random.Random(0).sample(hosts, len(hosts)):
+        pool = known.setdefault(host.egress[0], set())
+        new = next((n for n, address in enumerate(host.egress) if n and address in pool), len(host.egress))
+        pool.update(host.egress[1 : min(new, 7)])
+        at_once += new == 1
+    assert result.chain_cdf["explicit"][0] == pytest.approx(at_once / len(hosts), abs=0.01)

@@ -1,0 +1,155 @@
+"""The scanner on real sockets."""
+
+import signal
+import socket
+import statistics
+import time
+from collections import Counter
+
+import dns.message
+import dns.rcode
+import dns.rrset
+import pytest
+
+from dnsurvey.inputs.address_set import AddressSet
+from dnsurvey.lab.programs import wait_until
+from dnsurvey.protocol.addresses import ipv4_text, to_number
+from dnsurvey.protocol.probe import ProbeKey
+from dnsurvey.scanner.outlet import query_template
+from dnsurvey.scanner.permutation import Permutation
+from dnsurvey.scanner.sender import Sender
+from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
+from support.sink import PORT, Sink, busiest_second, scan_arguments
+
+
+def sending_times(addresses, rate, subnet_rate):
+    """When each probe leaves, on a clock of our own that wakes a little late, as a real one does."""
+    order = Permutation(AddressSet.of([(0x7F100000, 0x7F100000 + addresses - 1)]), 1)
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        template, key = query_template("probe.example", True), ProbeKey(bytes(16))
+        sender = Sender(sock.fileno(), template, False, PORT, order, key, 0, 8000, rate, subnet_rate, AddressSet())
+        now, times = 1.0, []
+        while not sender.finished:
+            wait = sender.send_due(now)
+            times += [now] * (sender.sent - len(times))
+            now += wait + 0.0002
+    return times, order.addresses(0, 8000).tolist()
+
+
+@pytest.mark.parametrize(("rate", "addresses"), [(5, 100), (1000, 65536), (1000, 8192), (50000, 2**19)])
+def test_the_rate_is_held_and_even(rate, addresses):
+    times, _ = sending_times(addresses, rate, 100)
+    assert (len(times) - 1) / (times[-1] - times[0]) == pytest.approx(rate, rel=0.02)
+    if rate == 5:
+        assert all(0.199 < later - earlier < 0.201 for earlier, later in zip(times, times[1:], strict=False))  # noqa: RUF007
+
+
+@pytest.mark.parametrize(("cap", "addresses"), [(100, 256), (100, 1024), (7, 512)])
+def test_no_second_exceeds_a_subnets_cap(cap, addresses):
+    times, targets = sending_times(addresses, 0, cap)
+    for subnet in {target >> 8 for target in targets}:
+        own = [moment for moment, target in zip(times, targets, strict=True) if target >> 8 == subnet]
+        assert 0.8 * cap <= busiest_second(own) <= cap
+
+
+def test_probes_leave_in_dry_run_order_at_the_default_rate(db):
+    arguments = scan_arguments(db, "127.16.0.0/16", "--seed", 3, "--max-targets", 1500, "--cooldown", 0)
+    with Sink() as sink:
+        done = run(*arguments)
+    assert sink.targets == run(*arguments, "--dry-run").stdout.split()
+    assert sink.times[-1] - sink.times[0] > 1.47
+    assert statistics.median(b - a for a, b in zip(sink.times, sink.times[1:], strict=False)) > 0.0005
+    assert "hits" in done.stderr and "drops" in done.stderr
+    assert counters(db, "scan") == [
+        {"sent": 1500, "skipped": 0, "send_failures": 0, "kernel_drops": 0, "rows_dropped": 0}
+    ]
+
+
+def test_every_kind_of_reply_is_stored_and_credited_rightly(db):
+    def reply(target, wire):
+        query = dns.message.from_wire(wire)
+        name = query.question[0].name
+        key = ProbeKey(sql(db, "SELECT key FROM scans")[0][0])
+
+        def response(address=None, owner=name, rcode=0, flags=0):
+            message = dns.message.make_response(dns.message.make_query(owner, "A", id=query.id))
+            message.set_rcode(rcode)
+            message.flags |= flags
+            message.answer = [dns.rrset.from_text(owner, 1, "IN", "A", address)] if address else []
+            return message.to_wire()
+
+        right = ipv4_text(key.answer(to_number(target)))
+        tampered = name.to_text()[:15] + ("a" if name.to_text()[15] != "a" else "b") + ".probe.example."
+        return {
+            1: [(target, response(right))] * 3,
+            2: [("127.9.9.9", response(right, name.to_text().upper()))],
+            3: [(target, response("192.0.2.1"))],
+            4: [(target, wire[:2] + b"\x81\x85" + bytes(8))],
+            5: [(target, response(flags=0x200))],
+            6: [(target, response())],
+            7: [(target, response(right)[:-2])],
+            8: [(target, response(right, f"{ProbeKey(bytes(16)).label(to_number(target))}.probe.example."))],
+            9: [(target, b"junk"), (target, b""), (target, response(right, tampered))],
+            10: [(target, response(rcode=2)), (target, response(right))],
+            11: [(target, wire)],
+        }[int(target.split(".")[3])]
+
+    with Sink(reply):
+        summary = run_json(*scan_arguments(db, "127.16.0.1-127.16.0.11", "--cooldown", 1))
+    expected = {"answer": 3, "changed": 1, "truncated": 1, "empty": 1, "error": 1, "malformed": 2}
+    expected |= {"other_scan": 1, "stray": 3, "duplicate": 3}
+    assert summary["replies"] == expected == run_json("pools", "--db", db)["replies"]
+    assert len(exported("replies", db)) == 16
+    kinds = {row["address"]: row["kind"] for row in exported("resolvers", db)}
+    assert kinds == {"127.16.0.1": None, "127.16.0.2": "transparent_forwarder", "127.16.0.10": None}
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_resume_misses_nothing(db, number):
+    arguments = scan_arguments(db, "127.16.0.0/18", "--max-targets", 5000, "--rate", 2000, "--cooldown", 0.2)
+    with Sink(lambda target, wire: [(target, wire[:2] + b"\x81\x85" + bytes(8))]) as sink:
+        with started(*arguments) as scan:
+            assert wait_until(lambda: len(sink.targets) > 3000, 30)
+            scan.send_signal(number)
+            assert scan.wait() == (130 if number == signal.SIGINT else -9)
+        assert "differs in its targets" in refusal(*scan_arguments(db, "127.17.0.0/18", "--resume"))
+        summary = run_json(*arguments, "--resume")
+        sent = len(sink.targets)
+        run("scan", "--zone", "probe.example", "--db", db, "--resume")
+    repeats = sent - len(set(sink.targets))
+    assert len(set(sink.targets)) == 5000 == summary["replies"]["error"]
+    assert repeats <= (0 if number == signal.SIGINT else 2000)
+    assert len(sink.targets) == sent and sql(db, "SELECT count(*) FROM scans") == [(1,)]
+
+
+def test_sighup_adds_opt_outs_and_they_outlast_the_run(tmp_path, db):
+    opt_out = saved(tmp_path, "127.16.0.0/24\n")
+    arguments = scan_arguments(db, "127.16.0.0/20", "--subnet-rate", 0, "--cooldown", 0)
+    with Sink() as sink:
+        with started(*arguments, "--blocklist", opt_out) as scan:
+            assert wait_until(lambda: len(sink.targets) > 200, 30)
+            opt_out.write_text("oops\n127.16.8.0/21\n")
+            scan.send_signal(signal.SIGHUP)
+            assert wait_until(lambda: counters(db, "scan")[0].get("skipped"), 10)
+            reloaded = time.time()
+            scan.send_signal(signal.SIGINT)
+            scan.wait()
+        opt_out.write_text("127.16.8.0/21\n")
+        run(*arguments, "--resume", "--rate", 0)
+    later = Counter(
+        int(t.split(".")[2]) for t, moment in zip(sink.targets, sink.times, strict=True) if moment > reloaded
+    )
+    assert set(later) == set(range(1, 8))
+    assert counters(db, "scan")[0]["unread_blocklist_lines"] == 1
+
+
+def test_a_bad_blocklist_stops_the_scan_before_its_first_packet(tmp_path, db):
+    with Sink() as sink:
+        message = refusal(*scan_arguments(db, "127.16.0.0/24", "--blocklist", saved(tmp_path, "127.0.0.1\n127.0.0\n")))
+    assert "list.txt:2" in message and not sink.targets and not db.exists()
+
+
+def test_failed_sends_are_counted(db):
+    summary = run_json(*scan_arguments(db, "127.255.255.254/31", "--cooldown", 0))
+    assert (summary["counters"]["sent"], summary["counters"]["send_failures_EACCES"]) == (1, 1)
+    assert "1 sends failed" in run("pools", "--db", db).stdout

@@ -1,0 +1,64 @@
+"""Rules about the project as a whole."""
+
+import ast
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from dnsurvey.lab.namespace import require_isolation, ways_out
+from support.commands import ROOT
+
+LAYERS = [
+    {"protocol"},
+    {"db", "inputs", "transport"},
+    {"recursion"},
+    {"scanner", "adns_probe", "defense", "analysis"},
+    {"lab", "api"},
+    {"cli"},
+]
+RANK = {folder: rank for rank, layer in enumerate(LAYERS) for folder in layer}
+
+
+def test_the_namespace_has_no_way_out():
+    assert ways_out() == []
+    routes = subprocess.run(["ip", "-o", "route", "show", "table", "all"], capture_output=True, text=True, check=True)
+    assert {line.split(" dev ")[1].split()[0] for line in routes.stdout.splitlines()} == {"lo"}
+    assert "default" not in routes.stdout
+    assert os.readlink("/proc/thread-self/ns/net") != os.readlink(f"/proc/{os.getppid()}/ns/net")
+
+
+def test_a_way_out_is_noticed():
+    subprocess.run(["ip", "link", "add", "near", "up", "type", "veth", "peer", "name", "far"], check=True)
+    try:
+        assert ways_out() == ["near"]
+        with pytest.raises(RuntimeError, match="near"):
+            require_isolation()
+    finally:
+        subprocess.run(["ip", "link", "del", "near"], check=True)
+
+
+def imported_folders(path):
+    depth = len(path.relative_to(ROOT).parts)
+    text = path.read_text()
+    if path.suffix == ".py":
+        found = [(n.level, n.module or "") for n in ast.walk(ast.parse(text)) if isinstance(n, ast.ImportFrom)]
+    else:
+        found = [(len(dots), name) for dots, name in re.findall(r"from (\.*)([\w.]*) c?import", text)]
+    assert not any(level == 0 and name.startswith("dnsurvey") for level, name in found), f"{path}: absolute import"
+    return {name.split(".")[0] for level, name in found if level == depth}
+
+
+def test_imports_run_downward():
+    folders = [path.parent for path in ROOT.glob("*/__init__.py")]
+    edges = {
+        (folder.name, target, Path(path).name)
+        for folder in folders
+        for pattern in ("*.py", "*.pyx", "*.pxd", "*.pyi")
+        for path in folder.rglob(pattern)
+        for target in imported_folders(path)
+    }
+    assert ("scanner", "db", "scan.py") in edges
+    assert [edge for edge in edges if RANK[edge[1]] >= RANK[edge[0]]] == []
