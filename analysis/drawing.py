@@ -1,9 +1,11 @@
 """The look that all figures share. Matplotlib loads only when one is drawn."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..protocol.errors import InputError
+from .views import Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,8 +30,10 @@ def chart(x_label: str, y_label: str, shares: bool = False) -> "tuple[Figure, Ax
     return figure, axes
 
 
-def save(figure: "Figure", path: Path) -> None:
-    try:
-        figure.savefig(path, dpi=150)
-    except ValueError:
-        raise InputError(path, "name the figure .png, .svg or .pdf") from None
+def save_pictures(pictures: Sequence[Picture], path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(path, "name the figure .png, .svg or .pdf")
+    if not pictures:
+        raise InputError(path, "there is nothing to draw")
+    for number, picture in enumerate(pictures, 1):
+        picture.draw().savefig(path if number == 1 else path.with_stem(f"{path.stem}-{number}"), dpi=150)

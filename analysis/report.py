@@ -3,6 +3,7 @@
 import base64
 import io
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
@@ -13,23 +14,36 @@ from ..db.store import Database
 from ..inputs.as_table import AsTable
 from ..protocol.errors import InputError
 from ..protocol.version import VERSION
+from .dpar.landscape import analyse_landscape
+from .dpar.landscape_view import landscape_section
+from .dpar.prefixes import analyse_prefixes, prefixes_section
 from .pools import analyse_pools
 from .pools_view import pools_section
 from .views import Picture, Section, moment
 
 
-def report_sections(database: Database, table: AsTable | None = None) -> list[Section]:
+def report_sections(database: Database, table: AsTable | None, exclude_sources: Sequence[str]) -> list[Section]:
     with database.read() as connection:
         commands = set(connection.execute(select(runs.c.command).distinct()).scalars())
     sections = []
     if commands & {"scan", "serve"}:
         sections.append(pools_section(analyse_pools(database, table)))
+    if "ingest" in commands:
+        sections.append(landscape_section(analyse_landscape(database, table, exclude_sources=exclude_sources)))
+        if table:
+            sections.append(prefixes_section(analyse_prefixes([table])))
     if not sections:
         raise InputError(database.path, "the database holds no measurements yet")
     return sections
 
 
-def write_report(database: Database, output: Path, table: AsTable | None = None, banner: str = "") -> None:
+def write_report(
+    database: Database,
+    output: Path,
+    table: AsTable | None = None,
+    exclude_sources: Sequence[str] = (),
+    banner: str = "",
+) -> None:
     database.refuse_as_output(output)
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -39,7 +53,7 @@ def write_report(database: Database, output: Path, table: AsTable | None = None,
         lstrip_blocks=True,
     )
     page = templates.get_template("report.html").render(
-        sections=report_sections(database, table),
+        sections=report_sections(database, table, exclude_sources),
         banner=banner,
         made=moment(time.time()),
         version=VERSION,

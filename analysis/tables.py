@@ -10,9 +10,11 @@ from sqlalchemy import Connection, func, select
 from ..db.frames import frames_of
 from ..db.schema import arrivals, replies, runs
 from ..protocol.addresses import pack
+from ..protocol.dpar import FAMILIES, IPV4
 from ..protocol.errors import DnsurveyError, quoted
 from ..protocol.outcomes import Arrival, Reply
 from .chains import KINDS, WIDTH, read_chains
+from .dpar.clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client
 from .pools import pool_members
 from .provenance import chosen_scans
 
@@ -79,11 +81,26 @@ def _pools(connection: Connection) -> Frames:
     )
 
 
+def _clients(connection: Connection) -> Frames:
+    chosen = chosen_tallies(connection)
+    for family in FAMILIES.values():
+        for rows in client_days(connection, chosen, family):
+            frame = per_client(rows).sort("high", "low")
+            if family is IPV4:
+                address = frame.select(dotted("high")).to_series()
+            else:
+                address = pl.Series(
+                    [address_text(family, *pair) for pair in frame["high", "low"].iter_rows()], dtype=pl.String
+                )
+            yield frame.select(address.alias("address"), *TRANSPORTS)
+
+
 TABLES: dict[str, Callable[[Connection], Frames]] = {
     "arrivals": _arrivals,
     "replies": _replies,
     "resolvers": _resolvers,
     "pools": _pools,
+    "clients": _clients,
 }
 
 

@@ -24,6 +24,14 @@ Asn = Annotated[
     Path | None,
     typer.Option("--asn", metavar="TABLE", help="An iptoasn, IPASN or pfx2as file, to name ASes."),
 ]
+Figure = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Draw the figure as .png, .svg or .pdf; a second gets -2 in its name."),
+]
+ServerPort = Annotated[int, typer.Option("--port", min=1, max=65535, metavar="N", help="The servers' port.")]
+Excluded = Annotated[
+    list[str] | None, typer.Option("--exclude-source", metavar="NAME...", help="Capture sources to leave out.")
+]
 Listen = Annotated[list[str], typer.Option(metavar="ENDPOINT...", help="ADDR, ADDR:PORT or [V6]:PORT.")]
 Resolver = Annotated[
     str | None, typer.Option(metavar="ENDPOINT", help="The resolver to ask.", show_default="the system's")
@@ -76,7 +84,11 @@ def command(app: typer.Typer, example: str) -> Callable[[F], F]:
     return app.command(cls=_Command, epilog=f"\b\nExample:\n  dnsurvey {example}")
 
 
-def show(as_json: bool, data: Mapping[str, Any], section: Section) -> None:
+def show(as_json: bool, data: Mapping[str, Any], section: Section, figure: Path | None = None) -> None:
+    if figure:
+        from ..analysis.drawing import save_pictures
+
+        save_pictures(section.pictures, figure)
     print(json.dumps(data, indent=2) if as_json else section_text(section))
 
 

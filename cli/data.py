@@ -33,13 +33,14 @@ def report(
     output: Annotated[Path, Option("-o", "--output", metavar="FILE.html", help="Where to write it.")],
     db: Db = DEFAULT_DB,
     asn: Asn = None,
+    exclude_source: common.Excluded = None,
 ) -> None:
     """Write one self-contained HTML report."""
     from ..analysis.report import write_report
     from ..db.store import Database
 
     with Database(db) as database:
-        write_report(database, output, common.as_table(asn))
+        write_report(database, output, common.as_table(asn), exclude_source or ())
     print(f"wrote {output}", file=sys.stderr)
 
 

@@ -10,12 +10,13 @@ import typer
 from ..analysis.views import printable
 from ..protocol.errors import DnsurveyError, IncompleteError
 from ..protocol.version import VERSION
-from . import data, survey
+from . import data, dpar, survey
 from .common import group
 
 app = group("Measure the DNS: open resolvers and their pools, channel support, and the DPAR landscape.", True)
 for commands in (survey.app, data.app):
     app.add_typer(commands)
+app.add_typer(dpar.app, name="dpar")
 
 
 def _show_version(wanted: bool) -> None:

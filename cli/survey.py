@@ -134,6 +134,7 @@ def pools(
         list[int] | None, Option("--scan", metavar="ID...", help="Only these scans.", show_default="all")
     ] = None,
     seed: Annotated[int, Option(min=0, metavar="N", help="The order of the explicit-pool replay.")] = 0,
+    figure: common.Figure = None,
     as_json: Json = False,
 ) -> None:
     """Derive open resolvers, pools and chain lengths."""
@@ -143,4 +144,4 @@ def pools(
 
     with Database(db) as database:
         result = analyse_pools(database, common.as_table(asn), scans or (), seed)
-    common.show(as_json, result.to_json(), pools_section(result))
+    common.show(as_json, result.to_json(), pools_section(result), figure)

@@ -7,10 +7,11 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, select
 
-from .schema import arrivals, replies, runs, scan_targets, scans
+from ..protocol.errors import InputError
+from .schema import arrivals, captures, clients, replies, runs, scan_targets, scans, tallies
 from .store import Database, driver_of
 
-_ROWS_OF = {"scan": replies, "serve": arrivals}
+_ROWS_OF = {"scan": replies, "serve": arrivals, "ingest": captures}
 
 
 def merge(sources: Sequence[Path], target: Path) -> Counter[str]:
@@ -22,13 +23,13 @@ def merge(sources: Sequence[Path], target: Path) -> Counter[str]:
         for path in sources:
             if not path.samefile(target):
                 with Database(path) as source, source.read() as theirs, output.write() as ours:
-                    _Merge(theirs, ours, added).run()
+                    _Merge(path, theirs, ours, added).run()
     return added
 
 
 class _Merge:
-    def __init__(self, theirs: Connection, ours: Connection, added: Counter[str]) -> None:
-        self._theirs, self._ours, self._added = theirs, ours, added
+    def __init__(self, path: Path, theirs: Connection, ours: Connection, added: Counter[str]) -> None:
+        self._path, self._theirs, self._ours, self._added = path, theirs, ours, added
 
     def run(self) -> None:
         scan_ids = {}
@@ -39,10 +40,43 @@ class _Merge:
                 self._copy(scan_targets, "scan_id", scan["id"], scan_id)
         for run in self._all(runs):
             run["scan_id"] = scan_ids.get(run["scan_id"])
+            if run["command"] == "ingest" and self._counted_elsewhere(run):
+                continue
             run_id, before = self._adopt(runs, run, progress="commits")
             held = before["stored"] if before else 0
             if run["stored"] > held:
                 self._copy(_ROWS_OF[run["command"]], "run_id", run["id"], run_id, skip=held)
+                if run["command"] == "ingest":
+                    self._replace_tallies(run["id"], run_id)
+
+    def _counted_elsewhere(self, run: dict[str, Any]) -> bool:
+        """Whether other runs of ours hold all its captures. Counts are sums, so part of a run cannot be left out."""
+        others = select(captures).join(runs).where(runs.c.uuid != run["uuid"])
+        known = self._ours.execute(others).all()
+        digests = {(row.digest, row.port) for row in known}
+        lengths = {(row.head, row.port): row.length for row in known}
+        theirs = self._theirs.execute(select(captures).where(captures.c.run_id == run["id"])).all()
+        repeats = [row for row in theirs if (row.digest, row.port) in digests]
+        if repeats and len(repeats) == len(theirs):
+            return True
+        # A longer or shorter copy overlaps too, unless its own database knew the other and left that part out.
+        own = {(row.head, row.port, row.length) for row in self._theirs.execute(select(captures))}
+        repeats += [
+            row for row in theirs if (key := (row.head, row.port)) in lengths and (*key, lengths[key]) not in own
+        ]
+        if repeats:
+            raise InputError(
+                self._path, f"{repeats[0].path} is counted in both databases; ingest the other files instead"
+            )
+        return False
+
+    def _replace_tallies(self, their_run: int, our_run: int) -> None:
+        stale = select(tallies.c.id).where(tallies.c.run_id == our_run)
+        self._ours.execute(clients.delete().where(clients.c.tally_id.in_(stale)))
+        self._ours.execute(tallies.delete().where(tallies.c.run_id == our_run))
+        for tally in self._theirs.execute(select(tallies).where(tallies.c.run_id == their_run)).all():
+            added = self._ours.execute(tallies.insert().values(run_id=our_run, source=tally.source, day=tally.day))
+            self._copy(clients, "tally_id", tally.id, added.lastrowid)
 
     def _all(self, table: Table) -> Iterable[dict[str, Any]]:
         return [row._asdict() for row in self._theirs.execute(select(table).order_by(table.c.id))]

@@ -26,6 +26,10 @@ class Owner(NamedTuple):
     name: str | None
 
     @property
+    def label(self) -> str:
+        return f"AS{self.asn} {self.name or ''}".strip() if self.asn else "unrouted"
+
+    @property
     def organisation(self) -> str:
         """The description without the AS's own handle, which most rows start with."""
         handle, _, rest = (self.name or f"AS{self.asn}").partition(" ")

@@ -21,6 +21,7 @@ from .internet import Internet, internet
 from .layout import REAL_RESOLVERS, SIMULATED_RESOLVERS, Layout
 from .population import OPEN, true_pools, true_summary
 from .programs import DNSURVEY, wait_until
+from .traffic import make_clients, true_landscape, write_tree
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +39,9 @@ def run_demo(out: Path, layout: Layout) -> tuple[Section, bool]:
         parts = {"Survey of the simulated hosts": list(_survey(lab))}
         seconds = time.monotonic() - began
         parts["Survey of real programs"] = list(_real_survey(lab))
+        parts["DPAR landscape"] = list(_landscape(lab))
     with Database(db) as database:
-        write_report(database, report, read_as_table(lab.as_table), BANNER)
+        write_report(database, report, read_as_table(lab.as_table), banner=BANNER)
     wrong = sum(not row[-1] for rows in parts.values() for row in rows)
     findings = [BANNER, f"The survey took {seconds:.0f} s."]
     findings.append(
@@ -149,3 +151,12 @@ def _real_survey(lab: Internet) -> Iterator[Row]:
         same = row["kind"] == kind and set() < set(row["egress"]) <= set(resolver.sources)
         among = f"some of {len(resolver.sources)}" if len(resolver.sources) > 1 else resolver.sources[0]
         yield name, f"{row['kind']} via {' '.join(row['egress'])}", f"{kind} via {among}", same
+
+
+def _landscape(lab: Internet) -> Iterator[Row]:
+    clients = make_clients(lab.layout.seed)
+    log.info("counting the queries of %s clients in captures that the lab writes", f"{len(clients):,}")
+    write_tree(lab.folder / "captures", clients, lab.layout.seed)
+    _command("dpar", "ingest", lab.folder / "captures", "--db", lab.db)
+    found = json.loads(_command("dpar", "landscape", "--db", lab.db, "--json"))
+    yield from _compare(found, {"ipv4": true_landscape(clients, 4), "ipv6": true_landscape(clients, 6)})

@@ -1,0 +1,1 @@
+"""The DPAR landscape: from captures and AS tables to figures and records."""

@@ -1,0 +1,191 @@
+"""The landscape's findings, tables and map."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import astuple
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...protocol.dpar import FAMILIES, Policy
+from ..drawing import COLOURS, chart
+from ..views import Picture, Section, Table, percent, share
+from .accounts import loss_cautions, packets_table
+from .landscape import TOP, FamilyLandscape, Landscape
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HEADER = ("", "IPv4", "Paper, IPv4", "IPv6", "Paper, IPv6")
+_MAX_DAYS = 31
+
+# Davis and Deccio, "Advertising DNS Protocol Use to Mitigate DDoS Attacks": DITL 2020, Table I.
+_PAPER_UNIFORMITY = {
+    "one_client": ("One client", 1_004_614, 114_303),
+    "all_udp": ("All UDP", 1_543_122, 67_065),
+    "all_cookie": ("All cookie", 9_564, 3_602),
+    "all_tcp": ("All TCP", 3_659, 0),
+    "favor_udp": ("Favour UDP", 241_031, 5_853),
+    "favor_cookie": ("Favour cookies", 11_674, 1_535),
+    "favor_tcp": ("Favour TCP", 1_531, 0),
+    "no_favor": ("No favourite", 51_970, 2_678),
+}
+_METHOD = (
+    "Bases are /16 and /40; subnets are /24 and /48. A client's class is cookie if any of its UDP queries had "
+    "a cookie, else udp if it sent any UDP query, else tcp.",
+    "A subnet without clients can publish none. Otherwise it takes the commoner of udp and cookie among its "
+    "clients (dominant), or udp if one client needs it (least-secure). A base takes the commonest policy of its "
+    "256 subnets, and each subnet that differs is a delegation. Ties go to the less strict policy.",
+    "A subnet counts as idle only because these captures show no query from it.",
+)
+
+
+def landscape_section(result: Landscape) -> Section:
+    families = {"IPv4": result.ipv4, "IPv6": result.ipv6}
+    tables = [_totals(result), _strategies(families), _uniformity(result), _cost(families)]
+    for label, family in families.items():
+        for title, groups in (("AS", family.by_as), ("Country", family.by_country)):
+            header = (title, "Clients", "Subnets", "Cookie subnets")
+            tables.append(
+                Table(
+                    f"{label} clients by {title.replace('C', 'c')}", header, [astuple(g) for g in (groups or [])[:TOP]]
+                )
+            )
+    sources = [(s.name, s.files, sum(s.packets.values()), s.masked, not s.excluded) for s in result.sources]
+    fates = sum((Counter(source.packets) for source in result.sources if not source.excluded), Counter())
+    pictures = [
+        Picture("Each IPv4 /16's policy, along a Hilbert curve. Numbers mark /8s.", lambda: policy_map(result)),
+        Picture("How alike the clients of an active subnet are.", lambda: uniformity_figure(result)),
+    ]
+    return Section(
+        "The DPAR landscape",
+        list(_findings(result, families)) or ["No client was counted. Add captures with `dnsurvey dpar ingest`."],
+        tables if result.sources else [],
+        list(_cautions(result)),
+        pictures if result.ipv4.clients or result.ipv6.clients else [],
+        _METHOD,
+        [Table("Sources", ("Source", "Files", "Packets", "Looks masked", "Used"), sources), packets_table(fates)],
+    )
+
+
+def _findings(result: Landscape, families: dict[str, FamilyLandscape]) -> Iterator[str]:
+    for label, family in families.items():
+        if family.clients:
+            sizes = FAMILIES[label.lower()]
+            yield (
+                f"{label}: {family.clients:,} clients in {family.active_subnets:,} /{sizes.subnet}s and "
+                f"{family.active_bases:,} /{sizes.base}s need {family.delegations:,} delegations ({result.strategy})."
+            )
+    if result.ipv4.clients:
+        yield (
+            f"{percent(result.ipv4.none_share_bases)} of all IPv4 /16s and {percent(result.ipv4.none_share_subnets)} "
+            "of all /24s sent no query here, and could publish none."
+        )
+
+
+def _cautions(result: Landscape) -> Iterator[str]:
+    used = [source for source in result.sources if not source.excluded]
+    for source in used:
+        if source.masked:
+            yield f"Addresses in source {source.name} look masked, which merges clients; see --exclude-source."
+    if cut := sum(source.cut_short for source in used):
+        yield f"{cut:,} capture(s) were cut short."
+    yield from loss_cautions(sum((Counter(source.losses) for source in used), Counter()))
+
+
+def _totals(result: Landscape) -> Table:
+    def row(label: str, value: Callable[[FamilyLandscape], object], *paper: object) -> tuple[object, ...]:
+        return label, value(result.ipv4), paper[0], value(result.ipv6), paper[1]
+
+    rows = [
+        row("Clients", lambda f: f.clients, None, None),
+        row("Active bases", lambda f: f.active_bases, 38_002, 56_891),
+        row("Active subnets", lambda f: f.active_subnets, 2_867_165, 195_036),
+        row("Bases that can publish none", lambda f: percent(f.none_share_bases), "42%", "~100%"),
+        row("Subnets that can publish none", lambda f: percent(f.none_share_subnets), "83%", "~100%"),
+        row("Median clients for each active base", lambda f: f.median_clients_per_base, 60, None),
+        row("Delegations", lambda f: f.delegations, 2_160_807, 193_680),
+        row("Delegations for each active base", lambda f: share(f.delegations, f.active_bases), 57, 3.4),
+    ]
+    return Table(f"Totals ({result.strategy})", _HEADER, rows, "The paper used DITL 2020 and the dominant strategy.")
+
+
+def _strategies(families: dict[str, FamilyLandscape]) -> Table:
+    rows = [
+        (f"{label}, {name}", *records.base_policies.values(), records.delegations, records.records)
+        for label, family in families.items()
+        for name, records in family.strategies.items()
+    ]
+    note = "Records count every IPv4 base, or every active IPv6 base, and the delegations."
+    return Table("Policies of active bases", ("", "none", "udp", "cookie", "Delegations", "Records"), rows, note)
+
+
+def _uniformity(result: Landscape) -> Table:
+    def column(counts: list[int], all_subnets: int) -> list[str]:
+        """Each share is of the heading above it, as in the paper."""
+        active, several, mixed = sum(counts), sum(counts[1:]), sum(counts[4:])
+        parts = [(all_subnets - active, all_subnets), (active, all_subnets), (counts[0], active), (several, active)]
+        parts += [*((n, several) for n in counts[1:4]), (mixed, several), *((n, mixed) for n in counts[4:])]
+        return [f"{f'{n:.1e}' if n > 1e9 else f'{n:,}'} ({percent(share(n, of))})" for n, of in parts]
+
+    names, paper4, paper6 = map(list, zip(*_PAPER_UNIFORMITY.values(), strict=True))
+    labels = ["No clients", "Some clients", names[0], "Several clients", *names[1:4], "Mixed", *names[4:]]
+    ours4, ours6 = ([family.uniformity[key] for key in _PAPER_UNIFORMITY] for family in (result.ipv4, result.ipv6))
+    columns = (column(ours4, 2**24), column(paper4, 2**24), column(ours6, 2**48), column(paper6, 2**48))
+    return Table("Uniformity within subnets (the paper's Table I)", _HEADER, list(zip(labels, *columns, strict=True)))
+
+
+def _cost(families: dict[str, FamilyLandscape]) -> Table:
+    rows = [
+        (f"{day.day} {label}", *astuple(day)[1:], percent(share(day.most_lookups, day.queries)))
+        for label, family in families.items()
+        for day in family.days[-_MAX_DAYS:]
+    ]
+    paper = ("  paper, a campus", 4_298_078, 15_246, 978, 3_788, 978, 4_766, percent(4_766 / 4_298_078))
+    header = ("Day (UTC)", "Queries", "Addresses", "Bases", "Subnets", "Least look-ups", "Most", "Most, of queries")
+    note = f"With a TTL of one day. The last {_MAX_DAYS} days at most; the JSON has them all."
+    return Table("What enforcement would cost a server", header, [*rows, paper], note)
+
+
+def hilbert(indices: NDArray[np.int64], order: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The column and row of each index on a curve that fills a square of side 2**order."""
+    x, y = np.zeros_like(indices), np.zeros_like(indices)
+    for level in range(order):
+        side, quadrant = 1 << level, indices >> 2 * level & 3
+        x, y = (
+            np.choose(quadrant, [y, x, x + side, 2 * side - 1 - y]),
+            np.choose(quadrant, [x, y + side, y + side, side - 1 - x]),
+        )
+    return x, y
+
+
+def policy_map(result: Landscape) -> "Figure":
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    shades = {"no clients": "#eef0f3", "none, with delegations": COLOURS[5], "udp": COLOURS[1], "cookie": COLOURS[2]}
+    shade_of = {Policy.NONE: 1, Policy.UDP: 2, Policy.COOKIE: 3}
+    grid = np.zeros((256, 256), np.uint8)
+    x, y = hilbert(np.array(list(result.ipv4_bases), np.int64), 8)
+    grid[y, x] = [shade_of[policy] for policy in result.ipv4_bases.values()]
+    figure, axes = chart("", "")
+    axes.imshow(grid, cmap=ListedColormap(list(shades.values())), vmin=0, vmax=3, interpolation="none")
+    axes.set_axis_off()
+    for first in range(0, 256, 16):
+        x, y = hilbert(np.array([first << 8]), 8)
+        axes.text(x[0] // 16 * 16 + 8, y[0] // 16 * 16 + 8, str(first), ha="center", va="center", fontsize=7)
+    handles = [Patch(color=colour, label=label) for label, colour in shades.items()]
+    axes.legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
+    return figure
+
+
+def uniformity_figure(result: Landscape) -> "Figure":
+    figure, axes = chart("", "Share of active subnets", shares=True)
+    places = np.arange(len(_PAPER_UNIFORMITY))
+    for offset, label, family in ((-0.2, "IPv4", result.ipv4), (0.2, "IPv6", result.ipv6)):
+        heights = [share(family.uniformity[key], family.active_subnets) or 0 for key in _PAPER_UNIFORMITY]
+        axes.bar(places + offset, heights, 0.4, label=label)
+    axes.set_xticks(places, [name for name, *_ in _PAPER_UNIFORMITY.values()], rotation=35, ha="right")
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,85 @@
+"""`dpar ingest` on 20 million packets from 200,000 clients, beside tshark and bare decompression."""
+
+import json
+import random
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from isal import igzip
+
+from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.lab.traffic import PCAP_HEADER, START, pcap_record, query_frame
+from harness import CORES, Figures, compare, target, timed, verify
+
+PACKETS, CLIENTS, FILES = 20_000_000, 200_000, 8
+TSHARK_PACKETS = 250_000  # it slows down as it goes, so a short file favours it
+
+DECOMPRESS = """
+import sys
+from isal import igzip
+with igzip.open(sys.argv[1]) as file:
+    while file.read(1 << 18):
+        pass
+"""
+
+
+def records(count: int, addresses: list[bytes], draw: random.Random, first: int) -> bytes:
+    """Clients in random order, the worst case for the cache: 15% IPv6, 10% with cookies, 1% over TCP."""
+    transports = draw.choices(("udp", "cookie", "tcp"), (89, 10, 1), k=count)
+    pairs = zip(draw.choices(addresses, k=count), transports, strict=True)
+    return b"".join(
+        pcap_record(query_frame(a, kind, n), START + n // 10_000) for n, (a, kind) in enumerate(pairs, first)
+    )
+
+
+def run(folder: Path) -> None:
+    draw = random.Random(1)
+    numbers = np.random.default_rng(1).choice(2**24, CLIENTS, replace=False).tolist()
+    addresses = [
+        (0x20010DB8 << 96 | n << 72 | 1).to_bytes(16) if n % 20 < 3 else (10 << 24 | n).to_bytes(4) for n in numbers
+    ]
+    (folder / "parts").mkdir()
+    (folder / "small").write_bytes(PCAP_HEADER + records(TSHARK_PACKETS, addresses, draw, 0))
+    with open(folder / "plain", "wb") as plain, igzip.open(folder / "gzip", "wb") as packed:
+        for index in range(FILES):
+            part = records(PACKETS // FILES, addresses, draw, index * PACKETS // FILES)
+            (folder / f"parts/{index}").write_bytes(PCAP_HEADER + part)
+            for file in (plain, packed):
+                file.write(PCAP_HEADER * (index == 0) + part)
+
+    def ours(name: str, packets: int = PACKETS, cores: Sequence[int] = CORES[:1]) -> Figures:
+        (db := folder / "ingest.db").unlink(missing_ok=True)
+        usage = timed([*DNSURVEY, "dpar", "ingest", folder / name, "--db", db, "--jobs", len(cores), "--json"], *cores)
+        result = json.loads(usage.output)
+        verify(sum(result["queries"].values()) == sum(result["packets"].values()) == packets, usage.output)
+        return {"packets/s": packets / usage.seconds, "seconds": usage.seconds, "MB": usage.megabytes}
+
+    def tshark() -> Figures:
+        fields = ["-e", "ip.src", "-e", "ipv6.src", "-e", "tcp.dstport", "-e", "dns.opt.code"]
+        usage = timed(
+            ["tshark", "-n", "-r", folder / "small", "-Y", "dns.flags.response == 0", "-T", "fields", *fields]
+        )
+        verify(usage.output.count("\n") == TSHARK_PACKETS, "tshark missed queries")
+        return {"packets/s": TSHARK_PACKETS / usage.seconds, "seconds": usage.seconds, "MB": usage.megabytes}
+
+    result = compare(
+        f"Counting queries by client: {PACKETS:,} packets, {CLIENTS:,} clients",
+        {
+            "plain": lambda: ours("plain"),
+            "plain, an eighth": lambda: ours("parts/0", PACKETS // FILES),
+            f"tshark, {TSHARK_PACKETS:,} packets": tshark,
+            "gzip": lambda: ours("gzip"),
+            "decompressing alone": lambda: {
+                "seconds": timed([sys.executable, "-c", DECOMPRESS, folder / "gzip"]).seconds
+            },
+            "8 files, one core": lambda: ours("parts"),
+            "8 files, two cores": lambda: ours("parts", cores=CORES[:2]),
+        },
+    )
+    plain, eighth, peer, packed, unpacking, one, two = result.values()
+    target("plain / tshark", plain["packets/s"] / peer["packets/s"], least=250)
+    target("gzip time / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.5)
+    target("two cores / one", one["seconds"] / two["seconds"], least=1.7)
+    target("memory / memory for an eighth of the packets", plain["MB"] / eighth["MB"], most=1.5)

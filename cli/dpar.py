@@ -1,0 +1,149 @@
+"""DNS protocol advertisement records: ingest, landscape, prefixes, zone, check."""
+
+import json
+import os
+import sys
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ..analysis.views import Section, Table, printable
+from ..protocol.addresses import parse_address, parse_network
+from ..protocol.dpar import MEANING, SUBNETS, Record
+from ..protocol.errors import DnsurveyError
+from . import common
+from .common import DEFAULT_DB, Asn, Db, Excluded, Figure, Json, Resolver, command
+
+app = common.group("DPAR: the landscape from captures, and records to publish.")
+
+
+class Strategy(StrEnum):
+    dominant = "dominant"
+    least_secure = "least-secure"
+
+
+@command(app, "dpar ingest ditl-2020/ --db ditl.db --jobs 8")
+def ingest(
+    paths: Annotated[list[Path], Argument(metavar="PATH...", help="Captures, folders of them, or - for stdin.")],
+    db: Db = DEFAULT_DB,
+    port: common.ServerPort = 53,
+    source: Annotated[
+        str | None, Option(metavar="NAME", help="A label for these captures.", show_default="from their folders")
+    ] = None,
+    jobs: Annotated[int, Option(min=0, metavar="N", help="Worker processes; 0 is one for each core.")] = 1,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose workers see the files.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Count each client's queries in captures. Running it again resumes."""
+    from ..analysis.dpar import accounts
+    from ..analysis.dpar import ingest as ingesting
+
+    result = ingesting.ingest(paths, db, port, source, jobs or os.cpu_count() or 1, scheduler)
+    queries = ", ".join(f"{result.queries[kind]:,} {kind}" for kind in ("udp", "cookie", "tcp"))
+    section = Section(
+        "Ingest",
+        [f"{result.files:,} file(s) counted, {result.already_counted:,} already counted. Queries: {queries}."],
+        [accounts.packets_table(result.packets), Table("Sources", ("Source", "Files"), list(result.sources.items()))],
+        [*accounts.loss_cautions(result.losses), *(f"{path} is not a capture." for path in result.ignored)],
+    )
+    common.show(as_json, vars(result), section)
+    for failure in result.failed:
+        print(f"error: {printable(failure)}", file=sys.stderr)
+    if result.failed:
+        raise typer.Exit(2)
+    if not (result.files or result.already_counted):
+        raise DnsurveyError(f"no capture was found in {', '.join(map(str, paths))}")
+
+
+@command(app, "dpar landscape --db ditl.db --exclude-source i-root l-root")
+def landscape(
+    db: Db = DEFAULT_DB,
+    asn: Asn = None,
+    strategy: Annotated[Strategy, Option(help="How a subnet's clients set its policy.")] = Strategy.dominant,
+    exclude_source: Excluded = None,
+    figure: Figure = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate the records that today's clients would need."""
+    from ..analysis.dpar.landscape import analyse_landscape
+    from ..analysis.dpar.landscape_view import landscape_section
+    from ..db.store import Database
+
+    with Database(db) as database:
+        result = analyse_landscape(database, common.as_table(asn), strategy.value, exclude_source or ())
+    common.show(as_json, result.to_json(), landscape_section(result), figure)
+
+
+@command(app, "dpar prefixes ip2asn-combined.tsv.gz --figure prefixes.png")
+def prefixes(
+    tables: Annotated[list[Path], Argument(metavar="TABLE...", help="iptoasn, IPASN or pfx2as files.")],
+    figure: Figure = None,
+    as_json: Json = False,
+) -> None:
+    """Count the ASes in each block, and the lengths of announced prefixes."""
+    from ..analysis.dpar.prefixes import analyse_prefixes, prefixes_section
+    from ..inputs.as_table import read_as_table
+
+    result = analyse_prefixes([read_as_table(path) for path in tables])
+    common.show(as_json, result.to_json(), prefixes_section(result), figure)
+
+
+@command(app, "dpar zone 10.4.0.0/16 --db outgoing.db")
+def zone(
+    networks: Annotated[list[str], Argument(metavar="PREFIX...", help="Your prefixes, /24 or /48 at the longest.")],
+    db: Db = DEFAULT_DB,
+    ttl: Annotated[
+        int, Option(min=0, max=2**31 - 1, metavar="SECONDS", help="The paper advises 3 to 48 hours.")
+    ] = 10800,
+    ns: Annotated[str | None, Option(metavar="NAME", help="Add SOA and NS records, to make a whole zone.")] = None,
+    exclude_source: Excluded = None,
+    as_json: Json = False,
+) -> None:
+    """Print reverse-zone TXT records that lock out no client in the data."""
+    from ..analysis.dpar.publish import records_for, zone_lines
+    from ..db.store import Database
+
+    with Database(db) as database:
+        records = records_for(database, [parse_network(text) for text in networks], exclude_source or ())
+    print(
+        json.dumps({"records": list(map(asdict, records))}, indent=2)
+        if as_json
+        else "\n".join(zone_lines(records, ttl, ns))
+    )
+
+
+@command(app, "dpar check 'v=dpar1 cookie'")
+def check(
+    record: Annotated[str | None, Argument(metavar="[RECORD]", help="The text of a TXT record.")] = None,
+    address: Annotated[str | None, Option(metavar="ADDR", help="Look up the policy for this address.")] = None,
+    resolver: Resolver = None,
+    as_json: Json = False,
+) -> None:
+    """Validate and explain a record, or find the policy for an address."""
+    if record is not None and address is None:
+        # As dig prints it: quoted, and perhaps in several strings.
+        parsed = Record.from_text(record.strip().replace('" "', "").strip('"'))
+        delegated = [index for index in range(SUBNETS) if parsed.delegates(index)]
+        lines = [f"Valid. Policy {parsed.policy}: {MEANING[parsed.policy]}."]
+        if delegated:
+            lines.append(f"It delegates {len(delegated)} of its {SUBNETS} subnets: {' '.join(map(str, delegated))}")
+        common.show(as_json, {"policy": str(parsed.policy), "delegated": delegated}, Section("Record", lines))
+    elif address is not None and record is None:
+        from ..defense.advertisements import find_policy
+
+        policy, steps = find_policy(parse_address(address), common.resolver_or_default(resolver))
+        found = {
+            name: s.record.to_text() if s.status == "found" else f"{s.status} {s.detail}".strip()
+            for name, s in steps.items()
+        }
+        lines = [*(f"{name} {text}" for name, text in found.items()), f"Policy {policy}: {MEANING[policy]}."]
+        common.show(as_json, {"policy": str(policy), "lookups": found}, Section("Policy", lines))
+        raise typer.Exit(any(step.status == "failed" for step in steps.values()))
+    else:
+        raise DnsurveyError("give either a record or --address")

@@ -1,0 +1,1 @@
+"""The guard (challenge-response, DPAR enforcement) and the CGuard resolver."""

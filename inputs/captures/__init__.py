@@ -1,0 +1,1 @@
+"""Packet captures: file formats, then packets, then reassembly, then a sink for DNS messages."""

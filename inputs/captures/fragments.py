@@ -1,0 +1,62 @@
+"""Puts IP fragments together again, in bounded memory."""
+
+from collections import Counter, OrderedDict
+
+MAX_BYTES = 16 << 20
+MAX_PIECES = 256  # of one datagram
+TIMEOUT = 30  # after which an ID is taken to be reused
+_OVERHEAD = 256  # what a piece costs beyond its data
+
+
+class _Datagram:
+    __slots__ = ("cost", "pieces", "seconds", "size")
+
+    def __init__(self, seconds: int) -> None:
+        self.seconds = seconds
+        self.pieces: dict[int, bytes] = {}
+        self.size: int | None = None
+        self.cost = 0
+
+    def whole(self) -> bytes | None:
+        if self.size is None or self.cost - _OVERHEAD * len(self.pieces) < self.size:
+            return None
+        data = bytearray()
+        for offset in sorted(self.pieces):
+            if offset > len(data):
+                return None
+            data += self.pieces[offset][len(data) - offset :]
+        return bytes(data[: self.size])
+
+
+class Fragments:
+    def __init__(self, losses: Counter[str]) -> None:
+        self._losses = losses
+        self._waiting: OrderedDict[bytes, _Datagram] = OrderedDict()
+        self._cost = 0
+
+    def add(self, key: bytes, offset: int, is_last: bool, data: bytes, seconds: int) -> bytes | None:
+        """The whole payload, once this piece completes it."""
+        datagram = self._waiting.get(key)
+        if datagram and (seconds - datagram.seconds > TIMEOUT or len(datagram.pieces) >= MAX_PIECES):
+            self._abandon(key)
+        datagram = self._waiting.setdefault(key, _Datagram(seconds))
+        if offset not in datagram.pieces:
+            datagram.pieces[offset] = data
+            datagram.cost += len(data) + _OVERHEAD
+            self._cost += len(data) + _OVERHEAD
+        if is_last:
+            datagram.size = offset + len(data)
+        whole = datagram.whole()
+        if whole is not None:
+            self._cost -= self._waiting.pop(key).cost
+        while self._cost > MAX_BYTES:
+            self._abandon(next(iter(self._waiting)))
+        return whole
+
+    def finish(self) -> None:
+        for key in list(self._waiting):
+            self._abandon(key)
+
+    def _abandon(self, key: bytes) -> None:
+        self._cost -= self._waiting.pop(key).cost
+        self._losses["incomplete_datagrams"] += 1

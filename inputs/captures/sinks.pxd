@@ -1,0 +1,53 @@
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+
+from ...protocol.layout cimport Layout
+
+
+cdef struct Flow:
+    uint8_t[16] source  # an IPv4 address takes the first four bytes; the rest are zero
+    uint8_t[16] destination
+    uint16_t source_port
+    uint16_t destination_port
+    uint8_t family
+    uint8_t protocol
+    int64_t seconds
+
+
+cdef enum:
+    UDP = 17
+    TCP = 6
+    FLOW_KEY = 38  # the bytes before `seconds`
+    QUEUE = 16
+
+
+cdef class Sink:
+    cdef readonly bint wants_responses
+
+    cdef int hear(self, const Flow* flow, const Layout* message, size_t size) except -1
+
+
+cdef struct Client:
+    uint64_t high
+    uint64_t low
+    uint32_t label  # day, then family; 0 is an empty slot
+    uint32_t[3] queries
+
+
+cdef struct Waiting:
+    uint64_t high
+    uint64_t low
+    uint64_t hash
+    uint32_t label
+    int kind
+
+
+cdef class ClientCounter(Sink):
+    cdef Client* slots
+    cdef size_t mask
+    cdef size_t used
+    cdef uint64_t salt
+    cdef Waiting[QUEUE] queue
+    cdef unsigned int turn
+
+    cdef int settle(self, Waiting* query) except -1
+    cdef int resize(self, size_t size) except -1

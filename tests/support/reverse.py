@@ -1,0 +1,21 @@
+"""Reverse zones that `dpar zone` wrote, on a real server."""
+
+from dnsurvey.analysis.dpar.ingest import ingest
+from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.lab.traffic import write_capture
+
+from .commands import run, saved
+
+REVERSE_SERVER = "127.0.1.9"
+
+
+def zone_file(folder, queries, *prefixes):
+    write_capture(folder / "traffic/x", queries)
+    ingest([folder / "traffic"], folder / "traffic.db")
+    return saved(
+        folder, run("dpar", "zone", *prefixes, "--ns", "ns.example", "--db", folder / "traffic.db").stdout, "zone"
+    )
+
+
+def serving(path):
+    return RealServer("nsd", [REVERSE_SERVER], {path.read_text().split()[0]: path}).start(path.parent)
