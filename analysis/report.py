@@ -14,6 +14,8 @@ from ..db.store import Database
 from ..inputs.as_table import AsTable
 from ..protocol.errors import InputError
 from ..protocol.version import VERSION
+from .channels.support import analyse_channels
+from .channels.view import channels_section
 from .dpar.landscape import analyse_landscape
 from .dpar.landscape_view import landscape_section
 from .dpar.prefixes import analyse_prefixes, prefixes_section
@@ -28,6 +30,8 @@ def report_sections(database: Database, table: AsTable | None, exclude_sources: 
     sections = []
     if commands & {"scan", "serve"}:
         sections.append(pools_section(analyse_pools(database, table)))
+    if "channels" in commands:
+        sections.append(channels_section(analyse_channels(database)))
     if "ingest" in commands:
         sections.append(landscape_section(analyse_landscape(database, table, exclude_sources=exclude_sources)))
         if table:

@@ -14,6 +14,7 @@ from ..protocol.dpar import FAMILIES, IPV4
 from ..protocol.errors import DnsurveyError, quoted
 from ..protocol.outcomes import Arrival, Reply
 from .chains import KINDS, WIDTH, read_chains
+from .channels.verdicts import PROBED, all_rounds, chosen_round, domain_verdicts, server_rows
 from .dpar.clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client
 from .pools import pool_members
 from .provenance import chosen_scans
@@ -95,17 +96,35 @@ def _clients(connection: Connection) -> Frames:
             yield frame.select(address.alias("address"), *TRANSPORTS)
 
 
-TABLES: dict[str, Callable[[Connection], Frames]] = {
+def _domains(connection: Connection, round_id: int | None = None) -> Frames:
+    frame = domain_verdicts(connection, chosen_round(all_rounds(connection), round_id))
+    first = ("rank", pl.col("name").alias("domain"), *PROBED)
+    yield frame.select(*first, pl.exclude("rank", "name", "has_a", "provider", *PROBED))
+
+
+def _servers(connection: Connection, round_id: int | None = None) -> Frames:
+    chosen = chosen_round(all_rounds(connection), round_id)
+    addresses = pl.col("answer").str.extract_all(r"\S+")
+    yield server_rows(connection, chosen.id if chosen else 0).with_columns(addresses).rename({"name": "domain"})
+
+
+TABLES: dict[str, Callable[..., Frames]] = {
     "arrivals": _arrivals,
     "replies": _replies,
     "resolvers": _resolvers,
     "pools": _pools,
+    "domains": _domains,
+    "servers": _servers,
     "clients": _clients,
 }
 
 
-def table_frames(connection: Connection, name: str) -> Frames:
+def table_frames(connection: Connection, name: str, round_id: int | None = None) -> Frames:
     """At least one frame, so that an empty table keeps its columns."""
     if name not in TABLES:
         raise DnsurveyError(f"there is no table {quoted(name)}; choose from {', '.join(TABLES)}")
-    return TABLES[name](connection)
+    if round_id is None:
+        return TABLES[name](connection)
+    if name not in ("domains", "servers"):
+        raise DnsurveyError("only domains and servers come in rounds")
+    return TABLES[name](connection, round_id)

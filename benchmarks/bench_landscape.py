@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+from harness import Figures, compare, target, timed, verify
 
 from dnsurvey.analysis.dpar.counting import Counted, File
 from dnsurvey.analysis.dpar.ledger import Ledger
@@ -11,7 +12,6 @@ from dnsurvey.db.store import Database
 from dnsurvey.inputs.captures.reader import Capture
 from dnsurvey.inputs.captures.sinks import COUNTS
 from dnsurvey.lab.programs import DNSURVEY
-from harness import Figures, compare, target, timed, verify
 
 SUBNETS, CLIENTS = 2_900_000, 15_000_000
 

@@ -44,6 +44,15 @@ AllowReserved = Annotated[
     bool,
     typer.Option("--allow-reserved", help="Lift the block on loopback, private and other special space."),
 ]
+RootHints = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Where iteration starts.", show_default="the public root")
+]
+TrustAnchor = Annotated[Path | None, typer.Option(metavar="FILE", help="DS or DNSKEY records, such as root.key.")]
+Timeout = Annotated[float, typer.Option(min=0.01, max=60, metavar="SECONDS", help="How long to wait for one answer.")]
+Round = Annotated[
+    int | None,
+    typer.Option("--round", metavar="ID", help="The channels round.", show_default="the latest complete one"),
+]
 
 
 class _Command(TyperCommand):

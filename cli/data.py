@@ -65,6 +65,7 @@ def export(
     db: Db = DEFAULT_DB,
     kind: Annotated[Format | None, Option("--format", show_default="by the file's ending, else csv")] = None,
     output: Annotated[Path | None, Option("-o", "--output", metavar="FILE", show_default="standard output")] = None,
+    round_id: common.Round = None,
 ) -> None:
     """Write one table as CSV, JSON lines or Parquet."""
     from ..analysis.tables import table_frames
@@ -75,7 +76,7 @@ def export(
     if kind is Format.parquet and output is None and sys.stdout.isatty():
         raise DnsurveyError("Parquet is binary; name a file with -o")
     with Database(db) as database, database.read() as connection:
-        frames = table_frames(connection, table)
+        frames = table_frames(connection, table, round_id)
         if output:
             database.refuse_as_output(output)
         with open(output, "wb") if output else contextlib.nullcontext(sys.stdout.buffer) as file:

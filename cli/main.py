@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -10,12 +11,13 @@ import typer
 from ..analysis.views import printable
 from ..protocol.errors import DnsurveyError, IncompleteError
 from ..protocol.version import VERSION
-from . import data, dpar, survey
+from . import channels, data, dpar, survey
 from .common import group
 
 app = group("Measure the DNS: open resolvers and their pools, channel support, and the DPAR landscape.", True)
 for commands in (survey.app, data.app):
     app.add_typer(commands)
+app.add_typer(channels.app, name="channels")
 app.add_typer(dpar.app, name="dpar")
 
 
@@ -29,6 +31,7 @@ def _show_version(wanted: bool) -> None:
 def _options(
     _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
+    warnings.filterwarnings("ignore", module=r"dns\.dnssecalgs")  # about DSA, which we never use
     handler = logging.StreamHandler()
     handler.setFormatter(_PlainText())
     logging.basicConfig(handlers=[handler])

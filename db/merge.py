@@ -1,4 +1,4 @@
-"""Joins databases. Scans and runs carry UUIDs, so merging again adds only what is new."""
+"""Joins databases. Scans, rounds and runs carry UUIDs, so merging again adds only what is new."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, Table, select
 
 from ..protocol.errors import InputError
-from .schema import arrivals, captures, clients, replies, runs, scan_targets, scans, tallies
+from .schema import arrivals, captures, clients, domains, replies, rounds, runs, scan_targets, scans, servers, tallies
 from .store import Database, driver_of
 
 _ROWS_OF = {"scan": replies, "serve": arrivals, "ingest": captures}
@@ -38,16 +38,28 @@ class _Merge:
             scan_ids[scan["id"]] = scan_id
             if before is None:
                 self._copy(scan_targets, "scan_id", scan["id"], scan_id)
+        round_ids = {row["id"]: self._merge_round(row) for row in self._all(rounds)}
         for run in self._all(runs):
-            run["scan_id"] = scan_ids.get(run["scan_id"])
+            run["scan_id"], run["round_id"] = scan_ids.get(run["scan_id"]), round_ids.get(run["round_id"])
             if run["command"] == "ingest" and self._counted_elsewhere(run):
                 continue
             run_id, before = self._adopt(runs, run, progress="commits")
             held = before["stored"] if before else 0
-            if run["stored"] > held:
+            if run["stored"] > held and run["command"] in _ROWS_OF:
                 self._copy(_ROWS_OF[run["command"]], "run_id", run["id"], run_id, skip=held)
                 if run["command"] == "ingest":
                     self._replace_tallies(run["id"], run_id)
+
+    def _merge_round(self, row: dict[str, Any]) -> int:
+        """The copy that got further replaces the other, so that a domain's rows all come from one visit."""
+        round_id, before = self._adopt(rounds, row, progress="done")
+        if before is None or row["done"] > before["done"]:
+            for table in (domains, servers):
+                self._added[table.name] -= self._ours.execute(
+                    table.delete().where(table.c.round_id == round_id)
+                ).rowcount
+                self._copy(table, "round_id", row["id"], round_id)
+        return round_id
 
     def _counted_elsewhere(self, run: dict[str, Any]) -> bool:
         """Whether other runs of ours hold all its captures. Counts are sums, so part of a run cannot be left out."""

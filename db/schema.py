@@ -53,6 +53,20 @@ scan_targets = Table(
     Column("allowed", LargeBinary, nullable=False),
 )
 
+# One pass of `channels measure` over one list.
+rounds = Table(
+    "rounds",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("uuid", Text, nullable=False, unique=True),
+    Column("started", Float, nullable=False),
+    Column("vantage", Text, nullable=False),
+    Column("list_name", Text, nullable=False),
+    Column("list_digest", Text, nullable=False),
+    Column("size", Integer, nullable=False),
+    Column("done", Integer, nullable=False),
+)
+
 # One start of a command. Its rows are only ever added, in the same transaction as `stored`.
 runs = Table(
     "runs",
@@ -61,6 +75,7 @@ runs = Table(
     Column("uuid", Text, nullable=False, unique=True),
     Column("command", Text, nullable=False),
     Column("scan_id", ForeignKey("scans.id")),
+    Column("round_id", ForeignKey("rounds.id")),
     Column("version", Text, nullable=False),
     Column("started", Float, nullable=False),
     Column("updated", Float, nullable=False),
@@ -110,6 +125,46 @@ arrivals = Table(
     Column("step", Integer),
     Column("asked", Integer),
     Column("issued", Integer),
+)
+
+domains = Table(
+    "domains",
+    metadata,
+    Column("round_id", ForeignKey("rounds.id"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("rank", Integer, nullable=False),
+    Column("time", Float, nullable=False),
+    Column("zone", Text),
+    Column("reason", Text),  # why it is unmeasured
+    Column("ns_differ", Boolean),
+    Column("unresolved", Integer),
+    Column("chain", Text),
+    Column("chain_reason", Text),
+    sqlite_with_rowid=False,
+)
+
+# A verdict is true, false with a reason, or NULL with a reason.
+servers = Table(
+    "servers",
+    metadata,
+    Column("round_id", ForeignKey("rounds.id"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("address", Text, primary_key=True),
+    Column("server", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("tcp", Boolean),
+    Column("tcp_reason", Text),
+    Column("dnssec", Boolean),
+    Column("dnssec_reason", Text),
+    Column("udq", Boolean),
+    Column("udq_reason", Text),
+    Column("cookies", Boolean),
+    Column("keeps_case", Boolean),
+    Column("tls", Boolean),
+    Column("answer", Text),
+    Column("udp_ms", Float),
+    Column("tcp_ms", Float),
+    sqlite_with_rowid=False,
 )
 
 # A capture is counted once for each port. Digests are of its unpacked content.

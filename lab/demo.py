@@ -11,12 +11,16 @@ from typing import Any
 
 from sqlalchemy import select
 
+from ..analysis.channels.verdicts import DAY
 from ..analysis.report import write_report
 from ..analysis.views import Section, Table, percent
 from ..db.schema import scans
 from ..db.store import Database
 from ..inputs.as_table import read_as_table
 from ..protocol.errors import DnsurveyError
+from ..scanner.channels.measure import MeasureOptions, measure
+from .domains import ROUND_DAYS
+from .hosting import Hosting
 from .internet import Internet, internet
 from .layout import REAL_RESOLVERS, SIMULATED_RESOLVERS, Layout
 from .population import OPEN, true_pools, true_summary
@@ -39,6 +43,7 @@ def run_demo(out: Path, layout: Layout) -> tuple[Section, bool]:
         parts = {"Survey of the simulated hosts": list(_survey(lab))}
         seconds = time.monotonic() - began
         parts["Survey of real programs"] = list(_real_survey(lab))
+        parts["Channel support"] = list(_channels(lab))
         parts["DPAR landscape"] = list(_landscape(lab))
     with Database(db) as database:
         write_report(database, report, read_as_table(lab.as_table), banner=BANNER)
@@ -151,6 +156,41 @@ def _real_survey(lab: Internet) -> Iterator[Row]:
         same = row["kind"] == kind and set() < set(row["egress"]) <= set(resolver.sources)
         among = f"some of {len(resolver.sources)}" if len(resolver.sources) > 1 else resolver.sources[0]
         yield name, f"{row['kind']} via {' '.join(row['egress'])}", f"{kind} via {among}", same
+
+
+def _channels(lab: Internet) -> Iterator[Row]:
+    log.info(
+        "measuring %d lab domains in %d rounds, with a clock that skips the weeks", len(lab.listed), len(ROUND_DAYS)
+    )
+    options = MeasureOptions(
+        lab.top_list,
+        root_hints=lab.hosting.root_hints,
+        trust_anchor=lab.hosting.trust_anchor,
+        rate=0,
+        concurrency=30,
+        timeout=0.3,
+        tries=5 if lab.layout.loss else 2,
+        port=lab.layout.port,
+        allow_reserved=True,
+        vantage="lab",
+    )
+    measure_rounds(options, lab.db, lab.hosting)
+    found = {row["domain"]: row for row in _exported(lab, "domains")}
+    true = {entry.name: entry.truth() for entry in lab.listed}
+    for key in next(iter(true.values())):
+        counts = [sum(row[key] in (True, "secure") for row in rows.values()) for rows in (found, true)]
+        yield (
+            f"domains with {key.replace('_', ' ')}",
+            counts[0],
+            counts[1],
+            all(found[n][key] == true[n][key] for n in true),
+        )
+
+
+def measure_rounds(options: MeasureOptions, db: Path, hosting: Hosting) -> None:
+    """As if over the last four weeks."""
+    for hosting.day in ROUND_DAYS:
+        measure(options, db, lambda: time.time() - (ROUND_DAYS[-1] - hosting.day) * DAY)
 
 
 def _landscape(lab: Internet) -> Iterator[Row]:

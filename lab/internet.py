@@ -8,15 +8,19 @@ from pathlib import Path
 
 from ..protocol.addresses import Endpoint
 from ..protocol.errors import DnsurveyError
-from .hierarchy import serve_hierarchy
+from .domains import Listed, list_text, make_domains, make_list
+from .hosting import Hosting, hosted
 from .hosts import Hosts
-from .layout import PROBE_SERVER, PROBE_ZONE, Layout, root_hints
+from .layout import PROBE_SERVER, PROBE_ZONE, Layout
+from .namespace import has_ipv6
 from .population import Host, as_table_text, make_population
 from .programs import installed, own_server
 from .real_resolvers import CAST, RealResolver
 from .stations import Stations
 
 log = logging.getLogger(__name__)
+
+_ORDINARY_DOMAINS = 100
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,16 @@ class Internet:
     stations: Stations
     hosts: list[Host]
     real: dict[str, RealResolver]
+    hosting: Hosting
+    listed: list[Listed]
 
     @property
     def as_table(self) -> Path:
         return self.folder / "lab-asn.tsv"
 
     @property
-    def root_hints(self) -> Path:
-        return self.folder / "root.hints"
+    def top_list(self) -> Path:
+        return self.folder / "lab-top.csv"
 
     def scan_arguments(self, targets: str) -> list[object]:
         port = [] if self.layout.port == 53 else ["--port", self.layout.port]
@@ -49,10 +55,12 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
     server = Endpoint(PROBE_SERVER, layout.port)
     with contextlib.ExitStack() as stack:
         stations = stack.enter_context(Stations(seed=layout.seed))
-        lab = Internet(layout, folder, db, stations, make_population(layout.resolvers, layout.seed), {})
+        domains = make_domains(layout.seed, _ORDINARY_DOMAINS, has_ipv6())
+        hosting = stack.enter_context(hosted(stations, domains, folder, layout, {PROBE_ZONE: PROBE_SERVER}))
+        hosts = make_population(layout.resolvers, layout.seed)
+        lab = Internet(layout, folder, db, stations, hosts, {}, hosting, make_list(domains, layout.seed))
         lab.as_table.write_text(as_table_text())
-        lab.root_hints.write_text(root_hints())
-        serve_hierarchy(stations, {PROBE_ZONE: PROBE_SERVER}, layout.port)
+        lab.top_list.write_text(list_text(lab.listed))
         stack.enter_context(own_server(["serve", PROBE_ZONE, "--listen", server, "--db", db], folder / "serve.log"))
         Hosts(stations, lab.hosts, layout.port, server)
         for name, resolver in CAST.items():

@@ -74,3 +74,8 @@ def add_address(address: str) -> None:
     with socket.socket() as sock, contextlib.suppress(FileExistsError):
         request = struct.pack("16sH2x4s16x", f"lo:{packed.hex()}".encode(), socket.AF_INET, packed)
         fcntl.ioctl(sock, _SIOCSIFADDR, request)
+
+
+def has_ipv6() -> bool:
+    listing = Path("/proc/thread-self/net/if_inet6")
+    return listing.exists() and pack("::1").hex() in listing.read_text()

@@ -20,9 +20,8 @@ def run_playground(out: Path, layout: Layout) -> None:
         if layout.isolated:
             own_user = Path("/proc/self/uid_map").read_text().split()[2] == "1"
             options = "--user --preserve-credentials " if own_user else ""
-            print(
-                f"\nThe lab has a private network. Enter it from another terminal:\n\n  nsenter {options}--net -t {os.getpid()}"
-            )
+            print("\nThe lab has a private network. Enter it from another terminal:\n")
+            print(f"  nsenter {options}--net -t {os.getpid()}")
         print("\nCommands to try:\n")
         for words in _suggestions(lab):
             print(f"  {shlex.join(['dnsurvey', *map(str, words)])}")
@@ -39,4 +38,8 @@ def _suggestions(lab: Internet) -> Iterator[list[object]]:
     if lab.real:
         yield [*lab.scan_arguments(REAL_RESOLVERS), "--cooldown", 2]
     yield ["pools", "--db", lab.db, "--asn", lab.as_table]
+    roots = ["--root-hints", lab.hosting.root_hints, "--trust-anchor", lab.hosting.trust_anchor, "--allow-reserved"]
+    roots += ["--port", lab.layout.port]
+    yield ["channels", "measure", lab.top_list, *roots, "--rate", 0, "--timeout", 0.5, "--db", lab.db]
+    yield ["channels", "report", "--db", lab.db]
     yield ["report", "--db", lab.db, "--asn", lab.as_table, "-o", lab.folder / "report.html"]

@@ -9,13 +9,14 @@ V = TypeVar("V")
 
 
 class Expiring(Generic[K, V]):
-    """When full, the entry used least recently goes."""
+    """When the weights add up to more than `capacity`, the entries used least recently go."""
 
-    __slots__ = ("_entries", "capacity")
+    __slots__ = ("_entries", "_weight", "capacity")
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
-        self._entries: OrderedDict[K, tuple[float, V]] = OrderedDict()
+        self._entries: OrderedDict[K, tuple[float, V, int]] = OrderedDict()
+        self._weight = 0
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -27,11 +28,13 @@ class Expiring(Generic[K, V]):
         self._entries.move_to_end(key)
         return entry[1]
 
-    def put(self, key: K, value: V, until: float) -> None:
-        self._entries[key] = (until, value)
-        self._entries.move_to_end(key)
-        if len(self._entries) > self.capacity:
-            self._entries.popitem(last=False)
+    def put(self, key: K, value: V, until: float, weight: int = 1) -> None:
+        self.discard(key)
+        self._entries[key] = (until, value, weight)
+        self._weight += weight
+        while self._weight > self.capacity:
+            self._weight -= self._entries.popitem(last=False)[1][2]
 
     def discard(self, key: K) -> None:
-        self._entries.pop(key, None)
+        if entry := self._entries.pop(key, None):
+            self._weight -= entry[2]

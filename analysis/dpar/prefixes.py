@@ -159,7 +159,8 @@ def prefixes_section(result: Prefixes) -> Section:
             Picture("Prefix lengths (the paper's Figure 5).", lambda: lengths_figure(result)),
         ],
         [
-            "A block's ASes are those that announce a strictly more specific prefix in it; blocks with none are left out."
+            "A block's ASes are those that announce a strictly more specific prefix in it. "
+            "Blocks with none are left out."
         ],
     )
 

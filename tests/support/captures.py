@@ -37,6 +37,9 @@ def segment(sequence, data=b"", flags="PA", port=4000):
 
 def written(path, packets, linktype=1, **options):
     wrpcap(str(path), [bytes(packet) for packet in packets], linktype=linktype, **options)
+    if linktype == 0:  # which scapy takes for "not given"
+        data = path.read_bytes()
+        path.write_bytes(data[:20] + bytes(4) + data[24:])
     return path
 
 

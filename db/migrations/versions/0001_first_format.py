@@ -9,6 +9,19 @@ down_revision = None
 
 def upgrade() -> None:
     op.create_table(
+        "rounds",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("uuid", sa.Text(), nullable=False),
+        sa.Column("started", sa.Float(), nullable=False),
+        sa.Column("vantage", sa.Text(), nullable=False),
+        sa.Column("list_name", sa.Text(), nullable=False),
+        sa.Column("list_digest", sa.Text(), nullable=False),
+        sa.Column("size", sa.Integer(), nullable=False),
+        sa.Column("done", sa.Integer(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sa.UniqueConstraint("uuid"),
+    )
+    op.create_table(
         "scans",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("uuid", sa.Text(), nullable=False),
@@ -33,11 +46,28 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("name"),
     )
     op.create_table(
+        "domains",
+        sa.Column("round_id", sa.Integer(), nullable=False),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("rank", sa.Integer(), nullable=False),
+        sa.Column("time", sa.Float(), nullable=False),
+        sa.Column("zone", sa.Text(), nullable=True),
+        sa.Column("reason", sa.Text(), nullable=True),
+        sa.Column("ns_differ", sa.Boolean(), nullable=True),
+        sa.Column("unresolved", sa.Integer(), nullable=True),
+        sa.Column("chain", sa.Text(), nullable=True),
+        sa.Column("chain_reason", sa.Text(), nullable=True),
+        sa.ForeignKeyConstraint(["round_id"], ["rounds.id"]),
+        sa.PrimaryKeyConstraint("round_id", "name"),
+        sqlite_with_rowid=False,
+    )
+    op.create_table(
         "runs",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("uuid", sa.Text(), nullable=False),
         sa.Column("command", sa.Text(), nullable=False),
         sa.Column("scan_id", sa.Integer(), nullable=True),
+        sa.Column("round_id", sa.Integer(), nullable=True),
         sa.Column("version", sa.Text(), nullable=False),
         sa.Column("started", sa.Float(), nullable=False),
         sa.Column("updated", sa.Float(), nullable=False),
@@ -46,10 +76,8 @@ def upgrade() -> None:
         sa.Column("stored", sa.Integer(), nullable=False),
         sa.Column("parameters", sa.JSON(), nullable=False),
         sa.Column("counters", sa.JSON(), nullable=False),
-        sa.ForeignKeyConstraint(
-            ["scan_id"],
-            ["scans.id"],
-        ),
+        sa.ForeignKeyConstraint(["round_id"], ["rounds.id"]),
+        sa.ForeignKeyConstraint(["scan_id"], ["scans.id"]),
         sa.PrimaryKeyConstraint("id"),
         sa.UniqueConstraint("uuid"),
     )
@@ -57,11 +85,31 @@ def upgrade() -> None:
         "scan_targets",
         sa.Column("scan_id", sa.Integer(), nullable=False),
         sa.Column("allowed", sa.LargeBinary(), nullable=False),
-        sa.ForeignKeyConstraint(
-            ["scan_id"],
-            ["scans.id"],
-        ),
+        sa.ForeignKeyConstraint(["scan_id"], ["scans.id"]),
         sa.PrimaryKeyConstraint("scan_id"),
+    )
+    op.create_table(
+        "servers",
+        sa.Column("round_id", sa.Integer(), nullable=False),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("address", sa.Text(), nullable=False),
+        sa.Column("server", sa.Text(), nullable=False),
+        sa.Column("status", sa.Text(), nullable=False),
+        sa.Column("tcp", sa.Boolean(), nullable=True),
+        sa.Column("tcp_reason", sa.Text(), nullable=True),
+        sa.Column("dnssec", sa.Boolean(), nullable=True),
+        sa.Column("dnssec_reason", sa.Text(), nullable=True),
+        sa.Column("udq", sa.Boolean(), nullable=True),
+        sa.Column("udq_reason", sa.Text(), nullable=True),
+        sa.Column("cookies", sa.Boolean(), nullable=True),
+        sa.Column("keeps_case", sa.Boolean(), nullable=True),
+        sa.Column("tls", sa.Boolean(), nullable=True),
+        sa.Column("answer", sa.Text(), nullable=True),
+        sa.Column("udp_ms", sa.Float(), nullable=True),
+        sa.Column("tcp_ms", sa.Float(), nullable=True),
+        sa.ForeignKeyConstraint(["round_id"], ["rounds.id"]),
+        sa.PrimaryKeyConstraint("round_id", "name", "address"),
+        sqlite_with_rowid=False,
     )
     op.create_table(
         "arrivals",
@@ -85,10 +133,7 @@ def upgrade() -> None:
         sa.Column("step", sa.Integer(), nullable=True),
         sa.Column("asked", sa.Integer(), nullable=True),
         sa.Column("issued", sa.Integer(), nullable=True),
-        sa.ForeignKeyConstraint(
-            ["run_id"],
-            ["runs.id"],
-        ),
+        sa.ForeignKeyConstraint(["run_id"], ["runs.id"]),
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_table(
@@ -106,10 +151,7 @@ def upgrade() -> None:
         sa.Column("losses", sa.JSON(), nullable=False),
         sa.Column("cut_short", sa.Boolean(), nullable=False),
         sa.Column("masked", sa.Boolean(), nullable=False),
-        sa.ForeignKeyConstraint(
-            ["run_id"],
-            ["runs.id"],
-        ),
+        sa.ForeignKeyConstraint(["run_id"], ["runs.id"]),
         sa.PrimaryKeyConstraint("id"),
         sa.UniqueConstraint("digest", "port"),
     )
@@ -125,10 +167,7 @@ def upgrade() -> None:
         sa.Column("outcome", sa.Integer(), nullable=False),
         sa.Column("rcode", sa.Integer(), nullable=True),
         sa.Column("payload", sa.LargeBinary(), nullable=True),
-        sa.ForeignKeyConstraint(
-            ["run_id"],
-            ["runs.id"],
-        ),
+        sa.ForeignKeyConstraint(["run_id"], ["runs.id"]),
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_table(
@@ -137,10 +176,7 @@ def upgrade() -> None:
         sa.Column("run_id", sa.Integer(), nullable=False),
         sa.Column("source", sa.Text(), nullable=False),
         sa.Column("day", sa.Integer(), nullable=False),
-        sa.ForeignKeyConstraint(
-            ["run_id"],
-            ["runs.id"],
-        ),
+        sa.ForeignKeyConstraint(["run_id"], ["runs.id"]),
         sa.PrimaryKeyConstraint("id"),
         sa.UniqueConstraint("run_id", "source", "day"),
     )
@@ -153,10 +189,7 @@ def upgrade() -> None:
         sa.Column("udp", sa.Integer(), nullable=False),
         sa.Column("cookie", sa.Integer(), nullable=False),
         sa.Column("tcp", sa.Integer(), nullable=False),
-        sa.ForeignKeyConstraint(
-            ["tally_id"],
-            ["tallies.id"],
-        ),
+        sa.ForeignKeyConstraint(["tally_id"], ["tallies.id"]),
         sa.PrimaryKeyConstraint("tally_id", "family", "high", "low"),
         sqlite_with_rowid=False,
     )

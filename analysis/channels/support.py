@@ -1,0 +1,205 @@
+"""Shares of domains and of server addresses that support each channel."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import polars as pl
+from publicsuffixlist import PublicSuffixList
+from sqlalchemy import Connection, Row, select
+
+from ...db.schema import runs
+from ...db.store import Database
+from ..views import share
+from .verdicts import (
+    DAY,
+    GAPS,
+    PREFERENCE,
+    PROBED,
+    TOLERANCE_DAYS,
+    TRAITS,
+    all_rounds,
+    chosen_round,
+    domain_verdicts,
+    on_all,
+    pair_for,
+    probed_verdicts,
+    server_rows,
+)
+
+_Z = 1.959964
+_GROUPS = 15
+
+
+@dataclass(frozen=True)
+class Share:
+    share: float | None
+    supported: int
+    of: int
+    interval: tuple[float, float] | None  # Wilson's, at 95%
+
+    @classmethod
+    def among(cls, verdicts: pl.Series) -> "Share":
+        """Unknowns stay outside the denominator."""
+        hits, total = int(verdicts.sum()), verdicts.count()
+        if not total:
+            return cls(None, 0, 0, None)
+        middle, spread = hits + _Z**2 / 2, _Z * math.sqrt(hits * (total - hits) / total + _Z**2 / 4)
+        low, high = ((middle + sign * spread) / (total + _Z**2) for sign in (-1, 1))
+        return cls(hits / total, hits, total, (low if hits else 0.0, high if hits < total else 1.0))
+
+
+@dataclass(frozen=True)
+class Pair:
+    rounds: tuple[int, int]
+    days: float
+    same_vantage: bool
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    measured: int
+    support: dict[str, Share]
+
+
+@dataclass(frozen=True)
+class RoundRecord:
+    id: int
+    started: float
+    list_name: str
+    list_digest: str
+    domains: int
+    done: int
+    parameters: dict[str, Any]
+    counters: dict[str, int]
+    support: dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Channels:
+    round: int | None
+    domains: int
+    measured: int
+    by_domain: dict[str, Share]
+    by_address: dict[str, Share]
+    addresses: dict[str, int]  # by status
+    unmeasured: dict[str, int]  # by reason
+    reasons: dict[str, dict[str, dict[str, int]]]  # by channel, then "unsupported" or "unmeasured"
+    chain: dict[str, int]
+    ns_differ: Share
+    unresolved_servers: int
+    picks: dict[str, int]
+    tolerance_days: float
+    pairs: dict[int, Pair | None]
+    by_rank: list[Group]
+    by_tld: list[Group]
+    by_provider: list[Group]
+    latency_ms: dict[str, list[float]]  # percentiles 0 to 100
+    rounds: list[RoundRecord]
+
+    def to_json(self) -> dict[str, Any]:
+        support: dict[str, Any] = {key: self.by_domain[key].share for key in (*PROBED, "none", "neither", "chain")}
+        support["lts"] = {str(days): self.by_domain[f"lts_{days}"].share for days in GAPS}
+        return {"domains": self.domains, "measured": self.measured, "support": support, **asdict(self)}
+
+
+def _counts(values: pl.Series) -> dict[str, int]:
+    return dict(values.drop_nulls().sort().value_counts(sort=True, name="_").iter_rows())
+
+
+def _groups(measured: pl.DataFrame, key: pl.Expr, largest: bool = True) -> list[Group]:
+    parts = list(measured.with_columns(group=key).partition_by("group", as_dict=True).items())
+    if largest:
+        parts = sorted(parts, key=lambda part: (-part[1].height, part[0]))[:_GROUPS]
+    columns = (*PROBED, f"lts_{GAPS[0]}")
+    return [Group(str(name), rows.height, {c: Share.among(rows[c]) for c in columns}) for (name,), rows in parts]
+
+
+def _providers(servers: pl.Series) -> dict[str, str]:
+    """By the server's registrable domain. Some providers number theirs, such as awsdns-07.org."""
+    suffixes = PublicSuffixList(only_icann=True)
+    return {name: re.sub(r"-\d+\..*", "-*", suffixes.privatesuffix(name) or name) for name in servers.unique()}
+
+
+def _record(connection: Connection, row: Row[Any]) -> RoundRecord:
+    own = connection.execute(select(runs).where(runs.c.round_id == row.id).order_by(runs.c.started)).all()
+    counters = sum((Counter(run.counters) for run in own), Counter())
+    verdicts = probed_verdicts(connection, row.id)
+    support = {channel: share(verdicts[channel].sum(), verdicts[channel].count()) for channel in PROBED}
+    return RoundRecord(
+        row.id,
+        row.started,
+        row.list_name,
+        row.list_digest,
+        row.size,
+        row.done,
+        own[-1].parameters,
+        dict(counters),
+        support,
+    )
+
+
+def analyse_channels(database: Database, round_id: int | None = None, tolerance: float = TOLERANCE_DAYS) -> Channels:
+    with database.read() as connection:
+        known = all_rounds(connection)
+        chosen = chosen_round(known, round_id)
+        frame = domain_verdicts(connection, chosen, tolerance)
+        rows = server_rows(connection, chosen.id if chosen else 0)
+        records = [_record(connection, row) for row in known]
+    measured = frame.filter(pl.col("live_addresses") > 0)
+    live = rows.filter(pl.col("status") == "live")
+    addresses = live.group_by("address").agg(*map(on_all, PROBED + TRAITS), pl.col("udp_ms", "tcp_ms").median())
+    timed = addresses.drop_nulls(["udp_ms", "tcp_ms"])
+    # An address that is lame for one domain may be live for another.
+    statuses = rows.sort(pl.col("status") != "live", "status").unique("address", keep="first")["status"]
+    columns = (*PROBED, *(f"lts_{days}" for days in GAPS), "neither", "none", *TRAITS)
+    pairs = {days: chosen and pair_for(known, chosen, days, tolerance) for days in GAPS}
+    decade = pl.col("rank").clip(2).sub(1).cast(pl.String).str.len_chars().clip(2)
+    return Channels(
+        round=chosen and chosen.id,
+        domains=chosen.size if chosen else 0,
+        measured=measured.height,
+        by_domain={
+            **{c: Share.among(measured[c]) for c in columns},
+            "chain": Share.among(measured["chain"] == "secure"),
+        },
+        by_address={column: Share.among(addresses[column]) for column in PROBED + TRAITS},
+        addresses=_counts(statuses),
+        unmeasured=_counts(frame["reason"]),
+        reasons={
+            channel: {
+                "unsupported": _counts(measured.filter(pl.col(channel).not_())[f"{channel}_reason"]),
+                "unmeasured": _counts(measured.filter(pl.col(channel).is_null())[f"{channel}_reason"]),
+            }
+            for channel in PROBED
+        },
+        chain=_counts(measured["chain"]),
+        ns_differ=Share.among(measured["ns_differ"]),
+        unresolved_servers=int(frame["unresolved"].sum()),
+        picks={channel: int((measured["pick"] == channel).sum()) for channel in (*PREFERENCE, "none")},
+        tolerance_days=tolerance,
+        pairs={
+            days: pair
+            and Pair(
+                (pair[0].id, pair[1].id), (pair[1].started - pair[0].started) / DAY, pair[0].vantage == pair[1].vantage
+            )
+            for days, pair in pairs.items()
+        },
+        by_rank=_groups(
+            measured,
+            decade.replace_strict({n: f"{10 ** (n - 1) + 1 if n > 2 else 1:,}-{10**n:,}" for n in range(2, 11)}),
+            False,
+        ),
+        by_tld=_groups(measured, pl.col("name").str.split(".").list.last()),
+        by_provider=_groups(measured, pl.col("provider").replace(_providers(measured["provider"]))),
+        latency_ms={
+            transport: [timed[f"{transport}_ms"].quantile(n / 100, "linear") or 0.0 for n in range(101)]
+            if timed.height
+            else []
+            for transport in ("udp", "tcp")
+        },
+        rounds=records,
+    )

@@ -1,0 +1,130 @@
+"""From rows for each server address to a verdict for each domain."""
+
+from typing import Any
+
+import polars as pl
+from sqlalchemy import Connection, Row, select
+
+from ...db.frames import frames_of
+from ...db.schema import domains, rounds, servers
+from ...protocol.errors import DnsurveyError
+
+DAY = 86_400
+GAPS = (7, 14, 28)
+TOLERANCE_DAYS = 1.0
+PROBED = ("tcp", "dnssec", "udq")
+TRAITS = ("cookies", "keeps_case", "tls")
+PREFERENCE = ("lts", "dnssec", "tcp", "udq")
+
+
+def all_rounds(connection: Connection) -> list[Row[Any]]:
+    return list(connection.execute(select(rounds).order_by(rounds.c.started, rounds.c.uuid)))
+
+
+def chosen_round(known: list[Row[Any]], round_id: int | None) -> Row[Any] | None:
+    """By default the latest that is complete: one still running holds the top ranks alone."""
+    if round_id is None:
+        return max(known, key=lambda row: (row.done >= row.size, row.started), default=None)
+    for row in known:
+        if row.id == round_id:
+            return row
+    raise DnsurveyError(
+        f"there is no round {round_id}; the database has: {', '.join(str(r.id) for r in known) or 'none'}"
+    )
+
+
+def pair_for(known: list[Row[Any]], latest: Row[Any], days: int, tolerance: float) -> tuple[Row[Any], Row[Any]] | None:
+    """The newest two rounds that are `days` apart, up to `latest`. Complete ones from one place come first."""
+    pairs = [
+        (old, new)
+        for new in known
+        for old in known
+        if old.started < new.started <= latest.started and abs((new.started - old.started) / DAY - days) <= tolerance
+    ]
+
+    def merit(pair: tuple[Row[Any], Row[Any]]) -> tuple[bool, bool, float, float]:
+        old, new = pair
+        complete = all(row.done >= row.size for row in pair)
+        return old.vantage == new.vantage, complete, new.started, -abs(new.started - old.started - days * DAY)
+
+    return max(pairs, key=merit, default=None)
+
+
+def server_rows(connection: Connection, round_id: int, *names: str) -> pl.DataFrame:
+    columns = [servers.c[name] for name in names] or [column for column in servers.c if column.name != "round_id"]
+    return pl.concat(frames_of(connection, select(*columns).where(servers.c.round_id == round_id)))
+
+
+def _domain_rows(connection: Connection, round_id: int) -> pl.DataFrame:
+    columns = [column for column in domains.c if column.name != "round_id"]
+    return pl.concat(frames_of(connection, select(*columns).where(domains.c.round_id == round_id)))
+
+
+def on_all(column: str) -> pl.Expr:
+    """False if any is; else unknown if any is; else true."""
+    return pl.col(column).all(ignore_nulls=False)
+
+
+def probed_verdicts(connection: Connection, round_id: int) -> pl.DataFrame:
+    def reason(channel: str) -> pl.Expr:
+        deciding = pl.col(channel).eq_missing(on_all(channel))
+        return pl.col(f"{channel}_reason").filter(deciding).min()
+
+    live = server_rows(connection, round_id).filter(pl.col("status") == "live")
+    verdicts = live.group_by("name").agg(
+        *map(on_all, PROBED + TRAITS),
+        *map(reason, PROBED),
+        live_addresses=pl.len(),
+        has_a=(pl.col("answer") != "").all(ignore_nulls=False),
+        provider=pl.col("server").min(),
+    )
+    joined = _domain_rows(connection, round_id).join(verdicts, "name", "left")
+    return joined.with_columns(pl.col("live_addresses").fill_null(0)).sort("rank", "name")
+
+
+def stability(connection: Connection, old_id: int, new_id: int, days: int, tolerance: float) -> pl.DataFrame:
+    """`name` and `stable`, for the domains that had an A record then, and were measured `days` later."""
+
+    def answers(round_id: int) -> pl.DataFrame:
+        rows = server_rows(connection, round_id, "name", "address", "answer").drop_nulls("answer")
+        return rows.join(_domain_rows(connection, round_id).select("name", "time"), "name")
+
+    old, new = answers(old_id).filter(pl.col("answer") != ""), answers(new_id)
+    by_address = (
+        old.join(new, ["name", "address"]).group_by("name").agg(same=(pl.col("answer") == pl.col("answer_right")).all())
+    )
+    # Where every server has been replaced, what the old ones said is set against what the new ones say.
+    old, new = (
+        rows.group_by("name").agg(pl.col("answer").unique().sort(), pl.col("time").min()) for rows in (old, new)
+    )
+    both = old.join(new, "name").join(by_address, "name", "left")
+    in_time = ((pl.col("time_right") - pl.col("time")) / DAY - days).abs() <= tolerance
+    return both.filter(in_time).select(
+        "name", stable=pl.col("same").fill_null(pl.col("answer") == pl.col("answer_right"))
+    )
+
+
+def domain_verdicts(connection: Connection, chosen: Row[Any] | None, tolerance: float = TOLERANCE_DAYS) -> pl.DataFrame:
+    """One row for each measured or unmeasured domain of the round."""
+    frame, known = probed_verdicts(connection, chosen.id if chosen else 0), all_rounds(connection)
+    for days in GAPS:
+        if pair := pair_for(known, chosen, days, tolerance) if chosen else None:
+            stable = stability(connection, pair[0].id, pair[1].id, days, tolerance)
+            frame = frame.join(stable.rename({"stable": f"lts_{days}"}), "name", "left", maintain_order="left")
+            frame = frame.with_columns(pl.when(pl.col("live_addresses") > 0).then(f"lts_{days}"))
+        else:
+            frame = frame.with_columns(pl.lit(None, pl.Boolean).alias(f"lts_{days}"))
+    lts = pl.coalesce(f"lts_{days}" for days in GAPS).fill_null(False)
+    udq = pl.when(pl.col("has_a").not_()).then(pl.col("udq").fill_null(False)).otherwise("udq")
+    # A resolver can use signatures only if the chain of trust reaches them.
+    usable = {
+        "lts": lts,
+        "dnssec": pl.col("dnssec") & (pl.col("chain").fill_null("secure") == "secure"),
+        "tcp": pl.col("tcp"),
+        "udq": udq,
+    }
+    pick = pl.lit("none")
+    for channel in reversed(PREFERENCE):
+        pick = pl.when(usable[channel]).then(pl.lit(channel)).when(usable[channel].not_()).then(pick)
+    neither = pl.col("tcp").not_() & pl.col("dnssec").not_()
+    return frame.with_columns(neither=neither, none=neither & udq.not_() & lts.not_(), pick=pick)

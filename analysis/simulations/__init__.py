@@ -1,0 +1,1 @@
+"""Models of the defences. They call the rules that the servers use."""

@@ -1,0 +1,1 @@
+"""A caching resolver that detects poisoning attempts and changes channel."""

@@ -1,0 +1,1 @@
+"""Challenge-response and DPAR enforcement in front of an authoritative server."""

@@ -1,0 +1,1 @@
+"""Iteration from the root and DNSSEC validation, shared by the channel survey and CGuard."""

@@ -1,0 +1,75 @@
+"""Answers and delegations. Glue lives inside its delegation, so it can never be served as an answer."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Iterator
+
+import dns.name
+from dns.name import Name
+from dns.rdatatype import RdataType
+
+from ..protocol.expiring import Expiring
+from .steps import Cut, Step
+
+_UNIT = 256  # bytes of a response that weigh as much as one more entry
+
+
+def ancestors(name: Name) -> Iterator[Name]:
+    """From the name itself up to the root."""
+    yield name
+    while len(name) > 1:
+        name = name.parent()
+        yield name
+
+
+class Cache:
+    """An expired entry stays until it is pushed out, because long-term stability compares against it."""
+
+    def __init__(self, root_addresses: list[str], capacity: int, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock = clock
+        self._root = Cut(dns.name.root, {dns.name.root: frozenset(root_addresses)}, 0)
+        self._steps: Expiring[tuple[Name, RdataType], tuple[float, Step]] = Expiring(capacity)
+        # With each: when it expires, and the parent's own word on it.
+        self._cuts: Expiring[Name, tuple[float, Cut, Cut]] = Expiring(capacity)
+
+    def __len__(self) -> int:
+        return len(self._steps) + len(self._cuts)
+
+    def step(self, name: Name, kind: RdataType) -> Step | None:
+        """With the TTL that it has left."""
+        entry = self._steps.get((name, kind), 0)
+        if entry is None or (left := entry[0] - self.clock()) <= 0:
+            return None
+        return dataclasses.replace(entry[1], ttl=int(left))
+
+    def last_step(self, name: Name, kind: RdataType) -> Step | None:
+        entry = self._steps.get((name, kind), 0)
+        return entry and entry[1]
+
+    def put_step(self, name: Name, kind: RdataType, step: Step) -> None:
+        self._steps.put((name, kind), (self.clock() + step.ttl, step), math.inf, 1 + step.size // _UNIT)
+
+    def closest_cut(self, name: Name) -> Cut:
+        now = self.clock()
+        entries = (self._cuts.get(zone, 0) for zone in ancestors(name))
+        return next((entry[1] for entry in entries if entry and entry[0] > now), self._root)
+
+    def last_referral(self, zone: Name) -> Cut | None:
+        entry = self._cuts.get(zone, 0)
+        return entry and entry[2]
+
+    def put_referral(self, cut: Cut) -> None:
+        self._put_cut(self.clock() + cut.ttl, cut, cut)
+
+    def put_own_word(self, cut: Cut) -> None:
+        """A zone's own NS records outrank its parent's (RFC 2181 section 5.4.1), but cannot outlive them."""
+        if entry := self._cuts.get(cut.zone, 0):
+            expires, known, referral = entry
+            servers = {name: glue or known.servers.get(name, glue) for name, glue in cut.servers.items()}
+            # New names with no address might be reachable only through the old ones.
+            if any(servers.values()) and servers != known.servers:
+                self._put_cut(min(expires, self.clock() + cut.ttl), Cut(cut.zone, servers, cut.ttl), referral)
+
+    def _put_cut(self, expires: float, cut: Cut, referral: Cut) -> None:
+        self._cuts.put(cut.zone, (expires, cut, referral), math.inf, 1 + sum(map(len, cut.servers.values())) // 8)

@@ -1,0 +1,1 @@
+"""Measures which high-confidence channels the servers of listed domains offer."""

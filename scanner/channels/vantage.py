@@ -1,0 +1,89 @@
+"""Watches our own network, so that its faults are not put down to the servers.
+
+Whenever an address family has been quiet for one timeout, servers that answered lately are asked again.
+If none answers, the network is down, and what was measured across that time is measured anew.
+"""
+
+import asyncio
+import logging
+import socket
+import time
+from collections.abc import Sequence
+
+import dns.name
+from dns.rdatatype import SOA
+
+from ...protocol.addresses import family_of
+from ...protocol.errors import DnsurveyError, IncompleteError
+from ...transport.client import Client, Failure, NoAnswerError, Query
+
+log = logging.getLogger(__name__)
+
+OUTAGE_PATIENCE = 600.0
+_WITNESSES = 3
+_LABELS = {socket.AF_INET: "IPv4", socket.AF_INET6: "IPv6"}
+
+
+class Vantage:
+    def __init__(self, client: Client) -> None:
+        self.outages = 0
+        self._client = client
+        self._witnesses: dict[socket.AddressFamily, dict[str, Query]] = {family: {} for family in _LABELS}
+        self._down: set[socket.AddressFamily] = set()
+        self._up = asyncio.Event()
+        self._up.set()
+        client.on_answer = self._saw
+
+    def _saw(self, address: str, query: Query) -> None:
+        witnesses = self._witnesses[family_of(address)]
+        witnesses.pop(address, None)
+        # Not the same question again, which might come between the two of a double query.
+        witnesses[address] = Query(query.name, SOA, query.flags, query.edns)
+        if len(witnesses) > _WITNESSES:
+            del witnesses[next(iter(witnesses))]
+
+    async def survey(self, roots: Sequence[str], tries: int) -> None:
+        """Learns which families, and whether TCP, work from here."""
+        query = Query(dns.name.root, SOA)
+        some = [address for family in _LABELS for address in [a for a in roots if family_of(a) == family][:_WITNESSES]]
+        asks = [ask(address, query, tries) for address in some for ask in (self._client.udp, self._client.tcp)]
+        results = await asyncio.gather(*asks, return_exceptions=True)
+        if all(isinstance(result, NoAnswerError) and result.failure is Failure.BLOCKED for result in results):
+            raise DnsurveyError("every root server's address is blocked; a private root needs --allow-reserved")
+        if not any(self._witnesses.values()):
+            raise IncompleteError(f"no root server answers (tried {', '.join(some)}); check the network")
+
+    async def watch(self, family: socket.AddressFamily) -> None:
+        since = 0.0
+        while True:
+            await asyncio.sleep(self._client.timeout / 4)
+            quiet = time.monotonic() - self._client.heard.get(family, float("inf")) > self._client.timeout
+            if quiet:
+                asks = [self._client.udp(address, query, 2) for address, query in self._witnesses[family].items()]
+                began = time.monotonic()
+                await asyncio.gather(*asks, return_exceptions=True)
+                quiet = self._client.heard[family] < began
+            if quiet and family not in self._down:
+                log.warning("%s seems to be down here; waiting for it", _LABELS[family])
+                self.outages, since = self.outages + 1, time.monotonic()
+                self._down.add(family)
+                self._up.clear()
+            elif quiet and time.monotonic() - since > OUTAGE_PATIENCE:
+                raise IncompleteError(f"{_LABELS[family]} stayed down; continue with --resume when it is back")
+            elif not quiet and family in self._down:
+                log.info("%s is back", _LABELS[family])
+                self._down.discard(family)
+                if not self._down:
+                    self._up.set()
+
+    async def ready(self) -> int:
+        """Waits out any outage, and returns how many there have been."""
+        await self._up.wait()
+        return self.outages
+
+    async def held_since(self, outages: int) -> bool:
+        """After a failure: whether the network was up all along. Waits for the next sign either way."""
+        now = time.monotonic()
+        while self.outages == outages and any(self._client.heard.get(family, now) < now for family in _LABELS):
+            await asyncio.sleep(self._client.timeout / 10)
+        return self.outages == outages

@@ -1,0 +1,197 @@
+"""`channels measure` against NSD, Knot, BIND and servers that misbehave."""
+
+import dataclasses
+import signal
+import socket
+import ssl
+import subprocess
+import threading
+import time
+from collections import defaultdict
+
+import dns.flags
+import dns.message
+import dns.query
+import pytest
+
+from dnsurvey.lab.demo import measure_rounds
+from dnsurvey.lab.domains import SERVERS, list_text, make_list
+from dnsurvey.lab.programs import wait_until
+from dnsurvey.scanner.channels.measure import MeasureOptions, measure
+from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
+from support.hierarchy import SIGNED_BY_BIND, ask, unbound, whole_hierarchy
+from support.network import captured_queries, dropping
+from support.sink import busiest_second
+
+PROBED = ("tcp", "dnssec", "udq", "chain")
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    with whole_hierarchy(tmp_path_factory.mktemp("hierarchy")) as hosting:
+        assert len(hosting.real) == 3
+        yield hosting
+
+
+@pytest.fixture
+def listed(lab):
+    return make_list(lab.domains)
+
+
+def arguments(lab, db, names, *more):
+    path = saved(db.parent, names if isinstance(names, str) else list_text(names))
+    roots = ["--root-hints", lab.root_hints, "--trust-anchor", lab.trust_anchor, "--allow-reserved"]
+    return ["channels", "measure", path, *roots, "--rate", 0, "--timeout", 0.5, "--tries", 2, "--db", db, *more]
+
+
+def verdicts(db, keys=PROBED):
+    return {row["domain"]: {key: row[key] for key in keys} for row in exported("domains", db)}
+
+
+def truth(listed, keys=PROBED):
+    return {entry.name: {key: entry.truth()[key] for key in keys} for entry in listed}
+
+
+def test_every_verdict_and_reason(lab, listed, db):
+    run(*arguments(lab, db, listed))
+    assert verdicts(db) == truth(listed)
+    rows = {row["domain"].removesuffix(".example"): row for row in exported("domains", db)}
+    expected = {
+        "tcp_reason": {"on-drops-tcp": "timed out", "on-resets-tcp": "connection reset"},
+        "dnssec_reason": {"expired": "expired signature", "wrong": "wrong signature", "on-no-edns": "unsigned"},
+        "udq_reason": {"no-address": "no A record", "on-rotating": "the answers differ"},
+        "reason": {
+            "unregistered": "no such domain",
+            "loop-a": "the delegation loops",
+            "on-upward": "every server is lame",
+            "on-silent": "every server is dead",
+        },
+        "zone": {"www.rsa": "rsa.example", "deep.empty.on-knotd": "on-knotd.example"},
+        "ns_differ": {"child-knows-more": True, "parent-knows-more": True, "rsa": False},
+        "cookies": {"on-named": True, "on-knotd": False},
+        "keeps_case": {"on-nsd": True, "on-lower-case": False},
+    }
+    assert {key: {name: rows[name][key] for name in cases} for key, cases in expected.items()} == expected
+    assert [len(row["answer"]) for row in exported("servers", db) if row["domain"] == "large.example"] == [100]
+    assert not sql(db, "SELECT * FROM servers WHERE address = '192.0.2.66' OR answer LIKE '%.66'")
+
+    report, true = run_json("channels", "report", "--db", db), truth(listed).values()
+    assert (report["domains"], report["measured"]) == (len(true), sum(row["tcp"] is not None for row in true))
+    for key in ("tcp", "dnssec", "udq"):
+        known = [row[key] for row in true if row[key] is not None]
+        assert report["support"][key] == sum(known) / len(known)
+    assert report["support"]["lts"] == {"7": None, "14": None, "28": None}
+    assert {name for name, row in rows.items() if row["none"]} == {"on-rotating-udp", "away.on-refuses-tcp"}
+    assert [rows[name]["pick"] for name in ("rsa", "no-ds", "on-drops-tcp")] == ["dnssec", "tcp", "udq"]
+    assert "no two rounds are 7 or 14 or 28 days apart" in run("channels", "report", "--db", db).stdout
+
+
+def test_loss_changes_no_verdict(lab, listed, db):
+    with dropping("numgen random mod 100 < 5"):
+        run(*arguments(lab, db, listed, "--tries", 7))
+    assert verdicts(db) == truth(listed)
+
+
+def test_chain_verdicts_agree_with_unbound_and_a_resolver_finds_the_same(lab, listed, db, tmp_path):
+    names = [f"{child}{zone}" for zone in SIGNED_BY_BIND for child in ("", "signed.", "unsigned.")]
+    live = [entry for entry in listed if entry.truth()["chain"]]
+    names += [entry.name for entry in live]
+    run(*arguments(lab, db, "\n".join(names)))
+    with unbound(lab, "127.0.2.1", validating=True):
+        for row in exported("domains", db):
+            response = ask("127.0.2.1", row["zone"], "DNSKEY", want_dnssec=True)
+            theirs = "bogus" if response.rcode() else "secure" if response.flags & dns.flags.AD else "insecure"
+            assert (row["domain"], row["chain"]) == (row["domain"], theirs)
+        run(*arguments(lab, tmp_path / "other.db", "\n".join(names), "--resolver", "127.0.2.1", "--tries", 4))
+    through, direct = verdicts(tmp_path / "other.db"), verdicts(db)
+    # A resolver shows the zone's own NS set alone.
+    assert [name for name in direct if through[name] != direct[name]] == ["parent-knows-more.example"]
+
+
+def test_rounds_give_the_known_lts_shares_and_merge(lab, listed, db, tmp_path):
+    quick = [entry for entry in listed if entry.domain and not {"silent", "drops-tcp"} & set(entry.domain.servers)]
+    options = MeasureOptions(saved(tmp_path, list_text(quick)), root_hints=lab.root_hints, rate=0, allow_reserved=True)
+    measure_rounds(options, db, lab)
+    lab.day = 0
+    keys = ("lts_7", "lts_14", "lts_28")
+    assert verdicts(db, keys) == truth(quick, keys)
+    report = run_json("channels", "report", "--db", db)
+    stable, moved = ([row["lts_7"] for row in truth(quick, keys).values()].count(v) for v in (True, False))
+    assert report["support"]["lts"] == {
+        str(days): (stable - n) / (stable + moved) for n, days in enumerate((7, 14, 28))
+    }
+    assert run_json("channels", "report", "--db", db, "--round", 2)["support"]["lts"]["7"] is None
+    for expected in ("4 rounds", "nothing new"):
+        assert expected in run("merge", db, "--db", tmp_path / "merged.db").stdout
+    assert run_json("channels", "report", "--db", tmp_path / "merged.db") == report
+
+    late = tmp_path / "late.db"
+    for day in (0, 8.5):
+        measure(dataclasses.replace(options, top=3), late, lambda day=day: 86_400 * day)
+    assert run_json("channels", "report", "--db", late)["pairs"]["7"] is None
+    assert run_json("channels", "report", "--db", late, "--tolerance", 2)["pairs"]["7"]["days"] == 8.5
+
+
+def test_rates_hold_and_blocked_glue_gets_nothing(lab, db, tmp_path):
+    names = "".join(f"n{index}.wild.on-nsd.example\n" for index in range(40)) + "glued.example\nrsa.example\n"
+    blocklist = saved(tmp_path, SERVERS["knotd"], "opt-out")
+    with captured_queries(tmp_path) as seen:
+        run(*arguments(lab, db, names, "--rate", 60, "--server-rate", 40, "--blocklist", blocklist))
+    times = defaultdict(list)
+    for moment, address in seen:
+        times[address].append(moment)
+    assert 25 < busiest_second(times[SERVERS["nsd"]]) <= 41 and busiest_second([t for t, _ in seen]) <= 63
+    assert SERVERS["knotd"] not in times
+    assert sql(db, "SELECT reason FROM domains WHERE name = 'glued.example'") == [("every server is blocked",)]
+    assert verdicts(db)["rsa.example"]["dnssec"] is True
+
+
+def test_a_private_root_needs_leave(lab, db):
+    assert "--allow-reserved" in refusal(
+        *(word for word in arguments(lab, db, "a.example") if word != "--allow-reserved")
+    )
+
+
+def test_an_outage_of_our_own_and_an_interruption_change_nothing(lab, listed, db):
+    def stored():
+        return sql(db, "SELECT count(*) FROM domains")[0][0]
+
+    command = arguments(lab, db, listed, "--rate", 200, "--server-rate", 0, "--concurrency", 6, "--timeout", 0.3)
+    run(*command, "--top", 1)
+    with started(*command) as process:
+        assert wait_until(lambda: stored() > 5, 30)
+        with dropping("meta l4proto { tcp, udp }"):
+            time.sleep(3)
+        assert wait_until(lambda: stored() > 20, 30)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(10) == 130
+    assert counters(db, "channels")[1]["outages"] and stored() < len(listed)
+    assert "Round 2 is unfinished" in run("channels", "report", "--db", db).stdout
+    run(*command, "--resume")
+    assert verdicts(db) == truth(listed)
+    assert "nothing to resume" in refusal(*command, "--resume", "--top", 2)
+
+
+def test_what_the_vantage_point_lacks_is_not_held_against_servers(lab, db):
+    with dropping("meta nfproto . meta l4proto { ipv6 . udp, ipv4 . tcp, ipv6 . tcp }"):
+        run(*arguments(lab, db, "on-ipv6.example\non-nsd.example\n", "--timeout", 0.2))
+    rows = {row["domain"]: row for row in exported("domains", db)}
+    assert rows["on-ipv6.example"]["reason"] == "every server is unreachable"
+    assert [rows["on-nsd.example"][key] for key in ("tcp", "udq")] == [None, True]
+
+
+def test_tls_is_tried_only_when_asked(lab, db, tmp_path):
+    key = ["-newkey", "ed25519", "-nodes", "-keyout", "key", "-out", "certificate", "-subj", "/CN=lab"]
+    subprocess.run(["openssl", "req", "-x509", *key], cwd=tmp_path, check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(tmp_path / "certificate", tmp_path / "key")
+
+    def relay_once(listener):
+        with context.wrap_socket(listener.accept()[0], server_side=True) as sock:
+            dns.query.send_tcp(sock, dns.query.udp(dns.query.receive_tcp(sock)[0], SERVERS["nsd"], 5))
+
+    with socket.create_server((SERVERS["nsd"], 853)) as listener:
+        threading.Thread(target=relay_once, args=[listener], daemon=True).start()
+        for option, expected in (([], [None, None]), (["--tls"], [True, False])):
+            run(*arguments(lab, db, "on-nsd.example\non-knotd.example\n", *option))
+            assert [row["tls"] for row in exported("domains", db)] == expected

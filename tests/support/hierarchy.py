@@ -1,0 +1,66 @@
+"""The lab's domains, up for a whole test module."""
+
+import contextlib
+import subprocess
+
+import dns.message
+import dns.query
+
+from dnsurvey.lab.domains import CONTENTS, make_domains
+from dnsurvey.lab.hierarchy import delegation, soa
+from dnsurvey.lab.hosting import hosted
+from dnsurvey.lab.namespace import has_ipv6
+from dnsurvey.lab.real_resolvers import RealResolver
+from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.lab.stations import Stations
+
+BIND_SIGNED, BELOW = "127.0.6.4", "127.0.6.5"
+SIGNED_BY_BIND = {"nsec.example": [], "nsec3.example": ["-3", "ab12", "-H", "2"], "opt-out.example": ["-3", "-", "-A"]}
+
+
+def _signed_by_bind(folder, zone, text, options):
+    """The signed file and the DS line."""
+    (folder / zone).write_text(text)
+    for command in (["dnssec-keygen", "-a", "ED25519", "-fk"], ["dnssec-signzone", "-S", "-z", *options]):
+        subprocess.run([*command, "-q", zone], cwd=folder, check=True, capture_output=True)
+    return folder / f"{zone}.signed", (folder / f"dsset-{zone}.").read_text()
+
+
+@contextlib.contextmanager
+def whole_hierarchy(folder):
+    """With zones that BIND's tools signed, each with a signed and an unsigned child, and DNAMEs."""
+
+    def text(address):
+        return f"$TTL 300\n{soa('ns1')}@ NS ns1\nns1 A {address}\n@ A 192.0.2.1\n{CONTENTS}old DNAME on-nsd.example.\n"
+
+    parents, children, records = {}, {}, ""
+    for zone, options in SIGNED_BY_BIND.items():
+        children[f"signed.{zone}"], ds = _signed_by_bind(folder, f"signed.{zone}", text(BELOW), [])
+        children[f"unsigned.{zone}"] = folder / f"unsigned.{zone}"
+        children[f"unsigned.{zone}"].write_text(text(BELOW))
+        below = ds + delegation(f"signed.{zone}", BELOW) + delegation(f"unsigned.{zone}", BELOW)
+        parents[zone], ds = _signed_by_bind(folder, zone, text(BIND_SIGNED) + below, options)
+        records += delegation(zone, BIND_SIGNED) + ds
+    with (
+        Stations() as stations,
+        hosted(stations, make_domains(ipv6=has_ipv6()), folder, records=records) as hosting,
+        RealServer("nsd", [BIND_SIGNED], parents).start(folder),
+        RealServer("knotd", [BELOW], children).start(folder),
+    ):
+        yield hosting
+
+
+def unbound(hosting, address, validating):
+    settings = "do-ip6: yes\noutgoing-interface: ::1\nrrset-roundrobin: no\naggressive-nsec: no\n"
+    settings += f'trust-anchor-file: "{hosting.trust_anchor}"' if validating else 'module-config: "iterator"'
+    return RealResolver("unbound", address, settings=settings).start(hosting.root_hints.parent)
+
+
+def ask(address, name, kind="A", timeout=20, **options):
+    query = dns.message.make_query(name, kind, **options)
+    return dns.query.udp_with_fallback(query, address, timeout)[0]
+
+
+def outcome(response):
+    """The response code and the answer's records, without order or TTLs."""
+    return response.rcode(), {(str(rrset.name).lower(), record) for rrset in response.answer for record in rrset}

@@ -1,0 +1,260 @@
+"""Asks one server one question, over UDP, TCP or TLS. Every query of `channels` and `cguard` leaves through here."""
+
+import asyncio
+import contextlib
+import errno
+import secrets
+import socket
+import ssl
+import struct
+import time
+from collections import Counter
+from collections.abc import Callable, Container
+from enum import StrEnum
+from typing import NamedTuple
+
+import dns.exception
+import dns.flags
+import dns.message
+import dns.name
+import dns.rcode
+from dns.rdatatype import OPT, RdataType
+
+from ..protocol.addresses import Endpoint, family_of
+from ..protocol.expiring import Expiring
+from ..protocol.wire import EDNS_SIZE, Message
+from .pacing import Pacer
+from .streams import framed, read_message
+
+TLS_PORT = 853
+
+
+class Failure(StrEnum):
+    SILENT = "timed out"
+    REFUSED = "connection refused"
+    RESET = "connection reset"
+    CLOSED = "closed without an answer"
+    GARBLED = "malformed answer"
+    HANDSHAKE = "TLS handshake failed"
+    NO_ROUTE = "no route"
+    BLOCKED = "blocked address"
+    LOCAL = "local error"
+    TRUNCATED = "truncated, and no TCP"
+
+
+_FAILURES = {
+    errno.ECONNREFUSED: Failure.REFUSED,
+    errno.ECONNRESET: Failure.RESET,
+    errno.EPIPE: Failure.RESET,
+    errno.ETIMEDOUT: Failure.SILENT,
+    errno.ENETUNREACH: Failure.NO_ROUTE,
+    errno.EHOSTUNREACH: Failure.NO_ROUTE,
+    errno.EAFNOSUPPORT: Failure.NO_ROUTE,
+    errno.EADDRNOTAVAIL: Failure.NO_ROUTE,
+}
+
+
+class NoAnswerError(Exception):
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure)
+        self.failure = failure
+
+
+class Query(NamedTuple):
+    name: dns.name.Name
+    kind: RdataType
+    flags: int = 0
+    edns: bool = True
+    dnssec: bool = False
+    options: bytes = b""
+
+    def to_wire(self, query_id: int) -> bytes:
+        # By hand, because dnspython takes longer to write a query than the kernel takes to send it.
+        wire = struct.pack("!6H", query_id, self.flags, 1, 0, 0, self.edns) + (self.name.to_wire() or b"")
+        wire += struct.pack("!2H", self.kind, 1)
+        if self.edns:
+            wire += struct.pack("!x2HIH", OPT, EDNS_SIZE, self.dnssec << 15, len(self.options)) + self.options
+        return wire
+
+
+class Reply(NamedTuple):
+    message: dns.message.Message
+    size: int
+    seconds: float
+
+    @property
+    def truncated(self) -> bool:
+        return bool(self.message.flags & dns.flags.TC)
+
+
+def parsed(wire: bytes) -> dns.message.Message | None:
+    try:
+        return dns.message.from_wire(wire, ignore_trailing=True, raise_on_truncation=True)
+    except dns.message.Truncated as error:
+        return error.message()
+    except (dns.exception.DNSException, ValueError):
+        return None
+
+
+def _same_question(asked: Message, heard: Message) -> bool:
+    if not heard.is_response:
+        return False
+    if not heard.name:  # old servers leave the question out of an error
+        return heard.rcode in (dns.rcode.FORMERR, dns.rcode.NOTIMP, dns.rcode.REFUSED)
+    return (heard.name, heard.qtype, heard.qclass) == (asked.name, asked.qtype, asked.qclass)
+
+
+def _failure(error: BaseException) -> Failure:
+    if isinstance(error, TimeoutError):
+        return Failure.SILENT
+    if isinstance(error, EOFError):
+        return Failure.CLOSED
+    if isinstance(error, ssl.SSLError):
+        return Failure.HANDSHAKE
+    if isinstance(error, ConnectionResetError):
+        return Failure.RESET
+    return _FAILURES.get(getattr(error, "errno", 0), Failure.LOCAL)
+
+
+class Client:
+    """Each UDP query has a socket of its own, and so a random port."""
+
+    def __init__(
+        self, blocked: Container[str] = (), timeout: float = 2, port: int = 53, pacer: Pacer | None = None
+    ) -> None:
+        self.timeout, self.port = timeout, port
+        self.counts: Counter[str] = Counter()
+        # When an answer last came, by address family and for "tcp".
+        self.heard: dict[object, float] = {}
+        self.on_answer: Callable[[str, Query], None] = lambda *_: None
+        self.on_mismatch: Callable[[str, Query, bytes], None] = lambda *_: None
+        self._blocked, self._pacer = blocked, pacer or Pacer()
+        self._own_tries: Expiring[tuple[str, int, bytes], bool] = Expiring(10_000)
+
+    def new_id(self) -> int:
+        return secrets.randbits(16)
+
+    def udp_socket(self, address: str) -> socket.socket:
+        return socket.socket(family_of(address), socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+
+    def vet(self, address: str) -> None:
+        if address in self._blocked:
+            self.counts["blocked"] += 1
+            raise NoAnswerError(Failure.BLOCKED)
+
+    async def udp(self, address: str, query: Query, tries: int = 1) -> Reply:
+        self.vet(address)
+        failure = Failure.SILENT
+        for _ in range(tries):
+            await self._pacer.turn(address)
+            self.counts["udp_queries"] += 1
+            try:
+                return await self._udp_once(address, query)
+            except OSError as error:
+                failure = await self._noted(address, error)
+                if failure is Failure.REFUSED or (failure is Failure.NO_ROUTE and not self.reaches(address)):
+                    break
+        raise NoAnswerError(failure)
+
+    async def _udp_once(self, address: str, query: Query) -> Reply:
+        loop = asyncio.get_running_loop()
+        asked = Message(query.to_wire(self.new_id()))
+        self._own_tries.put((address, asked.id, asked.name), True, loop.time() + 60)
+        with self.udp_socket(address) as sock:
+            sock.connect((address, self.port))
+            began = loop.time()
+            sock.send(asked.wire)
+            garbled = False
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self.timeout):
+                    while True:
+                        heard = Message(await loop.sock_recv(sock, 65535))
+                        now = loop.time()
+                        if not _same_question(asked, heard):
+                            self.counts["stray"] += 1
+                        elif heard.id != asked.id:
+                            self._mismatched(address, query, heard, now)
+                        elif message := parsed(heard.wire):
+                            self.heard[sock.family] = now
+                            self.on_answer(address, query)
+                            return Reply(message, len(heard.wire), now - began)
+                        else:
+                            garbled = True
+                        # A flood keeps the socket readable, and would keep the deadline from firing.
+                        await asyncio.sleep(0)
+        if garbled:
+            self.counts["garbled"] += 1
+            raise NoAnswerError(Failure.GARBLED)
+        raise TimeoutError
+
+    def _mismatched(self, address: str, query: Query, heard: Message, now: float) -> None:
+        if self._own_tries.get((address, heard.id, heard.name), now):
+            self.counts["late"] += 1
+        else:
+            self.counts["mismatched"] += 1
+            self.on_mismatch(address, query, heard.wire)
+
+    async def tcp(self, address: str, query: Query, tries: int = 1, tls: bool = False) -> Reply:
+        self.vet(address)
+        failures: list[Failure] = []
+        for _ in range(tries):
+            await self._pacer.turn(address)
+            self.counts["tls_queries" if tls else "tcp_queries"] += 1
+            try:
+                return await self.over_stream(Endpoint(address, TLS_PORT if tls else self.port), query, tls)
+            except NoAnswerError as error:
+                failures.append(error.failure)
+            # A busy server may turn one connection away. Twice is its policy.
+            if failures[-1] is not Failure.SILENT and failures.count(failures[-1]) == 2:
+                break
+        raise NoAnswerError(failures[-1])
+
+    async def over_stream(self, server: Endpoint, query: Query, tls: bool = False) -> Reply:
+        """Unpaced and unvetted: for a server that the user named."""
+        asked, began = Message(query.to_wire(self.new_id())), time.monotonic()
+        try:
+            async with asyncio.timeout(self.timeout * (3 if tls else 2)):  # for each round trip
+                reader, writer = await asyncio.open_connection(*server, ssl=_opportunistic_tls() if tls else None)
+                with contextlib.closing(writer):
+                    writer.write(framed(asked.wire))
+                    heard = Message(await read_message(reader))
+        except (OSError, EOFError) as error:
+            raise NoAnswerError(await self._noted(server.address, error)) from None
+        message = parsed(heard.wire) if heard.id == asked.id and _same_question(asked, heard) else None
+        if message is None:
+            self.counts["garbled"] += 1
+            raise NoAnswerError(Failure.GARBLED)
+        self.heard["tcp"] = time.monotonic()
+        return Reply(message, len(heard.wire), time.monotonic() - began)
+
+    async def ask(self, address: str, query: Query, tries: int = 1, tcp: bool = False) -> Reply:
+        """The whole answer: without EDNS if the server rejects that, and over TCP if it is truncated."""
+        reply = await (self.tcp if tcp else self.udp)(address, query, tries)
+        if query.edns and reply.message.edns < 0 and reply.message.rcode() in (dns.rcode.FORMERR, dns.rcode.NOTIMP):
+            return await self.ask(address, query._replace(edns=False), tries, tcp)
+        if tcp or not reply.truncated:
+            return reply
+        try:
+            return (await self.tcp(address, query, tries))._replace(seconds=reply.seconds)
+        except NoAnswerError:
+            raise NoAnswerError(Failure.TRUNCATED) from None
+
+    def reaches(self, address: str) -> bool:
+        """Whether any address of its family has ever answered."""
+        return family_of(address) in self.heard
+
+    async def _noted(self, address: str, error: BaseException) -> Failure:
+        failure = _failure(error)
+        self.counts[failure.name.lower()] += 1
+        if failure is Failure.LOCAL or (failure is Failure.NO_ROUTE and self.reaches(address)):
+            # Our own network may be down for a moment. That must not use up all tries at once.
+            await asyncio.sleep(self.timeout)
+        return failure
+
+
+def _opportunistic_tls() -> ssl.SSLContext:
+    """Authoritative servers have no name that a certificate could prove (RFC 9539 section 4.6.3.4)."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_alpn_protocols(["dot"])
+    return context
