@@ -101,7 +101,7 @@ def pools_section(result: Pools) -> Section:
 
 
 def _findings(result: Pools) -> Iterator[str]:
-    yield f"{result.open_resolvers:,} open resolvers sent their queries through {result.rdns_addresses:,} RDNS addresses."
+    yield f"{result.open_resolvers:,} open resolvers asked through {result.rdns_addresses:,} RDNS addresses."
     if result.whole_chains:
         first = {name: percent(cdf[0]) for name, cdf in result.chain_cdf.items()}
         yield f"{percent(result.pooled_share)} of them use a pool; there are {result.pools:,} pools."

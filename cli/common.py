@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -10,6 +11,7 @@ from typer.core import TyperCommand
 
 from ..analysis.views import Section, section_text
 from ..protocol.addresses import Endpoint
+from ..protocol.channels import PREFERENCE
 
 if TYPE_CHECKING:
     from ..inputs.as_table import AsTable
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., None])
 
 DEFAULT_DB = Path("dnsurvey.db")
+ALL_CHANNELS = ",".join(PREFERENCE)
 
 Db = Annotated[Path, typer.Option("--db", metavar="FILE", help="The SQLite database.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -53,6 +56,19 @@ Round = Annotated[
     int | None,
     typer.Option("--round", metavar="ID", help="The channels round.", show_default="the latest complete one"),
 ]
+Channels = Annotated[str, typer.Option(metavar="LIST", help="The channels to use, the most preferred first.")]
+Threshold = Annotated[
+    float,
+    typer.Option(min=0, max=100, metavar="SHARE", help="How much of an answer a requester must pay for; 0 is never."),
+]
+
+
+class Counted(StrEnum):
+    queries = "queries"
+    both = "both"
+
+
+Count = Annotated[Counted, typer.Option(help="What pays: queries alone, or the challenges too.")]
 
 
 class _Command(TyperCommand):

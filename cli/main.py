@@ -11,14 +11,15 @@ import typer
 from ..analysis.views import printable
 from ..protocol.errors import DnsurveyError, IncompleteError
 from ..protocol.version import VERSION
-from . import channels, data, dpar, survey
+from . import channels, data, defences, dpar, simulate, survey
 from .common import group
 
 app = group("Measure the DNS: open resolvers and their pools, channel support, and the DPAR landscape.", True)
-for commands in (survey.app, data.app):
+for commands in (survey.app, defences.app, data.app):
     app.add_typer(commands)
 app.add_typer(channels.app, name="channels")
 app.add_typer(dpar.app, name="dpar")
+app.add_typer(simulate.app, name="simulate")
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,7 +7,7 @@ import dns.message
 import dns.rcode
 
 from ..protocol.addresses import Address, Endpoint
-from ..protocol.dpar import ABSENT, Policy, Record, RecordError, prefixes_of, record_among, reverse_name
+from ..protocol.dpar import ABSENT, Policy, Record, RecordError, is_base, prefixes_of, record_among, reverse_name
 from ..transport.lookup import NoReplyError, look_up
 
 
@@ -42,7 +42,7 @@ def find_policy(address: Address, resolver: Endpoint) -> tuple[Policy, dict[str,
     def fetch(prefix: bytes) -> Record:
         name = reverse_name(prefix)
         try:
-            steps[name] = read_advertisement(look_up(resolver, name, "TXT"), prefix is base)
+            steps[name] = read_advertisement(look_up(resolver, name, "TXT"), is_base(prefix))
         except NoReplyError as error:
             steps[name] = Advertisement(ABSENT, "failed", detail=str(error))
         return steps[name].record

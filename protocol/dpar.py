@@ -92,6 +92,10 @@ def prefixes_of(address: bytes) -> tuple[bytes, bytes]:
     return address[: family.base // 8], address[: family.subnet // 8]
 
 
+def is_base(prefix: bytes) -> bool:
+    return 8 * len(prefix) in (IPV4.base, IPV6.base)
+
+
 def reverse_name(prefix: bytes) -> str:
     if 8 * len(prefix) <= IPV4.subnet:
         return ".".join(map(str, reversed(prefix))) + ".in-addr.arpa."

@@ -21,6 +21,7 @@ class Message:
     well_formed: bool
     qtype: int
     qclass: int
+    answers: int
     has_edns: bool
     dnssec_ok: bool
     cookie: bytes | None

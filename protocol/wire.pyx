@@ -142,6 +142,10 @@ cdef class Message:
         return self.m.qclass
 
     @property
+    def answers(self):
+        return self.m.answers
+
+    @property
     def has_edns(self):
         return self.m.opt.at != 0
 

@@ -41,7 +41,9 @@ class Denial:
         hashed = [r for r in validated if r.rdtype == NSEC3 and r.name.parent() == zone and first(r).algorithm == 1]
         self.too_costly = any(first(rrset).iterations > MAX_ITERATIONS for rrset in hashed)
         # One set of parameters, so that a name is hashed once.
-        self._parameters = (first(hashed[0]).salt, first(hashed[0]).iterations) if hashed and not self.too_costly else None
+        self._parameters = (
+            (first(hashed[0]).salt, first(hashed[0]).iterations) if hashed and not self.too_costly else None
+        )
         self._hashed = [
             (rrset.name[0].upper(), first(rrset))
             for rrset in hashed

@@ -12,11 +12,11 @@ from sqlalchemy import Connection, Row, select
 
 from ...db.schema import runs
 from ...db.store import Database
+from ...protocol.channels import PREFERENCE
 from ..views import share
 from .verdicts import (
     DAY,
     GAPS,
-    PREFERENCE,
     PROBED,
     TOLERANCE_DAYS,
     TRAITS,

@@ -1,5 +1,6 @@
 """From rows for each server address to a verdict for each domain."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
@@ -7,6 +8,7 @@ from sqlalchemy import Connection, Row, select
 
 from ...db.frames import frames_of
 from ...db.schema import domains, rounds, servers
+from ...protocol.channels import PREFERENCE
 from ...protocol.errors import DnsurveyError
 
 DAY = 86_400
@@ -14,7 +16,6 @@ GAPS = (7, 14, 28)
 TOLERANCE_DAYS = 1.0
 PROBED = ("tcp", "dnssec", "udq")
 TRAITS = ("cookies", "keeps_case", "tls")
-PREFERENCE = ("lts", "dnssec", "tcp", "udq")
 
 
 def all_rounds(connection: Connection) -> list[Row[Any]]:
@@ -114,17 +115,25 @@ def domain_verdicts(connection: Connection, chosen: Row[Any] | None, tolerance: 
             frame = frame.with_columns(pl.when(pl.col("live_addresses") > 0).then(f"lts_{days}"))
         else:
             frame = frame.with_columns(pl.lit(None, pl.Boolean).alias(f"lts_{days}"))
-    lts = pl.coalesce(f"lts_{days}" for days in GAPS).fill_null(False)
-    udq = pl.when(pl.col("has_a").not_()).then(pl.col("udq").fill_null(False)).otherwise("udq")
-    # A resolver can use signatures only if the chain of trust reaches them.
-    usable = {
-        "lts": lts,
+    usable = _usable()
+    neither = pl.col("tcp").not_() & pl.col("dnssec").not_()
+    none = neither & usable["udq"].not_() & usable["lts"].not_()
+    return frame.with_columns(neither=neither, none=none, pick=picked(PREFERENCE))
+
+
+def _usable() -> dict[str, pl.Expr]:
+    return {
+        "lts": pl.coalesce(f"lts_{days}" for days in GAPS).fill_null(False),
+        # A resolver can use signatures only if the chain of trust reaches them.
         "dnssec": pl.col("dnssec") & (pl.col("chain").fill_null("secure") == "secure"),
         "tcp": pl.col("tcp"),
-        "udq": udq,
+        "udq": pl.when(pl.col("has_a").not_()).then(pl.col("udq").fill_null(False)).otherwise("udq"),
     }
-    pick = pl.lit("none")
-    for channel in reversed(PREFERENCE):
+
+
+def picked(order: Sequence[str]) -> pl.Expr:
+    """The first usable channel, or "none". Unknown where an earlier one is unknown."""
+    usable, pick = _usable(), pl.lit("none")
+    for channel in reversed(order):
         pick = pl.when(usable[channel]).then(pl.lit(channel)).when(usable[channel].not_()).then(pick)
-    neither = pl.col("tcp").not_() & pl.col("dnssec").not_()
-    return frame.with_columns(neither=neither, none=neither & udq.not_() & lts.not_(), pick=pick)
+    return pick

@@ -52,7 +52,7 @@ def count_files(files: Sequence[File], port: int) -> Counted:
 def combined(parts: Sequence[Counts]) -> Counts:
     """One row for each client and day, in key order."""
     # As a plain matrix: NumPy moves structured rows field by field, several times slower.
-    rows = np.concatenate([part.view(np.int64) for part in parts]).reshape(-1, len(COUNTS))
+    rows = np.concatenate([part.view(np.int64) for part in parts]).reshape(-1, COUNTS.itemsize // 8)
     key = rows[:, : len(_KEY)]
     varying = [column for column in key.T[::-1] if len(rows) and column.min() != column.max()]
     if varying:

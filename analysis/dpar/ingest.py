@@ -88,14 +88,14 @@ class _Ingest:
 
     def count(self, files: Sequence[File], workers: Workers) -> None:
         """Results are taken in file order, so the database does not depend on who finishes first."""
-        size = 1 if workers is HERE else max(1, min(_MAX_GROUP, len(files) // (4 * workers.count)))
+        size = 1 if workers is HERE else max(1, min(_MAX_GROUP, len(files) // (4 * workers.size)))
         running: deque[tuple[int, Callable[[], Counted]]] = deque()
         with tqdm(total=len(files), unit=" files", disable=None) as bar:
             for group in itertools.chain(_groups(files, size), [None]):
                 if group:
                     # Only this process can read its own pipes.
                     running.append((len(group), (workers if group[0].stamp else HERE).start(group, self._port)))
-                while len(running) > (2 * workers.count if group else 0):
+                while len(running) > (2 * workers.size if group else 0):
                     length, result = running.popleft()
                     self._accept(result(), workers)
                     bar.update(length)

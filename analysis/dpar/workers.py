@@ -15,7 +15,7 @@ from .counting import Counted, File, count_files
 
 class Workers(NamedTuple):
     start: Callable[[Sequence[File], int], Callable[[], Counted]]  # gives a function that waits for the result
-    count: int
+    size: int
 
 
 HERE = Workers(lambda files, port: lambda: count_files(files, port), 1)

@@ -34,7 +34,8 @@ def test_set_algebra_equals_python_sets(left, right):
 
 def test_the_syntax_of_zmap_and_masscan(tmp_path, caplog):
     caplog.set_level("INFO")
-    text = "# zmap\n10.0.0.9/30 # why\n; masscan\n// too\n10.0.1.1 - 10.0.1.3, 10.0.2.1 10.0.2.3\n2001:db8::/32\n10.0.3.0/31 ; SBL1\n"
+    text = "# zmap\n10.0.0.9/30 # why\n; masscan\n// too\n10.0.1.1 - 10.0.1.3, 10.0.2.1 10.0.2.3\n"
+    text += "2001:db8::/32\n10.0.3.0/31 ; SBL1\n"
     blocklist = read_blocklist([saved(tmp_path, text)], allow_reserved=True, ipv4_only=True)
     assert len(blocklist.ipv4) == 4 + 3 + 2 + 2
     assert all(address in blocklist for address in ("10.0.0.8", "10.0.1.3", "::ffff:10.0.2.1", "2001:db8::1"))

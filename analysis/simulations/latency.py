@@ -1,0 +1,97 @@
+"""CGuard's mean resolution time as more queries come under attack: its paper's Figure 4.
+
+The paper samples this model. Its mean has a closed form, which is what is given here.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from ...db.store import Database
+from ...protocol.errors import DnsurveyError
+from ..channels.support import analyse_channels
+from ..channels.verdicts import all_rounds, chosen_round, domain_verdicts, picked
+from ..drawing import chart
+from ..views import Picture, Section, Table, percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAPER_MS = {"udp": 30.0, "lts": 30.0, "dnssec": 300.0, "tcp": 60.0, "udq": 40.0, "public": 55.0}
+PAPER_SUPPORT = {"lts": 0.85, "dnssec": 0.01, "tcp": 0.85, "udq": 0.85}
+ATTACKED = [step / 10 for step in range(11)]
+
+
+@dataclass(frozen=True)
+class Latency:
+    source: str  # paper or database
+    channel_ms: dict[str, float]
+    picks: dict[str, float]
+    attacked: list[float]
+    mean_ms: list[float]
+    modelled: list[str]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _modelled(source: str, times: Mapping[str, float], picks: dict[str, float], notes: list[str]) -> Latency:
+    protected = sum(times[channel] * share for channel, share in picks.items())
+    means = [(1 - share) * times["udp"] + share * protected for share in ATTACKED]
+    notes = ["The resolver knows which channels each server lacks, and asks a public resolver if it has none.", *notes]
+    return Latency(source, dict(times), picks, ATTACKED, means, notes)
+
+
+def paper_latency(order: Sequence[str]) -> Latency:
+    picks, left = {}, 1.0
+    for channel in order:
+        picks[channel] = left * PAPER_SUPPORT[channel]
+        left -= picks[channel]
+    return _modelled("paper", PAPER_MS, picks | {"public": left}, ["Channels are supported independently."])
+
+
+def measured_latency(database: Database, order: Sequence[str], round_id: int | None = None) -> Latency:
+    channels = analyse_channels(database, round_id)
+    with database.read() as connection:
+        frame = domain_verdicts(connection, chosen_round(all_rounds(connection), channels.round))
+    choices = frame.filter(pl.col("live_addresses") > 0).with_columns(pick=picked(order))["pick"]
+    if not (choices.count() and channels.latency_ms["udp"]):
+        raise DnsurveyError(f"{database.path} holds no channel measurements with latencies; run `channels measure`")
+    udp, tcp = (channels.latency_ms[transport][50] for transport in ("udp", "tcp"))
+    times = {channel: udp * ms / PAPER_MS["udp"] for channel, ms in PAPER_MS.items()} | {"tcp": tcp}
+    choices = choices.replace("none", "public")
+    picks = {channel: (choices == channel).sum() / choices.count() for channel in (*order, "public")}
+    notes = [
+        "UDP and TCP times are measured medians; the others keep the paper's ratios to UDP.",
+        f"Shares are of {choices.count():,} domains; {choices.null_count():,} more lack a verdict that decides.",
+        *["No two rounds are paired yet, so LTS counts for nothing."] * (not any(channels.pairs.values())),
+    ]
+    return _modelled("database", times, picks, notes)
+
+
+def latency_section(result: Latency) -> Section:
+    times = result.channel_ms
+
+    def draw() -> "Figure":
+        figure, axes = chart("Queries under attack, %", "Mean resolution time, ms")
+        axes.plot([100 * share for share in result.attacked], result.mean_ms, marker="o", label="CGuard")
+        for channel in ("udp", "tcp", "dnssec"):
+            axes.plot([0, 100], [times[channel]] * 2, linestyle="--", label=f"always {channel.upper()}")
+        axes.set_ylim(bottom=0)
+        axes.legend(frameon=False)
+        return figure
+
+    picks = [(channel, percent(share), times[channel]) for channel, share in result.picks.items()]
+    means = [(f"{share:.0%}", mean) for share, mean in zip(result.attacked, result.mean_ms, strict=True)]
+    return Section(
+        "Latency",
+        [
+            f"With the {result.source}'s figures, a resolution takes {result.mean_ms[0]:.1f} ms without an attack and"
+            f" {result.mean_ms[-1]:.1f} ms when every query is under one. Always using TCP takes {times['tcp']:.1f} ms."
+        ],
+        [Table("Under attack", ("Channel", "Picked", "ms"), picks), Table("Mean time", ("Attacked", "ms"), means)],
+        result.modelled,
+        [Picture("Mean resolution time", draw)],
+    )

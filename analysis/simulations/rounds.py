@@ -1,0 +1,81 @@
+"""How many challenges one answer takes when no requester ever repeats: the paper's appendix."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from itertools import count, islice
+from typing import TYPE_CHECKING, Any
+
+from ...protocol.rule import Rule
+from ..drawing import chart
+from ..views import Picture, Section, Table, percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Accounting:
+    """As in the paper, every query and every challenge of a chain has the size of its first query."""
+
+    threshold: float = 1
+    count_both: bool = False
+
+    def cumulative(self, scheme: str, query: int, answer: int) -> Iterator[float]:
+        """The chance of an answer within 0, 1, 2, ... challenges."""
+        rule, unanswered = Rule(threshold=self.threshold, probabilistic=scheme), 1.0
+        for answered in count():
+            paid = query * (answered + 1 + answered * self.count_both)
+            unanswered *= 1 - rule.chance(answered, paid, query, answer)
+            yield 1 - unanswered
+
+    def nullification(self, query: int, answer: int) -> int:
+        return next(n for n, chance in enumerate(self.cumulative("off", query, answer)) if chance)
+
+
+@dataclass(frozen=True)
+class Rounds:
+    query_size: int
+    answer_size: int
+    nullification: int
+    basic: list[float]
+    aggressive: list[float]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @property
+    def lead(self) -> list[float]:
+        return [aggressive - basic for basic, aggressive in zip(self.basic, self.aggressive, strict=True)]
+
+
+def simulate_rounds(query: int, answer: int, accounting: Accounting) -> Rounds:
+    most = accounting.nullification(query, answer)
+    basic, aggressive = (
+        list(islice(accounting.cumulative(scheme, query, answer), 1, most + 1)) for scheme in ("basic", "aggressive")
+    )
+    return Rounds(query, answer, most, basic, aggressive)
+
+
+def rounds_section(result: Rounds) -> Section:
+    findings = [
+        f"Nullifying a {result.answer_size:,}-byte answer to a {result.query_size:,}-byte query"
+        f" takes {result.nullification:,} challenges."
+    ]
+    if not result.basic:
+        return Section("Rounds", findings)
+    best = max(result.lead)
+    findings.append(f"The aggressive scheme is certain to answer by challenge {result.aggressive.index(1) + 1}.")
+    if best > 0:
+        findings.append(
+            f"It leads the basic one most at challenge {result.lead.index(best) + 1}, by {100 * best:.0f} points."
+        )
+    shown = 1 + next(n for n, chance in enumerate(result.basic) if chance >= 0.997)
+    rows = [(n + 1, percent(result.basic[n]), percent(result.aggressive[n])) for n in range(shown)]
+
+    def draw() -> "Figure":
+        figure, axes = chart("Challenges", "Lead in cumulative chance", shares=True)
+        axes.plot(range(1, shown + 1), result.lead[:shown], marker=".")
+        return figure
+
+    table = Table("Cumulative chance of an answer", ("Challenges", "Basic", "Aggressive"), rows)
+    return Section("Rounds", findings, [table], pictures=[Picture("The aggressive scheme's lead over the basic", draw)])

@@ -1,0 +1,101 @@
+"""The defences: guard, cguard."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..protocol.addresses import Endpoint
+from ..protocol.errors import DnsurveyError
+from . import common
+from .common import Listen, command
+
+app = common.group()
+
+Metrics = Annotated[str | None, Option(metavar="ENDPOINT", help="Where to offer counters.", show_default="loopback")]
+
+
+class Pools(StrEnum):
+    none = "none"
+    implicit = "implicit"
+    explicit = "explicit"
+
+
+class Probabilistic(StrEnum):
+    off = "off"
+    basic = "basic"
+    aggressive = "aggressive"
+
+
+@command(app, "guard example.org --backend 127.0.0.1:5300 --listen 192.0.2.53 --pools implicit")
+def guard(
+    zones: Annotated[list[str], Argument(metavar="ZONE...", help="The backend's zones; all else is refused.")],
+    backend: Annotated[str, Option(metavar="ENDPOINT", help="The real server.")],
+    listen: Listen,
+    secret_file: Annotated[
+        Path | None, Option(metavar="FILE", help="The secret that replicas share.", show_default="random")
+    ] = None,
+    challenges: Annotated[bool, Option(help="Without them, only DPAR is enforced.")] = True,
+    pools: Annotated[Pools, Option(help="Who else may answer a challenge.")] = Pools.none,
+    prefix4: Annotated[int, Option(min=8, max=32, metavar="N", help="An implicit pool's IPv4 prefix.")] = 24,
+    prefix6: Annotated[int, Option(min=16, max=128, metavar="N", help="The same for IPv6.")] = 48,
+    pool_seconds: Annotated[float, Option(min=1, metavar="N", help="How long an explicit pool is known.")] = 86_400,
+    probabilistic: Annotated[Probabilistic, Option(help="End chains early by chance.")] = Probabilistic.off,
+    threshold: common.Threshold = 1,
+    count: common.Count = common.Counted.queries,
+    max_chain: Annotated[int, Option(min=1, max=7, metavar="N", help="Challenges before TCP is asked for.")] = 5,
+    time_limit: Annotated[
+        float | None, Option(min=0.1, max=6, metavar="SECONDS", help="A chain's age when TCP is asked for.")
+    ] = None,
+    remember: Annotated[float, Option(min=0, metavar="SECONDS", help="How long a proven address is trusted.")] = 0,
+    max_replays: Annotated[int | None, Option(min=1, metavar="N", help="Answers for one challenge.")] = None,
+    never_alias: Annotated[
+        list[str] | None, Option(metavar="NAME...", help="Names that get truncation in place of a challenge.")
+    ] = None,
+    capacity: Annotated[int, Option(min=1, metavar="N", help="Entries in each table.")] = 100_000,
+    timeout: common.Timeout = 1,
+    dpar: Annotated[bool, Option("--dpar", help="Enforce DPAR records.")] = False,
+    dpar_resolver: Annotated[str | None, Option(metavar="ENDPOINT", help="Where to look them up.")] = None,
+    dpar_after: Annotated[int, Option(min=1, metavar="N", help="Queries from a subnet before its look-up.")] = 5,
+    dpar_min_ttl: Annotated[int, Option(min=1, metavar="SECONDS", help="The least that a record is kept.")] = 300,
+    dpar_bootstrap: Annotated[
+        float, Option(min=0, max=1, metavar="SHARE", help="Of queries that lack a server cookie, those given one.")
+    ] = 0.1,
+    dpar_log_only: Annotated[bool, Option("--dpar-log-only", help="Show what would be dropped.")] = False,
+    metrics: Metrics = None,
+) -> None:
+    """Stop a real server from being a useful amplifier."""
+    from ..defense.guard.options import DparOptions, GuardOptions
+    from ..defense.guard.server import METRICS_PORT, Wiring, run_guard
+
+    if (dpar or dpar_log_only) != bool(dpar_resolver):
+        raise DnsurveyError("--dpar and --dpar-resolver go together")
+    if probabilistic is not Probabilistic.off and not threshold:
+        raise DnsurveyError("--probabilistic needs nullification, which --threshold 0 turns off")
+    wiring = Wiring(
+        common.endpoints(listen),
+        Endpoint.from_text(backend),
+        timeout,
+        secret_file,
+        Endpoint.from_text(metrics, METRICS_PORT) if metrics else None,
+        Endpoint.from_text(dpar_resolver) if dpar_resolver else None,
+    )
+    options = GuardOptions(
+        zones=zones,
+        challenges=challenges,
+        pools=pools.value,
+        prefix4=prefix4,
+        prefix6=prefix6,
+        pool_seconds=pool_seconds,
+        probabilistic=probabilistic.value,
+        threshold=threshold,
+        count_both=count is common.Counted.both,
+        max_chain=max_chain,
+        time_limit=time_limit,
+        remember=remember,
+        max_replays=max_replays,
+        never_alias=never_alias or (),
+        capacity=capacity,
+    )
+    run_guard(wiring, options, DparOptions(dpar_after, dpar_min_ttl, dpar_bootstrap, dpar_log_only, capacity))

@@ -1,0 +1,155 @@
+"""Runs the guard: clients on one side, the backend on the other, the gate between."""
+
+import asyncio
+import ipaddress
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import dns.flags
+import dns.name
+from dns.rdatatype import TXT
+
+from ...protocol.addresses import Endpoint
+from ...protocol.dpar import ABSENT, is_base, reverse_name
+from ...protocol.errors import DnsurveyError
+from ...transport.client import Client, NoAnswerError, Query
+from ...transport.datagrams import Datagrams, Peer
+from ...transport.metrics import Metric, log_totals, serve_metrics
+from ...transport.server import Listeners
+from ...transport.sockets import receive_drops
+from ..advertisements import Advertisement, read_advertisement
+from .backend import TcpBackend, UdpBackend
+from .enforcer import Enforcer
+from .gate import Gate, Ticket
+from .options import DparOptions, GuardOptions, read_secret
+
+METRICS_PORT = 9153
+
+
+@dataclass(frozen=True)
+class Wiring:
+    listen: Sequence[Endpoint]
+    backend: Endpoint
+    timeout: float = 1
+    secret_file: Path | None = None
+    metrics: Endpoint | None = None
+    dpar_resolver: Endpoint | None = None  # turns enforcement on
+
+
+def run_guard(wiring: Wiring, options: GuardOptions, dpar: DparOptions) -> None:
+    """Answers until SIGINT or SIGTERM."""
+    backend = wiring.backend
+    for own in wiring.listen:
+        everywhere = ipaddress.ip_address(own.address).is_unspecified and own.family == backend.family
+        if own == backend or (everywhere and own.port == backend.port and ipaddress.ip_address(backend[0]).is_loopback):
+            raise DnsurveyError(f"the backend at {backend} would be the guard itself")
+    secret = read_secret(wiring.secret_file) if wiring.secret_file else os.urandom(16)
+    with Listeners(wiring.listen) as listeners:
+        asyncio.run(_Guard(listeners, wiring, options, dpar, secret).run())
+
+
+class _Guard:
+    def __init__(
+        self, listeners: Listeners, wiring: Wiring, options: GuardOptions, dpar: DparOptions, secret: bytes
+    ) -> None:
+        self._listeners, self._wiring, self._zones = listeners, wiring, options.zones
+        self._enforcer = Enforcer(dpar, self._start_lookup) if wiring.dpar_resolver else None
+        self._gate = Gate(options, secret, self._enforcer)
+        self._udp: UdpBackend[tuple[Datagrams, Peer]] = UdpBackend(wiring.backend, wiring.timeout)
+        self._tcp = TcpBackend(wiring.backend, wiring.timeout)
+        self._lookups: set[asyncio.Task[None]] = set()
+        self._bytes = dict.fromkeys(("udp_in", "udp_out", "tcp_in", "tcp_out"), 0)
+
+    async def run(self) -> None:
+        async with await serve_metrics(self._wiring.metrics, METRICS_PORT, "dnsurvey_guard", self._metrics):
+            asyncio.get_running_loop().add_reader(self._udp.datagrams.socket, self._on_responses)
+            await self._listeners.start(self._on_queries, self._over_tcp)
+            sweeping = asyncio.create_task(self._fail_overdue())
+            await self._listeners.until_stopped(f"guard of {', '.join(self._zones)}")
+            sweeping.cancel()
+        log_totals(self._metrics())
+
+    def _on_queries(self, listener: Datagrams) -> None:
+        now, steady, received, sent = time.time(), time.monotonic(), 0, 0
+        for wire, peer in listener.receive():
+            received += len(wire)
+            reply = self._gate.admit(wire, peer.address, False, now)
+            if isinstance(reply, Ticket):
+                reply = None if self._udp.ask(reply, (listener, peer), steady) else self._gate.fail(reply)
+            if reply:
+                sent += len(reply)
+                listener.send(reply, peer)
+        self._bytes["udp_in"] += received
+        self._udp.datagrams.flush()
+        self._flush(sent)
+
+    def _on_responses(self) -> None:
+        now, sent = time.time(), 0
+        for ticket, (listener, peer), response in self._udp.answered():
+            reply = self._gate.release(ticket, response, now)
+            sent += len(reply)
+            listener.send(reply, peer)
+        self._flush(sent)
+
+    async def _fail_overdue(self) -> None:
+        while True:
+            await asyncio.sleep(0.1)
+            sent = 0
+            for ticket, (listener, peer), _ in self._udp.overdue(time.monotonic()):
+                sent += len(reply := self._gate.fail(ticket))
+                listener.send(reply, peer)
+            self._flush(sent)
+
+    def _flush(self, sent: int) -> None:
+        self._bytes["udp_out"] += sent
+        for listener in self._listeners.udp:
+            listener.flush()
+
+    async def _over_tcp(self, wire: bytes, address: bytes, _: int) -> bytes | None:
+        self._bytes["tcp_in"] += len(wire)
+        reply = self._gate.admit(wire, address, True, time.time())
+        if isinstance(reply, Ticket):
+            response = await self._tcp.ask(reply)
+            reply = self._gate.release(reply, response, time.time()) if response else self._gate.fail(reply)
+        self._bytes["tcp_out"] += len(reply or b"")
+        return reply
+
+    def _start_lookup(self, prefix: bytes) -> None:
+        task = asyncio.create_task(self._look_up(prefix))
+        self._lookups.add(task)
+        task.add_done_callback(self._lookups.discard)
+
+    async def _look_up(self, prefix: bytes) -> None:
+        assert self._enforcer and self._wiring.dpar_resolver
+        address, port = self._wiring.dpar_resolver
+        try:
+            query = Query(dns.name.from_text(reverse_name(prefix)), TXT, dns.flags.RD)
+            found = read_advertisement((await Client(port=port).ask(address, query, 2)).message, is_base(prefix))
+        except NoAnswerError:
+            found = Advertisement(ABSENT, "failed")
+        self._enforcer.learn(prefix, found, time.time())
+
+    def _metrics(self) -> list[Metric]:
+        gate, enforcer, backend = self._gate, self._enforcer, self._udp.datagrams
+        losses = {
+            **self._listeners.losses(),
+            "backend_kernel_drops": receive_drops(backend.socket),
+            "backend_send_failures": backend.send_failures,
+            "backend_strays": self._udp.strays,
+        }
+        sizes = gate.sizes() | (enforcer.sizes() if enforcer else {})
+        metrics = [
+            Metric("queries_total", "Queries, by what became of them.", "outcome", gate.outcomes),
+            Metric("restarts_total", "Chains begun afresh.", "reason", gate.restarts),
+            Metric("bytes_total", "DNS bytes from and to clients.", "flow", self._bytes),
+            Metric("losses_total", "Packets and connections lost.", "kind", losses),
+            Metric("entries", "The size of each bounded table.", "table", sizes),
+        ]
+        if enforcer:
+            name = "dpar_would_drop_total" if enforcer.log_only else "dpar_dropped_total"
+            metrics.append(Metric(name, "Queries that break their subnet's policy.", "policy", enforcer.dropped))
+            metrics.append(Metric("dpar_lookups_total", "Look-ups of records.", "result", enforcer.lookups))
+        return metrics
