@@ -24,6 +24,7 @@ cdef enum:
     COVERED = 2 + MARK_DIGITS + 4
     MAC_DIGITS = 8
     LABEL = COVERED + MAC_DIGITS
+    MOST_LABELS = 12  # of that size, in a name of 255 bytes
     MOST_PAID = 8191
     TICKS = 10  # in a second
     KEY_TICKS = 3 * TICKS
@@ -93,7 +94,7 @@ cdef class Challenges:
     def read(self, Message query not None, double now):
         cdef Chain chain = Chain.__new__(Chain)
         cdef Cursor c = cursor(query.name, len(query.name))
-        cdef uint32_t[255 // (LABEL + 1)] marks
+        cdef uint32_t[MOST_LABELS] marks
         cdef uint32_t state = 0, top_state = 0, mark, next_state
         cdef uint64_t mac
         cdef int count = 0, i

@@ -9,7 +9,7 @@ from typing import Any
 import dns.dnssec
 import dns.rrset
 from dns.name import Name
-from dns.rdatatype import CNAME, DNAME, DNSKEY, DS, RRSIG, RdataType
+from dns.rdatatype import CNAME, DNAME, DNSKEY, DS, RRSIG, SOA, RdataType
 from dns.rrset import RRset
 
 from ..inputs.anchors import Anchors
@@ -74,7 +74,7 @@ class Validator:
                 return Trust(Chain.INSECURE, "under no trust anchor")
             step = await self._finder.step(zone, DS)
             # A false claim here gains nothing: a name that is no delegation cannot be proven insecure.
-            parent = signer_of(step) or step.soa_owner or step.zone
+            parent = signer_of(step) or step.soa_owner or await self._zone_above(zone, step.zone)
             if parent == zone or not zone.is_subdomain(parent):
                 raise BogusError("the DS answer is not from a parent")
             above = await self.trust(parent)
@@ -90,6 +90,13 @@ class Validator:
             return Trust(Chain.INSECURE, "no DS", ttl=step.ttl)
         except BogusError as error:
             return Trust(Chain.BOGUS, str(error))
+
+    async def _zone_above(self, zone: Name, asked: Name) -> Name:
+        """An unsigned DS does not say whose it is, and one server may answer for several zones."""
+        if zone.parent() == asked:
+            return asked
+        step = await self._finder.step(zone.parent(), SOA)
+        return zone.parent() if step.says is Says.ANSWER else step.soa_owner or asked
 
     async def _keys(self, zone: Name, anchors: Sequence[Any]) -> Trust:
         usable = [a for a in anchors if a.algorithm in ALGORITHMS and (a.rdtype != DS or a.digest_type in _DIGESTS)]

@@ -13,7 +13,6 @@ from sqlalchemy import Connection, Row, select
 from ...db.schema import runs
 from ...db.store import Database
 from ...protocol.channels import PREFERENCE
-from ..views import share
 from .verdicts import (
     DAY,
     GAPS,
@@ -128,7 +127,7 @@ def _record(connection: Connection, row: Row[Any]) -> RoundRecord:
     own = connection.execute(select(runs).where(runs.c.round_id == row.id).order_by(runs.c.started)).all()
     counters = sum((Counter(run.counters) for run in own), Counter())
     verdicts = probed_verdicts(connection, row.id)
-    support = {channel: share(verdicts[channel].sum(), verdicts[channel].count()) for channel in PROBED}
+    support = {channel: Share.among(verdicts[channel]).share for channel in PROBED}
     return RoundRecord(
         row.id,
         row.started,
@@ -156,10 +155,10 @@ def analyse_channels(database: Database, round_id: int | None = None, tolerance:
     # An address that is lame for one domain may be live for another.
     statuses = rows.sort(pl.col("status") != "live", "status").unique("address", keep="first")["status"]
     columns = (*PROBED, *(f"lts_{days}" for days in GAPS), "neither", "none", *TRAITS)
-    pairs = {days: chosen and pair_for(known, chosen, days, tolerance) for days in GAPS}
+    pairs = {days: pair_for(known, chosen, days, tolerance) if chosen else None for days in GAPS}
     decade = pl.col("rank").clip(2).sub(1).cast(pl.String).str.len_chars().clip(2)
     return Channels(
-        round=chosen and chosen.id,
+        round=chosen.id if chosen else None,
         domains=chosen.size if chosen else 0,
         measured=measured.height,
         by_domain={

@@ -25,7 +25,8 @@ _FIXED_BYTES = 12 + 2 + 4 + 11  # header, a name's first and last byte, type and
 CASES = ("baseline", "best", "worst")
 MODELLED = (
     "The logs show no iteration. A resolver's quickest answer stands for the trip to it; what a look-up takes"
-    " beyond that is time spent at authoritative servers. A look-up within {hit_ms:g} ms of the quickest is a cache hit.",
+    " beyond that is time spent at authoritative servers."
+    " A look-up within {hit_ms:g} ms of the quickest is a cache hit.",
     "Each challenge repeats that time: once in the best case, and until nullification in the worst.",
     "The logs show no sizes. They are worked out from the name and the answers, without authority records,"
     " so the worst case is understated for servers that add those.",
@@ -131,8 +132,8 @@ def simulate_delay(dns_log: Path, conn_log: Path, accounting: Accounting, hit_ms
             case: lookup_ms[case][50] - lookup_ms["baseline"][50] if misses.height else None for case in delays
         },
         delay_ms={case: _percentiles(seconds) for case, seconds in delays.items()},
-        not_delayed={case: (seconds == 0).sum() / len(seconds) for case, seconds in delays.items()},
-        over_65_ms={case: (seconds > 0.065).sum() / len(seconds) for case, seconds in delays.items()},
+        not_delayed={case: int((seconds == 0).sum()) / len(seconds) for case, seconds in delays.items()},
+        over_65_ms={case: int((seconds > 0.065).sum()) / len(seconds) for case, seconds in delays.items()},
         modelled=[text.format(hit_ms=hit_ms) for text in MODELLED],
     )
 

@@ -62,7 +62,7 @@ def measured_latency(database: Database, order: Sequence[str], round_id: int | N
     udp, tcp = (channels.latency_ms[transport][50] for transport in ("udp", "tcp"))
     times = {channel: udp * ms / PAPER_MS["udp"] for channel, ms in PAPER_MS.items()} | {"tcp": tcp}
     choices = choices.replace("none", "public")
-    picks = {channel: (choices == channel).sum() / choices.count() for channel in (*order, "public")}
+    picks = {channel: int((choices == channel).sum()) / choices.count() for channel in (*order, "public")}
     notes = [
         "UDP and TCP times are measured medians; the others keep the paper's ratios to UDP.",
         f"Shares are of {choices.count():,} domains; {choices.null_count():,} more lack a verdict that decides.",

@@ -61,7 +61,7 @@ class _Guard:
         self._udp: UdpBackend[tuple[Datagrams, Peer]] = UdpBackend(wiring.backend, wiring.timeout)
         self._tcp = TcpBackend(wiring.backend, wiring.timeout)
         self._lookups: set[asyncio.Task[None]] = set()
-        self._bytes = dict.fromkeys(("udp_in", "udp_out", "tcp_in", "tcp_out"), 0)
+        self._bytes: dict[str, int] = dict.fromkeys(("udp_in", "udp_out", "tcp_in", "tcp_out"), 0)
 
     async def run(self) -> None:
         async with await serve_metrics(self._wiring.metrics, METRICS_PORT, "dnsurvey_guard", self._metrics):

@@ -1,0 +1,141 @@
+"""DPAR enforcement."""
+
+import contextlib
+import dataclasses
+import socket
+import tracemalloc
+
+import dns.edns
+import dns.exception
+import dns.message
+import dns.query
+import dns.rcode
+import pytest
+
+from dnsurvey.defense.advertisements import Advertisement
+from dnsurvey.defense.guard.enforcer import Enforcer, Proof, Ruling
+from dnsurvey.defense.guard.options import DparOptions
+from dnsurvey.lab.hierarchy import serve_hierarchy
+from dnsurvey.lab.large_zone import large_zone
+from dnsurvey.lab.namespace import add_address
+from dnsurvey.lab.programs import wait_until
+from dnsurvey.lab.real_resolvers import CAST
+from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.protocol.addresses import pack
+from dnsurvey.protocol.dpar import ABSENT, Policy, Record
+from support.commands import saved
+from support.guard import BACKEND, GUARD, guard, metrics
+from support.hierarchy import ask
+from support.reverse import REVERSE_SERVER, serving, zone_file
+
+SOURCES = {"udp": "127.20.1.1", "cookie": "127.20.2.1", "tcp": "127.20.3.1", "none": "127.20.4.1"}
+MALFORMED, FAILING = "127.20.5.1", "127.21.0.1"
+
+
+def cookie_query(cookie):
+    return dns.message.make_query("small.large.lab", "A", options=[dns.edns.GenericOption(10, cookie)])
+
+
+def reply(query, source, way=dns.query.udp):
+    with contextlib.suppress(dns.exception.Timeout):
+        return way(query, GUARD, 0.25, source=source)
+
+
+@pytest.fixture
+def enforcing(tmp_path):
+    seen = [(SOURCES[kind], kind) for kind in ("udp", "cookie", "tcp")] + [(MALFORMED, "cookie")]
+    reverse = zone_file(tmp_path, seen, "127.20.0.0/16")
+    lines = reverse.read_text().splitlines()
+    reverse.write_text(
+        "".join((line.replace("cookie", "biscuit") if line[:2] == "5." else line) + "\n" for line in lines)
+    )
+    zones = {"large.lab": saved(tmp_path, large_zone(GUARD), "large")}
+
+    @contextlib.contextmanager
+    def start(*options):
+        with guard(tmp_path, zones, "--dpar", "--dpar-resolver", REVERSE_SERVER, "--dpar-after", 2, *options):
+            plain, lookups = dns.message.make_query("small.large.lab", "A"), []
+            # Each is answered while its look-up is under way.
+            for source in (FAILING, SOURCES["udp"], MALFORMED, SOURCES["cookie"], SOURCES["tcp"]):
+                for _ in range(2):
+                    assert reply(plain, source)
+                lookups.append(source)
+                assert wait_until(lambda: sum(counts()["dpar_lookups"].values()) == len(lookups), 5)
+            for _ in range(2):
+                assert reply(plain, SOURCES["udp"])
+            assert wait_until(lambda: counts()["dpar_lookups"] == {"failed": 1, "found": 4, "malformed": 1}, 5)
+            yield counts
+
+    def counts():
+        return metrics(tmp_path / "guard.log")
+
+    with serving(reverse), RealServer("nsd", [BACKEND], zones).start(tmp_path):
+        yield start
+
+
+def passes(source):
+    """Without a cookie, with a server cookie, and over TCP."""
+    plain, offer = (
+        dns.message.make_query("small.large.lab", "A"),
+        reply(cookie_query(b"12345678"), source, dns.query.tcp),
+    )
+    cookie = offer.options[0].to_wire() if offer else bytes(24)
+    return [
+        bool(response and response.answer)
+        for response in (reply(plain, source), reply(cookie_query(cookie), source), offer)
+    ]
+
+
+def test_each_policy_drops_exactly_what_it_should(enforcing, stations, tmp_path):
+    with enforcing("--dpar-bootstrap", 0.25) as counts:
+        assert {policy: passes(source) for policy, source in SOURCES.items()} == {
+            "udp": [True, True, True],
+            "cookie": [False, True, True],
+            "tcp": [False, False, True],
+            "none": [False, False, False],
+        }
+        assert passes(MALFORMED) == passes(FAILING) == [True] * 3
+        assert counts()["dpar_dropped"] == {"cookie": 1, "tcp": 2, "none": 3}
+        replies = [reply(cookie_query(b"12345678"), SOURCES["cookie"]) for _ in range(8)]
+        assert [r and r.rcode() for r in replies] == [dns.rcode.BADCOOKIE, None, None, None] * 2
+
+        serve_hierarchy(stations, {"large.lab": GUARD})
+        add_address(SOURCES["cookie"])
+        with dataclasses.replace(CAST["BIND"], egress=[SOURCES["cookie"]]).start(tmp_path):
+            assert ask(CAST["BIND"].address, "t100.large.lab", "TXT").answer
+            before = counts()
+            assert all(ask(CAST["BIND"].address, f"t{size}.large.lab", "TXT").answer for size in (200, 400, 1000))
+        assert counts()["dpar_dropped"] == before["dpar_dropped"]
+        assert counts()["queries"]["cookie"] >= before["queries"]["cookie"] + 3
+
+
+def test_log_only_drops_nothing(enforcing, tmp_path):
+    with enforcing("--dpar-log-only") as counts:
+        assert all(passes(source) == [True] * 3 for source in SOURCES.values())
+        assert counts()["dpar_would_drop"] == {"cookie": 1, "tcp": 2, "none": 3}
+    assert "would drop a query from 127.20.2.1: its policy is cookie" in (tmp_path / "guard.log").read_text()
+
+
+def test_a_record_is_kept_for_its_ttl_or_the_least():
+    asked, address = [], pack("2001:db8::1")
+    enforcer = Enforcer(DparOptions(after=3, min_ttl=100), asked.append)
+    assert [(enforcer.rule_on(address, Proof.NOTHING, 0), len(asked))[1] for _ in range(5)] == [0, 0, 1, 1, 1]
+    for ttl, lasts in ((1, 100), (500, 500)):
+        enforcer.learn(asked[0], Advertisement(Record(Policy.NONE), "found", ttl), 0)
+        assert [enforcer.rule_on(address, Proof.TCP, now) for now in (lasts - 1, lasts)] == [Ruling.DROP, Ruling.PASS]
+
+
+def test_a_million_subnets_leave_memory_bounded_and_a_policy_in_force():
+    def look_up(prefix):
+        enforcer.learn(prefix, Advertisement(ABSENT, "absent"), 0)
+
+    enforcer, victim = Enforcer(DparOptions(after=1, capacity=2000), look_up), socket.inet_aton("127.20.4.1")
+    enforcer.learn(victim[:2], Advertisement(Record(Policy.NONE), "found"), 0)
+    for number in range(1_000_000):
+        if number == 980_000:
+            tracemalloc.start()
+        enforcer.rule_on(b"\x20" + number.to_bytes(4) + bytes(11), Proof.NOTHING, 1)
+    grown = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert grown < 2_000_000 and max(enforcer.sizes().values()) == 2000
+    assert enforcer.rule_on(victim, Proof.NOTHING, 1) is Ruling.DROP
