@@ -56,6 +56,7 @@ Round = Annotated[
     int | None,
     typer.Option("--round", metavar="ID", help="The channels round.", show_default="the latest complete one"),
 ]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Fixes the lab's layout.")]
 Channels = Annotated[str, typer.Option(metavar="LIST", help="The channels to use, the most preferred first.")]
 Threshold = Annotated[
     float,
@@ -133,3 +134,10 @@ def resolver_or_default(text: str | None) -> Endpoint:
     from ..transport.lookup import system_resolver
 
     return Endpoint.from_text(text) if text else system_resolver()
+
+
+def isolate() -> bool:
+    """Before the lab is imported: NumPy starts threads, and a process with threads cannot unshare."""
+    from ..lab.namespace import enter_namespace
+
+    return enter_namespace()

@@ -17,7 +17,6 @@ from .common import DEFAULT_DB, Asn, Db, command
 
 app = common.group()
 
-Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the lab's layout.")]
 Loss = Annotated[float, Option(min=0, max=0.5, metavar="SHARE", help="The share of packets that the lab drops.")]
 Size = Annotated[int, Option(min=100, max=15000, metavar="N", help="How many open resolvers the lab has.")]
 
@@ -87,11 +86,11 @@ def export(
 def demo(
     out: Annotated[Path, Option(metavar="DIR", help="Where the database and the report go.")] = Path("demo"),
     resolvers: Size = 5000,
-    seed: Seed = 1,
+    seed: common.Seed = 1,
     loss: Loss = 0,
 ) -> None:
     """Survey the lab, compare with its ground truth, and write the report."""
-    isolated = _isolate()
+    isolated = common.isolate()
     from ..lab.demo import run_demo
 
     section, agrees = run_demo(out, Layout(resolvers, seed, loss, isolated))
@@ -103,18 +102,11 @@ def demo(
 def lab(
     out: Annotated[Path, Option(metavar="DIR", help="Where the lab's files go.")] = Path("demo/lab"),
     resolvers: Size = 5000,
-    seed: Seed = 1,
+    seed: common.Seed = 1,
     loss: Loss = 0,
 ) -> None:
     """Keep a miniature Internet running, and print commands to try on it."""
-    isolated = _isolate()
+    isolated = common.isolate()
     from ..lab.playground import run_playground
 
     run_playground(out, Layout(resolvers, seed, loss, isolated))
-
-
-def _isolate() -> bool:
-    """Before the lab is imported: NumPy starts threads, and a process with threads cannot unshare."""
-    from ..lab.namespace import enter_namespace
-
-    return enter_namespace()

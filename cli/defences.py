@@ -6,7 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..protocol.addresses import Endpoint
+from ..protocol.addresses import Endpoint, parse_network
+from ..protocol.channels import channel_order
 from ..protocol.errors import DnsurveyError
 from . import common
 from .common import Listen, command
@@ -99,3 +100,51 @@ def guard(
         capacity=capacity,
     )
     run_guard(wiring, options, DparOptions(dpar_after, dpar_min_ttl, dpar_bootstrap, dpar_log_only, capacity))
+
+
+@command(app, "cguard --listen 127.0.0.1:5353 --trust-anchor /usr/share/dns/root.key")
+def cguard(
+    listen: Listen,
+    root_hints: common.RootHints = None,
+    trust_anchor: common.TrustAnchor = None,
+    allow: Annotated[list[str] | None, Option(metavar="CIDR...", help="Who may ask.", show_default="loopback")] = None,
+    channels: common.Channels = common.ALL_CHANNELS,
+    public_resolver: Annotated[str | None, Option(metavar="ENDPOINT", help="The last resort, over TCP.")] = None,
+    blocklist: common.Blocklists = None,
+    allow_reserved: common.AllowReserved = False,
+    mark_seconds: Annotated[float, Option(min=0.1, metavar="N", help="How long a mark lasts.")] = 900,
+    global_threshold: Annotated[int, Option(min=1, metavar="N", help="Mismatches that protect everything.")] = 10,
+    global_window: Annotated[float, Option(min=0, metavar="SECONDS", help="The time within which they count.")] = 600,
+    attack_sets: Annotated[int, Option(min=1, metavar="N", help="Sets in the cache of marks.")] = 1024,
+    attack_ways: Annotated[int, Option(min=1, metavar="N", help="Marks in each set.")] = 4,
+    lack_seconds: Annotated[float, Option(min=0, metavar="N", help="How long a failed channel is left alone.")] = 900,
+    preload: Annotated[Path | None, Option(metavar="DB", help="Learn what servers lack from measurements.")] = None,
+    defence: Annotated[bool, Option(help="Without it, this is a plain resolver to compare with.")] = True,
+    cache_size: Annotated[int, Option(min=100, metavar="N", help="Answers, and delegations, to keep.")] = 50_000,
+    timeout: common.Timeout = 1,
+    port: common.ServerPort = 53,
+    metrics: Metrics = None,
+) -> None:
+    """Run a caching resolver that changes channel when it sees a poisoning attempt."""
+    from ..defense.cguard.attacks import Detection
+    from ..defense.cguard.server import METRICS_PORT, CguardOptions, run_cguard
+
+    options = CguardOptions(
+        listen=common.endpoints(listen),
+        root_hints=root_hints,
+        trust_anchor=trust_anchor,
+        allow=[parse_network(text) for text in allow or ()],
+        channels=channel_order(channels),
+        public_resolver=Endpoint.from_text(public_resolver) if public_resolver else None,
+        blocklists=blocklist or (),
+        allow_reserved=allow_reserved,
+        detection=Detection(mark_seconds, global_threshold, global_window, attack_sets, attack_ways),
+        defence=defence,
+        lack_seconds=lack_seconds,
+        preload=preload,
+        cache_size=cache_size,
+        timeout=timeout,
+        port=port,
+        metrics=Endpoint.from_text(metrics, METRICS_PORT) if metrics else None,
+    )
+    run_cguard(options)

@@ -1,10 +1,11 @@
-"""Models of the defences: rounds, chains, delay, latency."""
+"""Models of the defences: rounds, chains, delay, latency, poisoning."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from ..lab.layout import Layout
 from ..protocol.channels import channel_order
 from ..protocol.errors import DnsurveyError
 from . import common
@@ -91,3 +92,12 @@ def latency(
     else:
         result = paper_latency(channel_order(channels))
     common.show(as_json, result.to_json(), latency_section(result), figure)
+
+
+@command(app, "simulate poisoning")
+def poisoning(seed: common.Seed = 1, as_json: Json = False) -> None:
+    """Race a weakened resolver inside the lab, with and without CGuard."""
+    isolated = common.isolate()
+    from ..lab.race import run_races
+
+    common.show(as_json, *run_races(Layout(seed=seed, isolated=isolated)))

@@ -6,7 +6,7 @@ import random
 import socket
 import struct
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any, Literal, Self, TypeVar
 
 import dns.exception
@@ -19,6 +19,7 @@ from ..transport.streams import framed, read_message
 T = TypeVar("T")
 
 Answer = Callable[[dns.message.Message], dns.message.Message | None]
+Ahead = Callable[[bytes], Iterable[bytes]]
 OnDatagram = Callable[[socket.socket, bytes, Any], None]
 TcpManner = Literal["answer", "drop", "reset", "refuse"]
 
@@ -83,7 +84,9 @@ class Stations:
         self._sockets.callback(self._loop.remove_reader, sock)
         return sock
 
-    def serve(self, endpoint: Endpoint, answer: Answer, tcp: TcpManner = "answer") -> None:
+    def serve(self, endpoint: Endpoint, answer: Answer, tcp: TcpManner = "answer", ahead: Ahead = lambda _: ()) -> None:
+        """`ahead` gives datagrams to send before each answer over UDP."""
+
         def respond(wire: bytes, over_tcp: bool) -> bytes | None:
             try:
                 query = dns.message.from_wire(wire)
@@ -94,6 +97,8 @@ class Stations:
             return response and response.to_wire(max_size=limit, prefer_truncation=True, want_shuffle=False)
 
         def on_datagram(sock: socket.socket, wire: bytes, peer: Any) -> None:
+            for early in ahead(wire):
+                sock.sendto(early, peer)
             if reply := respond(wire, False):
                 sock.sendto(reply, peer)
 

@@ -24,6 +24,7 @@ cdef enum:
     COVERED = 2 + MARK_DIGITS + 4
     MAC_DIGITS = 8
     LABEL = COVERED + MAC_DIGITS
+    RECORD = 12 + LABEL + 3  # the CNAME that holds one
     MOST_LABELS = 12  # of that size, in a name of 255 bytes
     MOST_PAID = 8191
     TICKS = 10  # in a second
@@ -124,16 +125,19 @@ cdef class Challenges:
     def judge(self, Chain chain not None, bytes address, double now, int query, int answer, double draw):
         return self.rule.judge(chain.chain, chain.count, self.mark(address), now, chain.paid + query, query, answer, draw)
 
-    def issue(self, Message query not None, Chain chain not None, bytes address, double now, int payment):
+    def issue(self, Message query not None, Chain chain not None, bytes address, double now, int answer, bint count_both):
         """The CNAME record of the next challenge, or None if the name has no room for it."""
         cdef int rest = 0 if chain.count else chain.strip
         if not 0 < len(query.name) - rest <= 255 - (LABEL + 1):
             return None
+        cdef double paid = self.rule.carried(chain.paid + len(query.wire), len(query.wire), answer)
+        if count_both:
+            paid += len(query.reply(0)) + RECORD
         cdef int64_t tick = <int64_t>(now * TICKS)
         cdef uint8_t[LABEL] label
         memcpy(label, b"0-", 2)
         put_digits(label + 2, self.mark(address), MARK_DIGITS)
-        put_digits(label + 2 + MARK_DIGITS, min(chain.paid + payment, <int>MOST_PAID) << 7 | tick & 127, 4)
+        put_digits(label + 2 + MARK_DIGITS, <int>min(paid, <double>MOST_PAID) << 7 | tick & 127, 4)
         put_digits(label + COVERED, self.mac(label, query.name, rest, tick), MAC_DIGITS)
         # A cached challenge would outlive its key, and stand in the way of queries for other types.
         return alias(label[:LABEL], rest, 0)

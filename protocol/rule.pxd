@@ -27,7 +27,8 @@ cdef class Rule:
         self, const uint32_t* marks, int count, uint32_t mark, double now, double paid=*, double query=*,
         double answer=*, double draw=*,
     ) except -1
-    cpdef double chance(self, int answered, double paid, double query, double answer) except -1
+    cpdef double chance(self, double paid, double query, double answer) noexcept
+    cpdef double carried(self, double paid, double query, double answer) noexcept
 
 
 cdef inline uint32_t mark_of(Key key, const uint8_t* address, size_t size, int prefix) noexcept nogil:

@@ -1,13 +1,15 @@
 """The challenge rule: when a chain ends. Servers, the replay and the simulations all ask here.
 
 A chain is the marks of the requesters challenged so far. It ends when a requester is already in it,
-or in its first address's known pool. Failing that, with query size Sq, answer size Sa and n
-challenges answered, it ends once the requester has paid Sa bytes, or with a chance that an attacker
-cannot gain from:
+or in its first address's known pool. Failing that, with a query of Sq bytes, an answer of Sa, and B
+bytes paid by the chain's earlier queries, it ends once B + Sq >= Sa, or with a chance that an
+attacker cannot gain from:
 
-    basic        P(n) = Sq n / (Sa - Sq)
-    aggressive   P(n) = Sq / (Sa - Sq) (2 / Q(1) + 1 / Q(2) + ... + 1 / Q(n-1))
-                 Q(i) = (1 - P(i)) ... (1 - P(n-1))
+    P = B / (Sa - Sq)
+
+The basic scheme hands B + Sq on to the next step. The aggressive one hands on (B + Sq) / (1 - P),
+since each chain that gets there stands for that many that were paid for. Where all queries have
+one size, these are equations 2 and 3 of the paper.
 """
 
 cimport cython
@@ -46,31 +48,22 @@ cdef class Rule:
         if self.threshold:
             if paid >= self.threshold * answer:
                 return NULLIFIED
-            if draw < self.chance(count, paid, query, answer):
+            if draw < self.chance(paid, query, answer):
                 return LUCKY
         return EXHAUSTED if count >= self.max_chain else CHALLENGE
 
-    cpdef double chance(self, int answered, double paid, double query, double answer) except -1:
-        """Of an answer to an unknown requester who has sent `paid` bytes, this query included."""
-        if self.threshold and paid >= self.threshold * answer:
-            return 1
-        if not answered or self.probabilistic == "off":
+    cpdef double chance(self, double paid, double query, double answer) noexcept:
+        """Of an answer to an unknown requester who has paid so much, this query included."""
+        if not self.threshold:
             return 0
-        # Real queries differ in size; the smaller estimate never overdraws the budget.
-        query = min(query, (paid - query) / answered)
-        if answer <= query:
+        if paid >= self.threshold * answer:
             return 1
-        cdef double unit = query / (answer - query)
-        if self.probabilistic == "basic":
-            return min(1.0, unit * answered)
-        cdef double chance = unit, bank = 1
-        cdef int n
-        for n in range(2, answered + 1):
-            if chance >= 1:
-                break
-            bank = (bank + 1) / (1 - chance)
-            chance = unit * bank
-        return min(1.0, chance)
+        return 0 if self.probabilistic == "off" else (paid - query) / (self.threshold * answer - query)
+
+    cpdef double carried(self, double paid, double query, double answer) noexcept:
+        """What the next step counts as paid, if this one is challenged."""
+        cdef double chance = self.chance(paid, query, answer)
+        return paid / (1 - chance) if self.probabilistic == "aggressive" and chance < 1 else paid
 
     def replay(self, const uint32_t[:, ::1] marks, const uint8_t[::1] sizes):
         """Runs recorded chains again, in order, and counts them by length, from 1 to "8 or more".

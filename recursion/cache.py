@@ -36,6 +36,9 @@ class Cache:
     def __len__(self) -> int:
         return len(self._steps) + len(self._cuts)
 
+    def empty_copy(self, capacity: int) -> "Cache":
+        return Cache(list(self._root.servers[dns.name.root]), capacity, self.clock)
+
     def step(self, name: Name, kind: RdataType) -> Step | None:
         """With the TTL that it has left."""
         entry = self._steps.get((name, kind), 0)

@@ -158,7 +158,7 @@ class Iterator(Finder):
         return await self._asking.run((address, cut.zone, name, kind), lambda: self.ask(address, cut, name, kind))
 
     async def ask(self, address: str, cut: Cut, name: Name, kind: RdataType, tcp: bool = False) -> Step:
-        reply = await self.client.ask(address, Query(name, kind, dnssec=True), tcp=tcp)
+        reply = await self.client.ask(address, Query(name, kind, dnssec=True, zone=cut.zone), tcp=tcp)
         self._seconds.put(address, reply.seconds, time.monotonic() + 600)
         return read_step(reply.message, name, kind, cut.zone, reply.size)
 

@@ -67,6 +67,7 @@ class Query(NamedTuple):
     edns: bool = True
     dnssec: bool = False
     options: bytes = b""
+    zone: dns.name.Name | None = None  # that the server is asked about; it is not sent
 
     def to_wire(self, query_id: int) -> bytes:
         # By hand, because dnspython takes longer to write a query than the kernel takes to send it.

@@ -65,7 +65,7 @@ def simulate_chains(paths: Sequence[Path], accounting: Accounting, port: int = 5
         for name, scheme in SCHEMES.items()
     }
     rule = Rule(threshold=accounting.threshold)
-    padded = shares([[rule.chance(0, query + n, query + n, answer) for n in PADDINGS] for query, answer in sink.pairs])
+    padded = shares([[rule.chance(query + n, query + n, answer) for n in PADDINGS] for query, answer in sink.pairs])
     left_out = {
         "unanswered_queries": sink.queries - total - sink.truncated,
         "unmatched_responses": sink.unmatched_responses,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from itertools import count, islice
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from ...protocol.rule import Rule
@@ -22,11 +22,11 @@ class Accounting:
 
     def cumulative(self, scheme: str, query: int, answer: int) -> Iterator[float]:
         """The chance of an answer within 0, 1, 2, ... challenges."""
-        rule, unanswered = Rule(threshold=self.threshold, probabilistic=scheme), 1.0
-        for answered in count():
-            paid = query * (answered + 1 + answered * self.count_both)
-            unanswered *= 1 - rule.chance(answered, paid, query, answer)
+        rule, unanswered, paid = Rule(threshold=self.threshold, probabilistic=scheme), 1.0, float(query)
+        while True:
+            unanswered *= 1 - rule.chance(paid, query, answer)
             yield 1 - unanswered
+            paid = rule.carried(paid, query, answer) + query * (1 + self.count_both)
 
     def nullification(self, query: int, answer: int) -> int:
         return next(n for n, chance in enumerate(self.cumulative("off", query, answer)) if chance)

@@ -13,7 +13,7 @@ from ...protocol.known_pools import KnownPools
 from ...protocol.names import name_to_wire, normal_name
 from ...protocol.relay import forwarded, relayed
 from ...protocol.rule import Rule, Verdict
-from ...protocol.wire import AA, BADCOOKIE, NOERROR, NXDOMAIN, REFUSED, SERVFAIL, SILENCE, TC, Message, alias
+from ...protocol.wire import AA, BADCOOKIE, NOERROR, NXDOMAIN, REFUSED, SERVFAIL, SILENCE, TC, Message
 from .enforcer import Enforcer, Proof, Ruling
 from .options import GuardOptions
 from .replays import Replays
@@ -30,7 +30,6 @@ _TRANSFERS = frozenset(map(int, (AXFR, IXFR)))
 _ADDRESSES = frozenset(map(int, (A, AAAA)))
 _CHALLENGE, _REPEATED, _EXHAUSTED = int(Verdict.CHALLENGE), int(Verdict.REPEATED), int(Verdict.EXHAUSTED)
 _RELEASES = {int(verdict): verdict.name.lower() for verdict in Verdict}
-_RECORD_SIZE = len(alias(bytes(STEP_SIZE - 1), 0, 0))
 
 
 class Ticket:
@@ -157,8 +156,7 @@ class Gate:
         too_slow = chain.count and options.time_limit is not None and chain.age >= options.time_limit
         if verdict == _EXHAUSTED or too_slow or not self._may_alias(ticket, response):
             return self._truncated(ticket)
-        received = _RECORD_SIZE + len(query.reply(NOERROR)) if options.count_both else 0
-        record = self._challenges.issue(query, chain, address, now, size + received)
+        record = self._challenges.issue(query, chain, address, now, len(answer), options.count_both)
         if record is None:
             return self._truncated(ticket)
         if self._replays:

@@ -105,7 +105,7 @@ def test_chance_gains_an_attacker_nothing(scheme):
         spent += still_going * replies[0].sent
         # A challenge's own 34 or 40 bytes are allowed apart from the budget.
         reflected = still_going * sum(r.size if answered(r) else r.sent for r in replies) / 100
-        assert reflected <= 1.05 * spent
+        assert reflected <= 1.02 * spent
         still_going *= 1 - sum(map(answered, replies)) / 100
         name = guard.ask(name, bot).challenge
     assert still_going < 0.7

@@ -40,7 +40,7 @@ def public_zone(name, file, origin):
             server = "ns1.large.lab." if owner == zone.origin else "ns1.sub.large.lab."
             node.replace_rdataset(dns.rdataset.from_text("IN", "NS", 300, server))
         if name == "types.lab":  # it is unsigned, and NSD refuses stray DNSSEC records
-            node.rdatasets[:] = [r for r in node if r.rdtype not in (RRSIG, NSEC3, NSEC3PARAM)]
+            node.rdatasets[:] = [r for r in node if r.rdtype not in (RRSIG, NSEC, NSEC3, NSEC3PARAM)]
             if owner == zone.origin:
                 node.replace_rdataset(zone_from_text(name, soa("ns1") + "@ NS ns1").get_rdataset(name + ".", SOA))
     return zone

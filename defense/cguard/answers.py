@@ -1,0 +1,52 @@
+"""From the steps of a resolution to a client's response."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import dns.exception
+import dns.name
+import dns.renderer
+from dns.rdatatype import RRSIG, SOA, RdataType
+
+from ...protocol.wire import EDNS_SIZE, NOERROR, NXDOMAIN, SERVFAIL, TC, Message
+from ...recursion.steps import Says, Step
+
+RA = 0x80
+
+
+class Answer(NamedTuple):
+    """All behind the question. It fits any query for the same name, whatever its letter case."""
+
+    rcode: int
+    records: bytes = b""
+    answers: int = 0
+    authorities: int = 0
+
+    def to(self, query: Message, tcp: bool) -> bytes:
+        wire = query.reply(self.rcode, RA, self.records, self.answers, self.authorities)
+        return (
+            wire
+            if len(wire) <= (65535 if tcp else min(query.udp_limit(), EDNS_SIZE))
+            else query.reply(self.rcode, RA | TC)
+        )
+
+
+FAILED = Answer(SERVFAIL)
+
+
+def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec: bool) -> Answer:
+    renderer = dns.renderer.Renderer(0, 0, 65535 - 11)
+    renderer.add_question(name, kind)
+    start = renderer.output.tell()
+    answer = [(r, step) for step in steps for r in step.records if dnssec or r.rdtype != RRSIG or kind == RRSIG]
+    authority = [(r, step) for step in steps for r in step.proof if dnssec or r.rdtype == SOA]
+    try:
+        for section, rrsets in ((dns.renderer.ANSWER, answer), (dns.renderer.AUTHORITY, authority)):
+            for rrset, step in rrsets:
+                aged = rrset.to_rdataset()
+                aged.ttl = step.ttl
+                renderer.add_rdataset(section, rrset.name, aged)
+    except dns.exception.TooBig:
+        return FAILED
+    rcode = NXDOMAIN if steps[-1].says is Says.NXDOMAIN else NOERROR
+    return Answer(rcode, renderer.get_wire()[start:], *renderer.counts[1:3])

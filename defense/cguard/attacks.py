@@ -1,0 +1,110 @@
+"""What is under attack: single names and zones, or everything (section 5.1 of CGuard's paper)."""
+
+import logging
+import math
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dns.name import Name
+
+from ...recursion.cache import Cache, ancestors
+from ...transport.client import Query, parsed
+
+log = logging.getLogger(__name__)
+
+_MOST_RECORDS = 16  # of one mismatched response
+_LOG_GAP = 0.1
+
+
+@dataclass(frozen=True)
+class Detection:
+    mark_seconds: float = 900
+    threshold: int = 10
+    window: float = 600
+    sets: int = 1024
+    ways: int = 4
+
+
+class Marks:
+    """A set-associative LRU cache of names, each with the time when its mark ends."""
+
+    def __init__(self, sets: int, ways: int) -> None:
+        self._count, self._ways = sets, ways
+        self._sets: defaultdict[int, dict[bytes, float]] = defaultdict(dict)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._sets.values()))
+
+    def _place(self, name: Name) -> tuple[dict[bytes, float], bytes]:
+        key = name.to_digestable()
+        return self._sets[hash(key) % self._count], key  # Python salts the hash, so nobody can aim at a set
+
+    def holds(self, name: Name, now: float) -> bool:
+        entries, key = self._place(name)
+        if (until := entries.pop(key, now)) <= now:
+            return False
+        entries[key] = until
+        return True
+
+    def add(self, name: Name, until: float, now: float) -> float | None:
+        """If that pushes out a live mark, when it would have ended."""
+        entries, key = self._place(name)
+        for other in [other for other, ends in entries.items() if ends <= now or other == key]:
+            del entries[other]
+        entries[key] = until
+        return entries.pop(next(iter(entries))) if len(entries) > self._ways else None
+
+
+class Attacks:
+    def __init__(self, detection: Detection, cache: Cache) -> None:
+        self.counts: Counter[str] = Counter()
+        self.marks = Marks(detection.sets, detection.ways)
+        self._detection, self._cache = detection, cache
+        self._clock: Callable[[], float] = cache.clock
+        self._recent: deque[float] = deque(maxlen=detection.threshold)
+        self._marked_until = self._global_until = self._logged_at = -math.inf
+
+    @property
+    def everywhere(self) -> bool:
+        return self._clock() < self._global_until
+
+    def covers(self, name: Name, zone: Name) -> bool:
+        """Whether what `zone`'s servers say about `name` needs protection."""
+        now = self._clock()
+        if now < self._global_until:
+            return True
+        if now >= self._marked_until:
+            return False
+        return any(self.marks.holds(above, now) for above in ancestors(name) if len(above) >= len(zone))
+
+    def targets(self, query: Query, response: bytes) -> set[Name]:
+        """What the response would have changed, had it matched."""
+        message = parsed(response)
+        owners = [rrset.name for rrset in message.additional + message.authority] if message else []
+        names = {query.name, query.zone or query.name}
+        for owner in owners[:_MOST_RECORDS]:
+            known = self._cache.closest_cut(owner).zone
+            # With no delegation in the cache, the parent is the best guess at a server's zone.
+            names |= {owner, known if len(known) > 2 or len(owner) < 4 else owner.parent()}
+        return names
+
+    def mismatch(self, address: str, query: Query, response: bytes) -> None:
+        now, was_everywhere = self._clock(), self.everywhere
+        self.counts["mismatch"] += 1
+        self._marked_until = now + self._detection.mark_seconds
+        names = self.targets(query, response)
+        for name in names:
+            if lost := self.marks.add(name, self._marked_until, now):
+                # Otherwise a flood of marks would wash out the one that matters.
+                self.counts["eviction"] += 1
+                self._global_until = max(self._global_until, lost)
+        self._recent.append(now)
+        if len(self._recent) == self._recent.maxlen:
+            self._global_until = max(self._global_until, self._recent[0] + self._detection.window)
+        if not was_everywhere or now - self._logged_at >= _LOG_GAP:
+            self._logged_at = now
+            log.warning("a mismatched response as from %s; protecting %s", address, " ".join(sorted(map(str, names))))
+        if self.everywhere and not was_everywhere:
+            self.counts["global"] += 1
+            log.warning("protecting the whole cache")

@@ -1,0 +1,151 @@
+"""Iteration that changes to a high-confidence channel for whatever is under attack (sections 5.2 and 5.3)."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import dns.flags
+import dns.name
+from dns.name import Name
+from dns.rdatatype import RdataType
+
+from ...inputs.anchors import Anchors
+from ...protocol.addresses import Endpoint
+from ...recursion.cache import Cache, ancestors
+from ...recursion.iterator import Budget, Iterator
+from ...recursion.joined import Joined
+from ...recursion.steps import Cut, LameError, ResolutionError, Says, Step, read_step
+from ...recursion.validator import Chain, Validator, signer_of
+from ...transport.client import Client, Failure, NoAnswerError, Query
+from .attacks import Attacks
+from .lacks import Lacks
+
+log = logging.getLogger(__name__)
+
+TRIES = 3
+_KEY_CACHE = 5_000
+
+
+class Protected(Iterator):
+    def __init__(
+        self,
+        client: Client,
+        cache: Cache,
+        attacks: Attacks,
+        lacks: Lacks,
+        order: Sequence[str],
+        anchors: Anchors | None = None,
+        public: Endpoint | None = None,
+    ) -> None:
+        super().__init__(client, cache, TRIES, trusts_children=True)
+        self.choices: Counter[str] = Counter()
+        self.attacks, self._lacks, self._public = attacks, lacks, public
+        self._order = [channel for channel in order if anchors or channel != "dnssec"]
+        # Keys are fetched plainly and cached apart: a forged one cannot validate, and is never served.
+        self._validator = Validator(Iterator(client, cache.empty_copy(_KEY_CACHE), TRIES), anchors or {})
+        self._protecting: Joined[Step] = Joined()
+        self._mismatches: dict[tuple[str, Name, RdataType], int] = {}
+        client.on_mismatch = self._on_mismatch
+
+    def _on_mismatch(self, address: str, query: Query, response: bytes) -> None:
+        self.attacks.mismatch(address, query, response)
+        if (key := (address, query.name, query.kind)) in self._mismatches:
+            self._mismatches[key] += 1
+
+    async def consult(self, cut: Cut, name: Name, kind: RdataType, budget: Budget) -> Step:
+        try:
+            return await super().consult(cut, name, kind, budget)
+        except ResolutionError:
+            if not self.attacks.covers(name, cut.zone):
+                raise
+            if self._public is None:
+                self._chose("none", name, kind)
+                raise
+        try:
+            reply = await self.client.over_stream(self._public, Query(name, kind, dns.flags.RD, dnssec=True))
+            step = read_step(reply.message, name, kind, dns.name.root, reply.size, recursive=True)
+        except (NoAnswerError, LameError) as error:
+            self._chose("none", name, kind)
+            raise ResolutionError(f"the public resolver: {error}") from None
+        self._chose("public", name, kind)
+        return replace(step, cut=None)
+
+    async def exchange(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step:
+        if not self.attacks.covers(name, cut.zone):
+            step = await super().exchange(address, cut, name, kind)
+            changed = (name, *step.cut.servers) if step.cut else (name,)
+            if not any(self.attacks.covers(other, cut.zone) for other in changed):
+                return step
+            self.choices["plain_answer_dropped"] += 1
+        key = (address, cut.zone, name, kind)
+        return await self._protecting.run(key, lambda: self._through_channels(address, cut, name, kind))
+
+    async def _through_channels(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step:
+        channels = {"lts": self._lts, "dnssec": self._dnssec, "tcp": self._tcp, "udq": self._udq}
+        failure: Exception = LameError("no channel")
+        for channel in self._order:
+            if not self._lacks.holds(channel, address, cut.zone, name):
+                try:
+                    step = await channels[channel](address, cut, name, kind)
+                except NoAnswerError as error:
+                    failure = error
+                    continue
+                if step:
+                    self._chose(channel, name, kind)
+                    return step
+        raise failure
+
+    def _chose(self, channel: str, name: Name, kind: RdataType) -> None:
+        self.choices[channel] += 1
+        log.info("%s %s: %s", name, RdataType.to_text(kind), "no channel left" if channel == "none" else channel)
+
+    async def _lts(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+        """Renews what has expired if the server still says the same. Nothing of the response itself is kept."""
+        old = self.cache.last_step(name, kind)
+        below = (self.cache.last_referral(zone) for zone in ancestors(name) if len(zone) > len(cut.zone))
+        known = [Step(Says.REFERRAL, cut.zone, c.ttl, cut=c) for c in below if c]
+        known += [replace(old, cut=None)] if old else []
+        if not known:
+            return None
+        new = await self.ask(address, cut, name, kind)
+        return next((replace(step, ttl=min(step.ttl, new.ttl)) for step in known if step.content == new.content), None)
+
+    async def _dnssec(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+        try:
+            step = await self.ask(address, cut, name, kind)
+            if seconds := await self._validator.secure_seconds(step, name, kind):
+                return replace(step, ttl=seconds, cut=None)  # glue is not signed
+            # Judged by the chain, since an unsigned response may be the forged one.
+            if not signer_of(step) and (await self._validator.trust(cut.zone)).chain is not Chain.SECURE:
+                self._lacks.note("dnssec", address, cut.zone, name)
+        except ResolutionError:
+            pass
+        return None
+
+    async def _tcp(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+        try:
+            return await self.ask(address, cut, name, kind, tcp=True)
+        except NoAnswerError as error:
+            if error.failure not in (Failure.LOCAL, Failure.NO_ROUTE, Failure.BLOCKED):
+                self._lacks.note("tcp", address, cut.zone, name)
+            raise
+
+    async def _udq(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+        """Two answers that agree. More than one wrong guess for each query would have made that too easy."""
+        key = (address, name, kind)
+        self._mismatches[key] = 0
+        try:
+            first, second = await asyncio.gather(*(self.ask(address, cut, name, kind) for _ in range(2)))
+        finally:
+            guesses = self._mismatches.pop(key, 0)
+        if first.content != second.content:
+            self._lacks.note("udq", address, cut.zone, name)
+            return None
+        if guesses > 2:
+            return None
+        kept = first.cut if first.says is Says.REFERRAL else None
+        return replace(
+            first, ttl=min(first.ttl, second.ttl), cut=kept and replace(kept, ttl=min(first.ttl, second.ttl))
+        )

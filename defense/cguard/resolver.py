@@ -1,0 +1,84 @@
+"""The side of the resolver that faces clients: who may ask what, and how much work that may cause."""
+
+import asyncio
+import ipaddress
+from collections import Counter
+from collections.abc import Sequence
+
+import dns.name
+from dns.rdatatype import ANY, OPT, RdataType
+
+from ...protocol.addresses import Network
+from ...protocol.expiring import Expiring
+from ...protocol.wire import REFUSED, SILENCE, Message
+from ...recursion.iterator import Iterator
+from ...recursion.joined import Joined
+from ...recursion.steps import ResolutionError
+from .answers import FAILED, Answer, rendered
+
+MAX_WAITING = 1000
+DEADLINE = 10
+_RD = 0x100
+_READY_SECONDS = 1  # within which a TTL cannot be seen to age
+
+Question = tuple[bytes, int, bool]
+
+
+class Resolver:
+    def __init__(self, iterator: Iterator, allowed: Sequence[Network]) -> None:
+        self.outcomes: Counter[str] = Counter()
+        self.waiting = 0
+        self._iterator, self._allowed = iterator, allowed
+        self._clients: Expiring[bytes, bool] = Expiring(10_000)
+        self._ready: Expiring[Question, Answer] = Expiring(4 << 20)
+        self._resolving: Joined[Answer] = Joined()
+
+    def at_once(self, query: Message, address: bytes, tcp: bool) -> bytes | None:
+        """The reply, which is empty for silence. None obliges the caller to await `resolve`."""
+        if rcode := query.screen():
+            self.outcomes["ignored" if rcode == SILENCE else "rejected"] += 1
+            return b"" if rcode == SILENCE else query.reply(rcode)
+        kind = query.qtype
+        # Without RD, a client could only be looking at what others have asked.
+        if not (self._allows(address) and query.flags & _RD) or query.qclass != 1 or kind == OPT or 128 <= kind < ANY:
+            self.outcomes["refused"] += 1
+            return query.reply(REFUSED)
+        if answer := self._ready.get((query.name, kind, query.dnssec_ok), self._iterator.cache.clock()):
+            return self._sent(answer, query, tcp)
+        if self.waiting >= MAX_WAITING:
+            self.outcomes["overloaded"] += 1
+            return FAILED.to(query, tcp)
+        self.waiting += 1
+        return None
+
+    async def resolve(self, query: Message, tcp: bool) -> bytes:
+        question = (query.name, query.qtype, query.dnssec_ok)
+        try:
+            return self._sent(await self._resolving.run(question, lambda: self._answer(question)), query, tcp)
+        finally:
+            self.waiting -= 1
+
+    async def _answer(self, question: Question) -> Answer:
+        name, kind = dns.name.from_wire(question[0], 0)[0], RdataType.make(question[1])
+        try:
+            async with asyncio.timeout(DEADLINE):
+                steps = await self._iterator.resolve(name, kind)
+        except (ResolutionError, TimeoutError):
+            answer, ttl = FAILED, _READY_SECONDS  # RFC 9520 section 3.2
+        else:
+            answer, ttl = rendered(name, kind, steps, question[2]), min(step.ttl for step in steps)
+        until = self._iterator.cache.clock() + min(ttl, _READY_SECONDS)
+        self._ready.put(question, answer, until, 400 + len(answer.records))
+        return answer
+
+    def _sent(self, answer: Answer, query: Message, tcp: bool) -> bytes:
+        self.outcomes["failed" if answer is FAILED else "answered"] += 1
+        return answer.to(query, tcp)
+
+    def _allows(self, address: bytes) -> bool:
+        allowed = self._clients.get(address, 0)
+        if allowed is None:
+            client = ipaddress.ip_address(address)
+            allowed = any(client in network for network in self._allowed) if self._allowed else client.is_loopback
+            self._clients.put(address, allowed, 1)
+        return allowed
