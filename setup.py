@@ -8,7 +8,7 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-LINUX_ONLY = {"scanner", "transport"}
+LINUX_ONLY = {"defense", "scanner", "transport"}
 HEADERS = Path("build/headers")
 
 

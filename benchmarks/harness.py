@@ -53,10 +53,10 @@ def verify(condition: object, failure: str) -> None:
         raise SystemExit(f"benchmark invalid: {failure}")
 
 
-def compare(title: str, contenders: Mapping[str, Callable[[], Figures]]) -> dict[str, Figures]:
-    """Each contender in turn, REPEATS times, so that a drift in the machine falls on all alike."""
+def compare(title: str, contenders: Mapping[str, Callable[[], Figures]], repeats: int = REPEATS) -> dict[str, Figures]:
+    """Each contender in turn, again and again, so that a drift in the machine falls on all alike."""
     samples: dict[str, list[Figures]] = {name: [] for name in contenders}
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         for name, measure in contenders.items():
             samples[name].append(measure())
     medians: dict[str, Figures] = {
@@ -67,7 +67,7 @@ def compare(title: str, contenders: Mapping[str, Callable[[], Figures]]) -> dict
         (name, *(round(value) if (value := figures.get(key)) and value > 500 else value for key in keys))
         for name, figures in medians.items()
     ]
-    print(f"\n{table_text(Table(f'{title} (median of {REPEATS})', ['', *keys], rows))}", flush=True)
+    print(f"\n{table_text(Table(f'{title} (median of {repeats})', ['', *keys], rows))}", flush=True)
     return medians
 
 

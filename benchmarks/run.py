@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 from dnsurvey.lab.namespace import enter_namespace, ways_out
@@ -16,6 +17,7 @@ def main() -> None:
         sys.exit(f"no benchmark {min(unknown)}; there are: {' '.join(NAMES)}")
     if not enter_namespace() or ways_out():
         sys.exit("the benchmarks need a private network namespace")
+    warnings.filterwarnings("ignore", "DSA is deprecated")
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     print(f"Lab results on {importlib.import_module('harness').hardware()}")
     for name in sys.argv[1:] or NAMES:

@@ -53,6 +53,16 @@ def udp_socket(endpoint: Endpoint) -> socket.socket:
     return sock
 
 
+def connected_socket(server: Endpoint) -> socket.socket:
+    sock = udp_socket(Endpoint("::" if server.family == socket.AF_INET6 else "0.0.0.0", 0))
+    try:
+        sock.connect(server)
+    except OSError as error:
+        sock.close()
+        raise DnsurveyError(f"cannot reach {server}: {error.strerror}") from None
+    return sock
+
+
 def listening_pair(endpoint: Endpoint) -> tuple[socket.socket, socket.socket]:
     """UDP and TCP on one port. The UDP socket reports which local address was asked."""
     stream = tcp_socket(endpoint)

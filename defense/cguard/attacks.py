@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dns.name import Name
+from dns.rdatatype import NS
 
 from ...recursion.cache import Cache, ancestors
 from ...transport.client import Query, parsed
@@ -81,12 +82,14 @@ class Attacks:
     def targets(self, query: Query, response: bytes) -> set[Name]:
         """What the response would have changed, had it matched."""
         message = parsed(response)
-        owners = [rrset.name for rrset in message.additional + message.authority] if message else []
         names = {query.name, query.zone or query.name}
-        for owner in owners[:_MOST_RECORDS]:
-            known = self._cache.closest_cut(owner).zone
-            # With no delegation in the cache, the parent is the best guess at a server's zone.
-            names |= {owner, known if len(known) > 2 or len(owner) < 4 else owner.parent()}
+        if message is None:
+            return names
+        names.update([rrset.name for rrset in message.authority if rrset.rdtype == NS][:_MOST_RECORDS])
+        for rrset in message.additional[:_MOST_RECORDS]:
+            zone = self._cache.closest_cut(rrset.name).zone
+            # Where the cache knows nothing below the TLD, the parent is the best guess at a server's zone.
+            names |= {rrset.name, rrset.name.parent() if len(zone) <= 2 < len(rrset.name) else zone}
         return names
 
     def mismatch(self, address: str, query: Query, response: bytes) -> None:

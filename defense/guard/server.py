@@ -16,15 +16,16 @@ from ...protocol.addresses import Endpoint
 from ...protocol.dpar import ABSENT, is_base, reverse_name
 from ...protocol.errors import DnsurveyError
 from ...transport.client import Client, NoAnswerError, Query
-from ...transport.datagrams import Datagrams, Peer
+from ...transport.datagrams import Datagrams
 from ...transport.metrics import Metric, log_totals, serve_metrics
 from ...transport.server import Listeners
-from ...transport.sockets import receive_drops
+from ...transport.sockets import connected_socket, receive_drops
 from ..advertisements import Advertisement, read_advertisement
-from .backend import TcpBackend, UdpBackend
+from .backend import TcpBackend
 from .enforcer import Enforcer
 from .gate import Gate, Ticket
 from .options import DparOptions, GuardOptions, read_secret
+from .pump import Pump
 
 METRICS_PORT = 9153
 
@@ -58,55 +59,24 @@ class _Guard:
         self._listeners, self._wiring, self._zones = listeners, wiring, options.zones
         self._enforcer = Enforcer(dpar, self._start_lookup) if wiring.dpar_resolver else None
         self._gate = Gate(options, secret, self._enforcer)
-        self._udp: UdpBackend[tuple[Datagrams, Peer]] = UdpBackend(wiring.backend, wiring.timeout)
+        self._udp = Pump(self._gate, listeners.udp, Datagrams(connected_socket(wiring.backend)), wiring.timeout)
         self._tcp = TcpBackend(wiring.backend, wiring.timeout)
         self._lookups: set[asyncio.Task[None]] = set()
-        self._bytes: dict[str, int] = dict.fromkeys(("udp_in", "udp_out", "tcp_in", "tcp_out"), 0)
+        self._bytes: dict[str, int] = dict.fromkeys(("tcp_in", "tcp_out"), 0)
 
     async def run(self) -> None:
         async with await serve_metrics(self._wiring.metrics, METRICS_PORT, "dnsurvey_guard", self._metrics):
-            asyncio.get_running_loop().add_reader(self._udp.datagrams.socket, self._on_responses)
-            await self._listeners.start(self._on_queries, self._over_tcp)
+            asyncio.get_running_loop().add_reader(self._udp.backend.socket, self._udp.turn, None)
+            await self._listeners.start(self._udp.turn, self._over_tcp)
             sweeping = asyncio.create_task(self._fail_overdue())
             await self._listeners.until_stopped(f"guard of {', '.join(self._zones)}")
             sweeping.cancel()
         log_totals(self._metrics())
 
-    def _on_queries(self, listener: Datagrams) -> None:
-        now, steady, received, sent = time.time(), time.monotonic(), 0, 0
-        for wire, peer in listener.receive():
-            received += len(wire)
-            reply = self._gate.admit(wire, peer.address, False, now)
-            if isinstance(reply, Ticket):
-                reply = None if self._udp.ask(reply, (listener, peer), steady) else self._gate.fail(reply)
-            if reply:
-                sent += len(reply)
-                listener.send(reply, peer)
-        self._bytes["udp_in"] += received
-        self._udp.datagrams.flush()
-        self._flush(sent)
-
-    def _on_responses(self) -> None:
-        now, sent = time.time(), 0
-        for ticket, (listener, peer), response in self._udp.answered():
-            reply = self._gate.release(ticket, response, now)
-            sent += len(reply)
-            listener.send(reply, peer)
-        self._flush(sent)
-
     async def _fail_overdue(self) -> None:
         while True:
             await asyncio.sleep(0.1)
-            sent = 0
-            for ticket, (listener, peer), _ in self._udp.overdue(time.monotonic()):
-                sent += len(reply := self._gate.fail(ticket))
-                listener.send(reply, peer)
-            self._flush(sent)
-
-    def _flush(self, sent: int) -> None:
-        self._bytes["udp_out"] += sent
-        for listener in self._listeners.udp:
-            listener.flush()
+            self._udp.fail_overdue()
 
     async def _over_tcp(self, wire: bytes, address: bytes, _: int) -> bytes | None:
         self._bytes["tcp_in"] += len(wire)
@@ -133,18 +103,19 @@ class _Guard:
         self._enforcer.learn(prefix, found, time.time())
 
     def _metrics(self) -> list[Metric]:
-        gate, enforcer, backend = self._gate, self._enforcer, self._udp.datagrams
+        gate, enforcer, backend = self._gate, self._enforcer, self._udp.backend
         losses = {
             **self._listeners.losses(),
             "backend_kernel_drops": receive_drops(backend.socket),
             "backend_send_failures": backend.send_failures,
             "backend_strays": self._udp.strays,
         }
+        flows = {"udp_in": self._udp.bytes_in, "udp_out": self._udp.bytes_out, **self._bytes}
         sizes = gate.sizes() | (enforcer.sizes() if enforcer else {})
         metrics = [
             Metric("queries_total", "Queries, by what became of them.", "outcome", gate.outcomes),
             Metric("restarts_total", "Chains begun afresh.", "reason", gate.restarts),
-            Metric("bytes_total", "DNS bytes from and to clients.", "flow", self._bytes),
+            Metric("bytes_total", "DNS bytes from and to clients.", "flow", flows),
             Metric("losses_total", "Packets and connections lost.", "kind", losses),
             Metric("entries", "The size of each bounded table.", "table", sizes),
         ]

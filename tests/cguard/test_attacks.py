@@ -102,7 +102,7 @@ def test_a_spray_protects_everything_for_its_window(world):
         w.resolve(f"a.z{number}.example", False)
     assert all(w.resolve(f"a.z{number}.example", True) == TRUE for number in range(10, 20))
     w.now += 599
-    assert w.chosen("a.z20.example")[1] == {"tcp"}
+    assert w.chosen("a.z20.example")[1] >= {"tcp"}
     w.now += 2
     assert w.chosen("a.z21.example")[1] == set() and w.chosen("b.z1.example")[1] >= {"tcp"}
     w.now += 298

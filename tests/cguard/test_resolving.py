@@ -49,10 +49,11 @@ def test_the_same_records_and_codes_as_unbound(lab, tmp_path):
                 rcode, records = outcome(ask(resolver, label + zone, kind, timeout=12))
             except dns.exception.Timeout:
                 rcode, records = dns.rcode.SERVFAIL, set()
+            records = set() if rcode == dns.rcode.SERVFAIL else records  # Unbound shows how far a loop got
             found[label + zone, kind] = rcode, {(n, r.rdtype if zone in rotating else r) for n, r in records}
         return found
 
-    with cguard(lab, tmp_path), unbound(lab, THEIRS, validating=False), ThreadPoolExecutor(12) as pool:
+    with cguard(lab, tmp_path), unbound(lab, THEIRS, validating=False), ThreadPoolExecutor(30) as pool:
         parts = [[pool.submit(outcomes, resolver, zone) for zone in zones] for resolver in (OURS, THEIRS)]
         ours, theirs = ({key: value for part in own for key, value in part.result().items()} for own in parts)
         signed = [outcome(ask(resolver, "www.rsa.example", want_dnssec=True)) for resolver in (OURS, THEIRS)]

@@ -26,14 +26,14 @@ from support.guard import BACKEND, CHALLENGE, GUARD, guard, metrics
 from support.hierarchy import ask, outcome
 
 CHILD = "127.0.8.3"
-NEWER_THAN_THE_SERVERS = re.compile(r'ech="abcd"|.*(dohpath|ohttp).*')
+UNLOADABLE = re.compile(r'ech="abcd"|.*(dohpath|ohttp|naptr02).*')  # by one parser or another
 PUBLIC = {"types.lab": ("example.zone", "example"), "example": ("nsec3.zone", "example")}
 PUBLIC["uri.arpa"] = ("uri.arpa.zone", "uri.arpa")
 
 
 def public_zone(name, file, origin):
     """With every name server moved into the lab, so that nothing in the file is ever asked."""
-    zone = dns.zone.from_text(NEWER_THAN_THE_SERVERS.sub("", (DATA / "zones" / file).read_text()), origin)
+    zone = dns.zone.from_text(UNLOADABLE.sub("", (DATA / "zones" / file).read_text()), origin)
     zone = dns.zone.from_text(zone.to_text(relativize=True), name, relativize=False)
     for owner, node in list(zone.nodes.items()):
         if node.get_rdataset(1, NS):

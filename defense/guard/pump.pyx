@@ -1,0 +1,91 @@
+"""The guard's UDP path: batches from clients to the backend, and back, through the gate."""
+
+cimport cython
+
+from ...protocol.wire cimport Message
+from ...transport.datagrams cimport Datagrams, Peer
+from .gate cimport Gate, Ticket
+
+import random
+from collections import deque
+from time import monotonic, time
+
+cdef enum:
+    MAX_WAITING = 16384
+    TURNS = 16  # before the event loop's other work gets its own
+
+
+@cython.final
+cdef class Pump:
+    cdef readonly Datagrams backend
+    cdef readonly long long bytes_in, bytes_out, strays
+    cdef Gate gate
+    cdef list listeners
+    cdef double timeout
+    cdef object free_ids
+    cdef dict waiting
+
+    def __init__(self, Gate gate not None, list listeners, Datagrams backend not None, double timeout):
+        self.gate, self.listeners, self.backend, self.timeout = gate, listeners, backend, timeout
+        self.free_ids = deque(random.SystemRandom().sample(range(65536), 65536))
+        self.waiting = {}
+
+    def turn(self, Datagrams listener):
+        """Handles what waits at `listener`, if one is given, and at the backend."""
+        cdef int handled
+        for _ in range(TURNS):
+            handled = self.forward(listener) if listener is not None else 0
+            handled += self.release()
+            self.flush()
+            if not handled:
+                break
+
+    def fail_overdue(self):
+        cdef double deadline = monotonic() - self.timeout
+        for query_id in [query_id for query_id, entry in self.waiting.items() if entry[3] <= deadline]:
+            ticket, listener, peer, _ = self.waiting.pop(query_id)
+            self.free_ids.append(query_id)
+            self.reply(listener, peer, self.gate.fail(ticket))
+        self.flush()
+
+    cdef int forward(self, Datagrams listener) except -1:
+        cdef Peer peer
+        cdef bytes wire
+        batch, now, asked = listener.receive(), time(), monotonic()
+        for wire, peer in batch:
+            self.bytes_in += len(wire)
+            outcome = self.gate.admit(wire, peer.address, False, now)
+            if not isinstance(outcome, Ticket):
+                self.reply(listener, peer, outcome)
+            elif len(self.waiting) >= MAX_WAITING:
+                self.reply(listener, peer, self.gate.fail(outcome))
+            else:
+                query_id = self.free_ids.popleft()
+                self.waiting[query_id] = (outcome, listener, peer, asked)
+                self.backend.send((<Ticket>outcome).question(query_id), None)
+        self.backend.flush()
+        return len(batch)
+
+    cdef int release(self) except -1:
+        cdef Message response
+        cdef Ticket ticket
+        batch, now = self.backend.receive(), time()
+        for wire, _ in batch:
+            response = Message.__new__(Message, wire)
+            entry = self.waiting.get(response.m.id)
+            if entry is None or not (<Ticket>entry[0]).is_answered_by(response):
+                self.strays += 1
+                continue
+            ticket, listener, peer, _ = self.waiting.pop(response.m.id)
+            self.free_ids.append(response.m.id)
+            self.reply(listener, peer, self.gate.release(ticket, response, now))
+        return len(batch)
+
+    cdef reply(self, Datagrams listener, Peer peer, bytes wire):
+        if wire is not None:
+            self.bytes_out += len(wire)
+            listener.send(wire, peer)
+
+    cdef flush(self):
+        for listener in self.listeners:
+            (<Datagrams>listener).flush()
