@@ -1,5 +1,6 @@
 """Times programs in turn, pinned to one core, and prints medians and ratios."""
 
+import contextlib
 import os
 import platform
 import re
@@ -7,7 +8,7 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +47,16 @@ def timed(arguments: Sequence[object], *cores: int) -> Usage:
         seconds = time.perf_counter() - began
         verify(done.returncode == 0, f"{arguments} failed: {done.stderr[-2000:]}")
         return Usage(seconds, int(peak.read()) / 1024, done.stdout)
+
+
+@contextlib.contextmanager
+def awake() -> Iterator[None]:
+    """Spins on each core at the lowest priority. Waking a halted virtual core can cost more than a query."""
+    with contextlib.ExitStack() as stack:
+        for core in {SUBJECT, LOAD}:
+            spin = ["timeout", "300", "chrt", "--idle", "0", "sh", "-c", "while :; do :; done"]
+            stack.callback(stack.enter_context(subprocess.Popen(pinned(spin, core))).terminate)
+        yield
 
 
 def verify(condition: object, failure: str) -> None:
@@ -97,7 +108,8 @@ def dnsperf(address: str, queries: Path, pid: int, seconds: int = 4, outstanding
     """Each query at most once, from the other core, against the server with this process id."""
     before = cpu_seconds(pid)
     options = ["-s", address, "-d", queries, "-n", 1, "-l", seconds, "-q", outstanding, "-c", 4, "-b", 4096]
-    output = timed(["dnsperf", *options], LOAD).output
+    with awake():
+        output = timed(["dnsperf", *options], LOAD).output
     sent, answered, rate = (
         float(output.partition(label)[2].split()[0])
         for label in ("Queries sent:", "Queries completed:", "Queries per second:")

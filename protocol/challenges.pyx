@@ -32,27 +32,15 @@ cdef enum:
     OLD_KEYS = 2
     SKEW_TICKS = 1 * TICKS  # by which another replica's clock may lead
 
-STEP_SIZE = LABEL + 1
-
 
 @cython.final
 @cython.freelist(64)
 cdef class Chain:
     """What a name's challenge labels say. Expired or forged ones count for nothing, but are still stripped."""
 
-    cdef uint32_t[LONGEST] chain
-    cdef readonly int strip
-    cdef readonly int count
-    cdef readonly int paid
-    cdef readonly double age
-    cdef readonly uint64_t mac
-
     @property
     def marks(self):
         return [self.chain[i] for i in range(self.count)]
-
-    def cancel(self):
-        self.count = self.paid = 0
 
 
 cdef inline int64_t _age(int64_t tick, int stamp) noexcept:
@@ -61,13 +49,6 @@ cdef inline int64_t _age(int64_t tick, int stamp) noexcept:
 
 @cython.final
 cdef class Challenges:
-    cdef bytes secret
-    cdef Rule rule
-    cdef Key mark_key
-    cdef int prefix4, prefix6
-    cdef int64_t[4] epochs
-    cdef Key[4] keys
-
     def __init__(self, bytes secret not None, Rule rule not None, int prefix4=32, int prefix6=128):
         if not 1 <= rule.max_chain <= LONGEST:
             raise ValueError("a chain has from 1 to 7 challenges")
@@ -87,12 +68,12 @@ cdef class Challenges:
         memcpy(covered + COVERED, PyBytes_AS_STRING(name) + rest, len(name) - rest)
         return siphash(self.keys[epoch & 3], covered, COVERED + len(name) - rest) & (1ULL << 5 * MAC_DIGITS) - 1
 
-    cpdef uint32_t mark(self, bytes address) except? 0:
+    cdef uint32_t mark(self, bytes address) except? 0:
         if address is None or len(address) not in (4, 16):
             raise ValueError("an address has 4 or 16 bytes")
         return mark_of(self.mark_key, address, len(address), self.prefix4 if len(address) == 4 else self.prefix6)
 
-    def read(self, Message query not None, double now):
+    cdef Chain read(self, Message query, double now):
         cdef Chain chain = Chain.__new__(Chain)
         cdef Cursor c = cursor(query.name, len(query.name))
         cdef uint32_t[MOST_LABELS] marks
@@ -109,26 +90,27 @@ cdef class Challenges:
                 top_state, chain.mac = next_state, mac
             marks[count], state = mark, next_state
             count += 1
-        chain.strip = count * (LABEL + 1)
+        chain.strip = count * STEP_SIZE
         if not 1 <= count <= LONGEST:
             return chain
         cdef int64_t tick = <int64_t>(now * TICKS)
         cdef int64_t issued = tick - _age(tick, top_state & 127)
         if tick // KEY_TICKS - issued // KEY_TICKS > OLD_KEYS:
             return chain
-        if chain.mac == self.mac(c.data + 1, query.name, LABEL + 1, issued):
+        if chain.mac == self.mac(c.data + 1, query.name, STEP_SIZE, issued):
             chain.count, chain.paid, chain.age = count, top_state >> 7, <double>_age(tick, state & 127) / TICKS
             for i in range(count):
                 chain.chain[i] = marks[count - 1 - i]
         return chain
 
-    def judge(self, Chain chain not None, bytes address, double now, int query, int answer, double draw):
-        return self.rule.judge(chain.chain, chain.count, self.mark(address), now, chain.paid + query, query, answer, draw)
+    cdef int judge(self, Chain chain, bytes address, double now, int query, int answer, double draw) except -1:
+        cdef uint32_t mark = self.mark(address)
+        return self.rule.judge(chain.chain, chain.count, mark, now, chain.paid + query, query, answer, draw)
 
-    def issue(self, Message query not None, Chain chain not None, bytes address, double now, int answer, bint count_both):
+    cdef bytes issue(self, Message query, Chain chain, bytes address, double now, int answer, bint count_both):
         """The CNAME record of the next challenge, or None if the name has no room for it."""
         cdef int rest = 0 if chain.count else chain.strip
-        if not 0 < len(query.name) - rest <= 255 - (LABEL + 1):
+        if not 0 < len(query.name) - rest <= 255 - STEP_SIZE:
             return None
         cdef double paid = self.rule.carried(chain.paid + len(query.wire), len(query.wire), answer)
         if count_both:

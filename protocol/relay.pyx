@@ -149,7 +149,7 @@ cdef void _copy_data(Writer* w, Cursor* c, int kind) noexcept:
     _copy(w, c, left(c))
 
 
-def forwarded(Message query not None, size_t strip, uint16_t query_id):
+cdef bytes forwarded(Message query, size_t strip, uint16_t query_id):
     """A well-formed query, less the first `strip` bytes of its name. It never asks for recursion."""
     if not query.m.well_formed or strip >= query.m.name.size:
         raise ValueError("no such query can be made")
@@ -167,7 +167,7 @@ def forwarded(Message query not None, size_t strip, uint16_t query_id):
     return w.data[:w.at]
 
 
-def relayed(Message query not None, Message response not None, bytes options not None, bint answers_only=False):
+cpdef bytes relayed(Message query, Message response, bytes options, bint answers_only=False):
     """The response, for the query's own name and with more EDNS `options`. None if it cannot be read or held."""
     cdef int strip = <int>query.m.name.size - <int>response.m.name.size
     if not response.m.well_formed or response.m.questions != 1 or strip < 0:

@@ -1,11 +1,12 @@
+from ...protocol.challenges cimport Chain, Challenges
 from ...protocol.wire cimport Message
 
 
 cdef class Ticket:
     cdef readonly Message query
     cdef bytes address, cookie
-    cdef object proof, chain
-    cdef int strip
+    cdef object proof
+    cdef Chain chain
 
     cpdef bytes question(self, int query_id)
     cpdef bint is_answered_by(self, Message response) except -1
@@ -14,7 +15,8 @@ cdef class Ticket:
 cdef class Gate:
     cdef readonly object outcomes, restarts
     cdef public object draw
-    cdef object options, enforcer, pools, challenges, cookies, proven, replays
+    cdef object options, enforcer, pools, cookies, proven, replays
+    cdef Challenges challenges
     cdef list zones
     cdef set plain_names
 

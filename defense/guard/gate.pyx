@@ -1,8 +1,12 @@
 """The guard's decisions, without I/O: which queries reach the backend, and how much of its answer leaves."""
 
 cimport cython
+from libc.stdint cimport uint8_t
 
+from ...protocol.challenges cimport STEP_SIZE, Chain, Challenges
+from ...protocol.cursor cimport put16, put32
 from ...protocol.layout cimport FLAG_AA, FLAG_QR, FLAG_TC
+from ...protocol.relay cimport forwarded, relayed
 from ...protocol.rule cimport CHALLENGE, EXHAUSTED, REPEATED
 from ...protocol.wire cimport Message
 
@@ -11,12 +15,10 @@ from collections import defaultdict
 
 from dns.rdatatype import AAAA, ANY, AXFR, CNAME, DNAME, DNSKEY, DS, IXFR, NS, NSEC, RRSIG, SOA, A
 
-from ...protocol.challenges import STEP_SIZE, Challenges
 from ...protocol.cookies import Cookies
 from ...protocol.expiring import Expiring
 from ...protocol.known_pools import KnownPools
 from ...protocol.names import name_to_wire, normal_name
-from ...protocol.relay import forwarded, relayed
 from ...protocol.rule import Rule, Verdict
 from ...protocol.wire import BADCOOKIE, NOERROR, NXDOMAIN, REFUSED, SERVFAIL, SILENCE
 from .enforcer import Proof, Ruling
@@ -25,8 +27,7 @@ from .replays import Replays
 cdef enum:
     MAX_GROWTH = 40  # of an unpaid reply over its query: the largest challenge
     MAX_UDP_QUERY = 4096
-
-cdef bytes SIZE_OFFER = b"\xfd\xe9\0\2"  # EDNS option 65001, from the range for local use
+    OPTION_SIZE_OFFER = 65001  # from the range for local use
 
 # Resolvers do not follow an alias when they ask for these, or take it as a fact about the zone.
 cdef frozenset NEVER_ALIASED = frozenset((NS, CNAME, SOA, DNAME, DS, DNSKEY, RRSIG, NSEC, ANY))
@@ -34,7 +35,15 @@ cdef frozenset TRANSFERS = frozenset((AXFR, IXFR)), ADDRESSES = frozenset((A, AA
 cdef object NOTHING = Proof.NOTHING, BY_TCP = Proof.TCP, BY_COOKIE = Proof.SERVER_COOKIE
 
 
+cdef bytes size_offer(int size):
+    cdef uint8_t[6] option
+    put32(option, <unsigned int>OPTION_SIZE_OFFER << 16 | 2)
+    put16(option + 4, min(size, 65535))
+    return option[:6]
+
+
 @cython.final
+@cython.no_gc
 @cython.freelist(256)
 cdef class Ticket:
     """A query that waits for the backend."""
@@ -42,14 +51,14 @@ cdef class Ticket:
     cpdef bytes question(self, int query_id):
         if self.query.m.signed_message:  # TSIG covers all but the ID
             return query_id.to_bytes(2) + self.query.wire[2:]
-        return forwarded(self.query, self.strip, query_id)
+        return forwarded(self.query, self.chain.strip, query_id)
 
     cpdef bint is_answered_by(self, Message response) except -1:
         if not response.m.flags & FLAG_QR:
             return False
         if not response.name:  # an error may leave the question out
             return response.rcode != NOERROR
-        return response.name == self.query.name[self.strip:] and response.m.qtype == self.query.m.qtype
+        return response.name == self.query.name[self.chain.strip:] and response.m.qtype == self.query.m.qtype
 
 
 @cython.final
@@ -91,9 +100,8 @@ cdef class Gate:
         cdef Ticket ticket = Ticket.__new__(Ticket)
         ticket.query, ticket.address, ticket.proof, ticket.cookie = query, address, proof, cookie
         ticket.chain = self.challenges.read(query, now)
-        ticket.strip = ticket.chain.strip
         # The backend would take a transfer, or a question about its other zones, as the guard's own.
-        if query.m.qtype in TRANSFERS or query.m.qclass != 1 or not self.is_guarded(query, ticket.strip):
+        if query.m.qtype in TRANSFERS or query.m.qclass != 1 or not self.is_guarded(query, ticket.chain.strip):
             return self.bare("refused", ticket, REFUSED)
         if not tcp and (query.m.signed_message or len(wire) > MAX_UDP_QUERY):
             return self.truncated(ticket)
@@ -110,7 +118,8 @@ cdef class Gate:
 
     cpdef bytes release(self, Ticket ticket, Message response, now):
         """What the client gets, given the backend's response."""
-        query, proof = ticket.query, ticket.proof
+        cdef Message query = ticket.query
+        proof = ticket.proof
         if query.m.signed_message:
             return self.counted("tcp", query.wire[:2] + response.wire[2:])
         if response.m.flags & FLAG_TC:
@@ -136,13 +145,15 @@ cdef class Gate:
             return self.counted("remembered", answer)
         if query.m.qtype in ADDRESSES and response.m.answers and not (response.m.has_rrsig or response.m.has_alias):
             # Most name servers' addresses fit this way. They must: BIND skips a server whose name is an alias.
-            trimmed = relayed(query, response, ticket.cookie, answers_only=True)
+            trimmed = relayed(query, response, ticket.cookie, True)
             if trimmed and len(trimmed) <= allowed:
                 return self.counted("small", trimmed)
         return self.challenge(ticket, response, answer, now)
 
     cdef bytes challenge(self, Ticket ticket, Message response, bytes answer, now):
-        query, chain, address, options = ticket.query, ticket.chain, ticket.address, self.options
+        cdef Message query = ticket.query
+        cdef Chain chain = ticket.chain
+        address, options = ticket.address, self.options
         if chain.strip and not chain.count:
             self.restarts["expired_or_forged"] += 1
         cdef int verdict = self.challenges.judge(chain, address, now, len(query.wire), len(answer), self.draw())
@@ -152,7 +163,7 @@ cdef class Gate:
                     self.prove(address, now)
                 return self.counted(Verdict(verdict).name.lower(), answer)
             self.restarts["replayed"] += 1
-            chain.cancel()
+            chain.count = chain.paid = 0
             verdict = CHALLENGE
         if ticket.cookie:
             return self.bare("cookie_bootstrap", ticket, BADCOOKIE)
@@ -164,7 +175,7 @@ cdef class Gate:
             return self.truncated(ticket)
         if self.replays:
             self.replays.challenged(self.challenges.mark(address), address)
-        offer = b"" if chain.count else SIZE_OFFER + min(65535, len(answer) + STEP_SIZE - chain.strip).to_bytes(2)
+        offer = b"" if chain.count else size_offer(len(answer) + STEP_SIZE - chain.strip)
         return self.counted("challenged", query.reply(NOERROR, FLAG_AA, record, 1, 0, 0, offer))
 
     cdef bint may_alias(self, Ticket ticket, Message response) except -1:
