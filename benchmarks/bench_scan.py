@@ -1,18 +1,22 @@
 """Sending over a veth pair, beside ZMap, masscan and a bare sendmmsg loop."""
 
+import json
 import os
+import sqlite3
 import subprocess
 import time
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
-from harness import CORES, LOAD, Figures, compare, pinned, target, verify
+from harness import CORES, LOAD, SUBJECT, Figures, compare, pinned, target, timed, verify
 
-from dnsurvey.lab.far_side import FarSide, far_side
-from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.lab.far_side import FAR_MAC, NEAR, FarSide, far_side
+from dnsurvey.lab.programs import DNSURVEY, own_server
 from dnsurvey.scanner.outlet import query_template
 
 RANGE, COUNT = "10.0.0.0/10", 2**22
+REPLIES, REPLY_RATE = 400_000, 50_000
 
 
 def arrival_rate(far: FarSide, command: Sequence[object], least: int = COUNT) -> Figures:
@@ -32,27 +36,59 @@ def arrival_rate(far: FarSide, command: Sequence[object], least: int = COUNT) ->
     return {"probes/s": (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0])}
 
 
+def scan(folder: Path, *options: object) -> list[object]:
+    (db := folder / "scan.db").unlink(missing_ok=True)
+    return [*DNSURVEY, "scan", RANGE, "--zone", "probe.example", "--allow-reserved", "--db", db, *options]
+
+
+def replies(folder: Path, far: FarSide, *options: object) -> Figures:
+    """The probe server, over there, answers from every target's address."""
+    far.run("nft flush ruleset")
+    serve = ["serve", "probe.example", "--listen", "0.0.0.0", "--db", folder / "far.db"]
+    with own_server(serve, folder / "far.log", [*far.launcher, *pinned([], LOAD)]):
+        arguments = scan(folder, "--rate", REPLY_RATE, "--max-targets", REPLIES, "--cooldown", 1, "--json", *options)
+        summary = json.loads(timed(arguments).output)
+    with closing(sqlite3.connect(folder / "scan.db")) as connection:
+        (seconds,) = connection.execute("SELECT max(time) - min(time) FROM replies").fetchone()
+    verify(summary["counters"]["sent"] == REPLIES, summary)
+    size = (folder / "scan.db").stat().st_size
+    return {
+        "replies/s": REPLIES / seconds,
+        "lost": REPLIES - summary["replies"]["empty"],
+        "bytes/reply": size / REPLIES,
+    }
+
+
 def run(folder: Path) -> None:
-    payload, bare = query_template("probe.example", edns=True), folder / "bare"
+    payload, bare, probe = query_template("probe.example", edns=True), folder / "bare", folder / "probe"
+    probe.write_bytes(payload)
     subprocess.run(["cc", "-O2", "-o", bare, Path(__file__).with_name("bare_sendmmsg.c")], check=True)
-    ours = [
-        *DNSURVEY,
-        "scan",
-        RANGE,
-        "--zone",
-        "probe.example",
-        "--allow-reserved",
-        "--db",
-        folder / "scan.db",
-    ]
-    ours += ["--rate", 0, "--subnet-rate", 0, "--cooldown", 0]
+    unlimited = ["--rate", 0, "--subnet-rate", 0, "--cooldown", 0]
+    zmap = ["zmap", "-M", "udp", "-p", 53, f"--probe-args=file:{probe}", "-i", NEAR, "-G", FAR_MAC, "-b", "/dev/null"]
+    zmap += ["-r", 0, "-c", 1, "-T", 1, f"--cores={SUBJECT}", "-q", "-o", "/dev/null", RANGE]
+    masscan = ["masscan", RANGE, "-pU:53", "--rate", 10**8, "-e", NEAR, "--router-mac", FAR_MAC, "--wait", 0]
     with far_side(folder) as far:
         result = compare(
             f"Sending {COUNT:,} probes of {len(payload)} bytes",
             {
-                "scan": lambda: arrival_rate(far, ours),
+                "scan --interface": lambda: arrival_rate(far, scan(folder, *unlimited, "--interface", NEAR)),
+                "ZMap": lambda: arrival_rate(far, zmap, COUNT - 1000),
+                "masscan": lambda: arrival_rate(far, masscan),
+                "scan": lambda: arrival_rate(far, scan(folder, *unlimited)),
                 "bare sendmmsg": lambda: arrival_rate(far, [bare, COUNT, len(payload)]),
             },
         )
-    rates = {name: figures["probes/s"] for name, figures in result.items()}
-    target("scan / bare sendmmsg", rates["scan"] / rates["bare sendmmsg"], least=0.85)
+        rates = {name: figures["probes/s"] for name, figures in result.items()}
+        target("scan --interface / ZMap", rates["scan --interface"] / rates["ZMap"], least=1.5)
+        target("scan --interface / masscan", rates["scan --interface"] / rates["masscan"], least=1)
+        target("scan / bare sendmmsg", rates["scan"] / rates["bare sendmmsg"], least=0.85)
+        lost: list[float] = []
+
+        def tallied(*options: object) -> Figures:
+            lost.append((figures := replies(folder, far, *options))["lost"])
+            return figures
+
+        contenders = {"scan": tallied, "scan --interface": lambda: tallied("--interface", NEAR)}
+        result = compare(f"{REPLIES:,} targets that all reply", contenders)
+        target("replies lost, in all runs together", sum(lost), most=0)
+        target("rate / rate asked for", min(r["replies/s"] for r in result.values()) / REPLY_RATE, least=0.98)

@@ -111,7 +111,7 @@ def scan(
     )
     plan = make_plan(options, db)
     if dry_run:
-        sys.stdout.writelines(plan.remaining())
+        sys.stdout.buffer.writelines(plan.remaining())
         return
     from ..scanner.scan import run_scan
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 
 class AddressSet:
@@ -40,6 +40,9 @@ class AddressSet:
     def __contains__(self, address: int) -> bool:
         run = int(self.firsts.searchsorted(np.uint32(address), "right")) - 1
         return run >= 0 and address <= int(self.lasts[run])
+
+    def holds(self, addresses: NDArray[np.uint32]) -> NDArray[np.bool_]:
+        return self.firsts.searchsorted(addresses, "right") > self.lasts.searchsorted(addresses, "left")
 
     def __or__(self, other: "AddressSet") -> "AddressSet":
         return AddressSet(np.concatenate([self.firsts, other.firsts]), np.concatenate([self.lasts, other.lasts]))

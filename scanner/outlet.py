@@ -6,12 +6,13 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..protocol.addresses import Endpoint
+from ..protocol.addresses import Endpoint, ipv4_text
 from ..protocol.errors import DnsurveyError
 from ..protocol.names import name_to_wire
 from ..protocol.wire import EDNS_SIZE
-from ..transport.sockets import udp_socket
+from ..transport.sockets import local_endpoint, udp_socket
 from .plan import Plan, ScanOptions
+from .raw import find_link, frame, packet_socket
 
 
 class Outlet(NamedTuple):
@@ -34,5 +35,12 @@ def open_outlet(plan: Plan, options: ScanOptions) -> Iterator[Outlet]:
     query = query_template(plan.zone, options.edns)
     if options.gateway_mac and not options.interface:
         raise DnsurveyError("--gateway-mac needs --interface")
-    with udp_socket(Endpoint("0.0.0.0", 0)) as sock:
-        yield Outlet(sock, sock, query, framed=False)
+    if not options.interface:
+        with udp_socket(Endpoint("0.0.0.0", 0)) as sock:
+            yield Outlet(sock, sock, query, framed=False)
+        return
+    with packet_socket(options.interface) as sending:
+        sample = map(ipv4_text, plan.order().addresses(0, 256).tolist())
+        link = find_link(options.interface, options.gateway_mac, sample)
+        with udp_socket(Endpoint(link.address, 0)) as receiving:
+            yield Outlet(sending, receiving, frame(link, local_endpoint(receiving).port, plan.port, query), framed=True)

@@ -19,9 +19,9 @@ from ..db.store import Database
 from ..inputs.address_lists import read_targets
 from ..inputs.address_set import AddressSet
 from ..inputs.blocklist import Blocklist, read_blocklist
-from ..protocol.addresses import ipv4_text
 from ..protocol.errors import DnsurveyError, quoted
 from ..protocol.names import normal_name
+from .listing import address_lines
 from .permutation import Permutation
 
 log = logging.getLogger(__name__)
@@ -72,15 +72,15 @@ class Plan:
     def order(self) -> Permutation:
         return Permutation(self.allowed, self.seed, self.shard, self.shards)
 
-    def remaining(self) -> Iterator[str]:
+    def remaining(self) -> Iterator[bytes]:
         """The targets still to be sent, in order, as blocks of lines."""
         order = self.order()
         newly_blocked = len(self.allowed - self.blocklist.ipv4) < len(self.allowed)
         for start in range(self.position, self.size, 65536):
-            numbers = order.addresses(start, min(start + 65536, self.size)).tolist()
+            numbers = order.addresses(start, min(start + 65536, self.size))
             if newly_blocked:
-                numbers = [number for number in numbers if number not in self.blocklist.ipv4]
-            yield "".join(f"{ipv4_text(number)}\n" for number in numbers)
+                numbers = numbers[~self.blocklist.ipv4.holds(numbers)]
+            yield address_lines(numbers)
 
     def record(self, connection: Connection) -> int:
         fields = ("zone", "port", "seed", "shard", "shards", "key", "targets_digest", "size", "position")

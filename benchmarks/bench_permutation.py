@@ -1,0 +1,30 @@
+"""`scan 0.0.0.0/0 --dry-run`: each allowed address exactly once. Nothing is sent."""
+
+import shlex
+import subprocess
+from pathlib import Path
+
+import numpy as np
+from harness import CORES, Figures, compare, target, timed, verify
+
+from dnsurvey.inputs.blocklist import read_blocklist
+from dnsurvey.lab.programs import DNSURVEY
+
+
+def run(folder: Path) -> None:
+    counter, peak, counts = folder / "count", folder / "peak", folder / "counts"
+    subprocess.run(["cc", "-O2", "-o", counter, Path(__file__).with_name("count_once.c")], check=True)
+    expected, blocked = np.full(2**24, 256, np.uint16), read_blocklist([], False).ipv4
+    for first, last in zip(blocked.firsts.tolist(), blocked.lasts.tolist(), strict=True):
+        verify(first % 256 == 0 and last % 256 == 255, "a built-in block is smaller than a /24")
+        expected[first // 256 : last // 256 + 1] = 0
+
+    def listing() -> Figures:
+        scan = shlex.join([*DNSURVEY, "scan", "0.0.0.0/0", "--zone", "probe.example", "--dry-run"])
+        usage = timed(["sh", "-c", f"env time -f %M -o {peak} {scan} | {counter} {counts}"], *CORES)
+        listed, repeats = map(int, usage.output.split())
+        verify(not repeats and np.array_equal(np.fromfile(counts, np.uint16), expected), "not each address once")
+        return {"addresses": listed, "seconds": usage.seconds, "MB": int(peak.read_text()) / 1024}
+
+    (result,) = compare("Listing all of IPv4", {"scan --dry-run": listing}, repeats=1).values()
+    target("MB", result["MB"], most=200)

@@ -1,0 +1,19 @@
+"""`dnsurvey --help`, beside an empty Python program."""
+
+import sys
+from pathlib import Path
+
+from harness import compare, target, timed
+
+from dnsurvey.lab.programs import DNSURVEY
+
+
+def run(_: Path) -> None:
+    result = compare(
+        "Starting",
+        {
+            "dnsurvey --help": lambda: {"seconds": timed([*DNSURVEY, "--help"]).seconds},
+            "python": lambda: {"seconds": timed([sys.executable, "-c", ""]).seconds},
+        },
+    )
+    target("seconds", result["dnsurvey --help"]["seconds"], most=0.3)

@@ -1,0 +1,50 @@
+"""`scan --interface`, over a veth pair into a namespace that owns the targets."""
+
+import signal
+
+import pytest
+
+from dnsurvey.lab.far_side import FAR_MAC, NEAR, NEAR_ADDRESS, far_side
+from dnsurvey.lab.programs import own_server, wait_until
+from support.commands import exported, refusal, run, run_json, sql, started
+
+
+@pytest.fixture
+def arrived(tmp_path):
+    """The far kernel drops any frame with a wrong checksum, so what its server logs was sound."""
+    log = tmp_path / "far.db"
+    serve = ["serve", "probe.example", "--listen", "0.0.0.0", "--db", log]
+    with far_side(tmp_path) as far, own_server(serve, tmp_path / "serve.log", far.launcher):
+        yield lambda: sql(log, "SELECT source, target, time FROM arrivals ORDER BY id")
+
+
+def scan(db, *more):
+    return ["scan", "10.0.0.0/12", "--zone", "probe.example", "--allow-reserved", "--seed", 1, "--db", db, *more]
+
+
+def test_raw_frames_give_the_results_and_the_rate_of_the_udp_path(arrived, tmp_path):
+    ways = [[], ["--interface", NEAR], ["--interface", NEAR, "--gateway-mac", FAR_MAC, "--no-edns"]]
+    options, found = ["--max-targets", 3000, "--rate", 3000, "--cooldown", 0.5], []
+    for index, way in enumerate(ways):
+        summary = run_json(*scan(db := tmp_path / f"{index}.db", *options, *way))
+        found.append((summary, [(row["target"], row["source"]) for row in exported("replies", db)]))
+    assert found[0] == found[1] == found[2] and found[0][0]["replies"]["empty"] == 3000
+    udp, raw = arrived()[:3000], arrived()[3000:6000]
+    assert [row[:2] for row in raw] == [row[:2] for row in udp] and raw[0][0] == NEAR_ADDRESS
+    assert raw[-1][2] - raw[0][2] > 0.9
+
+
+def test_resume_after_a_kill(arrived, db):
+    arguments = scan(db, "--interface", NEAR, "--max-targets", 6000, "--rate", 2000, "--cooldown", 0.5)
+    with started(*arguments) as process:
+        assert wait_until(lambda: len(arrived()) > 3000, 30)
+        process.send_signal(signal.SIGKILL)
+    run(*arguments, "--resume")
+    assert len({row[1] for row in arrived()}) == 6000 and len(arrived()) <= 8000
+
+
+def test_mistakes(arrived, db):
+    assert "No such device" in refusal(*scan(db, "--interface", "nothing0"))
+    assert "not an Ethernet" in refusal(*scan(db, "--interface", "lo"))
+    assert "write it as" in refusal(*scan(db, "--interface", NEAR, "--gateway-mac", "02:00"))
+    assert not arrived() and not db.exists()
