@@ -1,8 +1,10 @@
 PYTHON ?= python3
+PYTHONS ?= python3.11 python3.13
+FUZZ_SECONDS ?= 20
 BIN := .venv/bin
 COMPILED := $(wildcard */*.pyx */*.pxd */*/*.pyx */*/*.pxd)
 
-.PHONY: setup demo test check bench clean
+.PHONY: setup demo test check bench fuzz package clean
 
 setup: .venv/installed
 
@@ -31,6 +33,12 @@ check: .venv/installed-dev
 bench: .venv/installed-dev
 	.ci/system-packages bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+fuzz: .venv/installed-dev
+	.ci/fuzz $(FUZZ_SECONDS)
+
+package: .venv/installed-dev
+	.ci/package $(PYTHONS)
 
 clean:
 	rm -rf .venv build dist *.egg-info

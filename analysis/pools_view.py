@@ -46,6 +46,7 @@ _LOSSES = {
     "late_steps": "queries repeated a probe name long after its scan, and were left out",
 }
 _DROPS = {
+    "clock_steps": "clock steps may have cut or split the chains then under way",
     "send_failures": "sends failed",
     "kernel_drops": "incoming packets were dropped by the kernel",
     "rows_dropped": "rows were dropped because the database could not take them",

@@ -9,6 +9,7 @@ from pathlib import Path
 import jinja2
 from sqlalchemy import select
 
+from ..db.output import whole_file
 from ..db.schema import runs
 from ..db.store import Database
 from ..inputs.as_table import AsTable
@@ -64,7 +65,8 @@ def write_report(
         as_table=table.path.name if table else None,
         embedded=_embedded,
     )
-    output.write_text(page, encoding="utf-8", errors="replace")
+    with whole_file(output) as file:
+        file.write(page.encode(errors="replace"))
 
 
 def _embedded(picture: Picture) -> str:

@@ -1,19 +1,17 @@
 """`scan 0.0.0.0/0 --dry-run`: each allowed address exactly once. Nothing is sent."""
 
 import shlex
-import subprocess
 from pathlib import Path
 
 import numpy as np
-from harness import CORES, Figures, compare, target, timed, verify
+from harness import CORES, Figures, compare, compiled, target, timed, verify
 
 from dnsurvey.inputs.blocklist import read_blocklist
 from dnsurvey.lab.programs import DNSURVEY
 
 
 def run(folder: Path) -> None:
-    counter, peak, counts = folder / "count", folder / "peak", folder / "counts"
-    subprocess.run(["cc", "-O2", "-o", counter, Path(__file__).with_name("count_once.c")], check=True)
+    counter, peak, counts = compiled("count_once", folder), folder / "peak", folder / "counts"
     expected, blocked = np.full(2**24, 256, np.uint16), read_blocklist([], False).ipv4
     for first, last in zip(blocked.firsts.tolist(), blocked.lasts.tolist(), strict=True):
         verify(first % 256 == 0 and last % 256 == 255, "a built-in block is smaller than a /24")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from harness import CORES, LOAD, SUBJECT, Figures, compare, pinned, target, timed, verify
+from harness import CORES, LOAD, SUBJECT, Figures, compare, compiled, pinned, target, timed, verify
 
 from dnsurvey.lab.far_side import FAR_MAC, NEAR, FarSide, far_side
 from dnsurvey.lab.programs import DNSURVEY, own_server
@@ -60,9 +60,8 @@ def replies(folder: Path, far: FarSide, *options: object) -> Figures:
 
 
 def run(folder: Path) -> None:
-    payload, bare, probe = query_template("probe.example", edns=True), folder / "bare", folder / "probe"
+    payload, bare, probe = query_template("probe.example", edns=True), compiled("bare_sendmmsg", folder), folder / "probe"
     probe.write_bytes(payload)
-    subprocess.run(["cc", "-O2", "-o", bare, Path(__file__).with_name("bare_sendmmsg.c")], check=True)
     unlimited = ["--rate", 0, "--subnet-rate", 0, "--cooldown", 0]
     zmap = ["zmap", "-M", "udp", "-p", 53, f"--probe-args=file:{probe}", "-i", NEAR, "-G", FAR_MAC, "-b", "/dev/null"]
     zmap += ["-r", 0, "-c", 1, "-T", 1, f"--cores={SUBJECT}", "-q", "-o", "/dev/null", RANGE]

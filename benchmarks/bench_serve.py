@@ -4,10 +4,10 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from harness import Figures, compare, dnsperf, pinned, target, verify
+from harness import Figures, compare, compiled, dnsperf, pinned, target, verify
 
 from dnsurvey.lab.hierarchy import soa
-from dnsurvey.lab.programs import own_server
+from dnsurvey.lab.programs import own_server, running
 from dnsurvey.lab.real_servers import RealServer
 from dnsurvey.protocol.probe import ProbeKey
 
@@ -30,8 +30,9 @@ def run(folder: Path) -> None:
         verify(stored == figures["answered"], f"{stored} stored of {figures['answered']}")
         return {**figures, "bytes/arrival": db.stat().st_size / stored}
 
-    def peer(program: str, settings: str) -> Figures:
-        with RealServer(program, [ADDRESS], {"probe.example": zone}, settings, pinned([])).start(folder) as server:
+    def peer(program: str, settings: str, buffered: bool = False) -> Figures:
+        real = RealServer(program, [ADDRESS], {"probe.example": zone}, settings, pinned([]), buffered)
+        with real.start(folder) as server:
             figures = dnsperf(ADDRESS, queries, server.pid)
         if program == "named":
             log = folder / f"named-{ADDRESS}/queries.log"
@@ -39,12 +40,19 @@ def run(folder: Path) -> None:
             log.unlink()
         return figures
 
+    def echo() -> Figures:
+        log = folder / "echo.log"
+        with running(pinned([compiled("bare_echo", folder)]), log, log.read_text) as server:
+            return dnsperf(ADDRESS, queries, server.pid)
+
     result = compare(
         "Answering unique probe names under dnsperf",
         {
             "serve": ours,
             "BIND, query log": lambda: peer("named", "querylog yes;"),
+            "BIND, buffered log": lambda: peer("named", "querylog yes;", buffered=True),
             "NSD": lambda: peer("nsd", ""),
+            "bare echo": echo,
         },
     )
     rate = result["serve"]["queries/s"]

@@ -37,6 +37,11 @@ def pinned(arguments: Sequence[object], *cores: int) -> list[str]:
     return ["taskset", "-c", ",".join(map(str, cores or [SUBJECT])), *map(str, arguments)]
 
 
+def compiled(name: str, folder: Path) -> Path:
+    subprocess.run(["cc", "-O2", "-o", folder / name, Path(__file__).with_name(f"{name}.c")], check=True)
+    return folder / name
+
+
 def timed(arguments: Sequence[object], *cores: int) -> Usage:
     """The whole command, start-up included."""
     with tempfile.NamedTemporaryFile("r") as peak:

@@ -69,6 +69,7 @@ def export(
     """Write one table as CSV, JSON lines or Parquet."""
     from ..analysis.tables import table_frames
     from ..db.frames import write_frames
+    from ..db.output import whole_file
     from ..db.store import Database
 
     kind = kind or Format.__members__.get(output.suffix[1:].lower() if output else "", Format.csv)
@@ -78,7 +79,7 @@ def export(
         frames = table_frames(connection, table, round_id)
         if output:
             database.refuse_as_output(output)
-        with open(output, "wb") if output else contextlib.nullcontext(sys.stdout.buffer) as file:
+        with whole_file(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:
             write_frames(frames, kind, file)
 
 

@@ -7,7 +7,6 @@ from typer import Argument, Option
 
 from ..lab.layout import Layout
 from ..protocol.channels import channel_order
-from ..protocol.errors import DnsurveyError
 from . import common
 from .common import Count, Counted, Figure, Json, Threshold, command
 
@@ -20,8 +19,6 @@ app = common.group("What the defences would cost.")
 def _accounting(threshold: float, count: Counted) -> "Accounting":
     from ..analysis.simulations.rounds import Accounting
 
-    if not threshold:
-        raise DnsurveyError("with --threshold 0, no simulated chain would end")
     return Accounting(threshold, count is Counted.both)
 
 
@@ -83,14 +80,9 @@ def latency(
     as_json: Json = False,
 ) -> None:
     """Model CGuard's mean resolution time under attack."""
-    from ..analysis.simulations.latency import latency_section, measured_latency, paper_latency
-    from ..db.store import Database
+    from ..analysis.simulations.latency import latency_section, simulate_latency
 
-    if db:
-        with Database(db) as database:
-            result = measured_latency(database, channel_order(channels), round_id)
-    else:
-        result = paper_latency(channel_order(channels))
+    result = simulate_latency(db, channel_order(channels), round_id)
     common.show(as_json, result.to_json(), latency_section(result), figure)
 
 

@@ -17,6 +17,7 @@ class RealServer:
     zones: Mapping[str, Path]
     settings: str = ""  # in the program's own syntax
     launcher: Sequence[str] = ()
+    buffered_log: bool = False  # BIND's own default
 
     def start(self, folder: Path) -> Running:
         require_isolation()
@@ -67,7 +68,7 @@ def _bind(server: RealServer, home: Path) -> tuple[str, list[str]]:
         controls {{ }};
         zone "." {{ type hint; file "root.hints"; }};
         logging {{
-            channel to_file {{ file "queries.log"; print-time yes; buffered yes; }};
+            channel to_file {{ file "queries.log"; print-time yes; buffered {"yes" if server.buffered_log else "no"}; }};
             category queries {{ to_file; }};
             category default {{ default_stderr; }};
         }};

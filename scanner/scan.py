@@ -17,6 +17,7 @@ from ..db.schema import replies, scans
 from ..db.store import Database
 from ..db.writer import BackgroundWriter, Harvest
 from ..inputs.blocklist import read_blocklist
+from ..protocol.clock import ClockWatch
 from ..protocol.errors import IncompleteError, InputError
 from ..protocol.names import name_to_wire
 from ..protocol.probe import ProbeKey
@@ -84,6 +85,7 @@ class _Scan:
             self._blocked,
         )
         self._events: Counter[str] = Counter()
+        self._clock = ClockWatch()
         self._interrupts = 0
         self._must_reload = False
         self._trail: deque[tuple[float, int]] = deque()
@@ -107,6 +109,7 @@ class _Scan:
     def collect(self) -> Harvest:
         """For the writer's thread. The checkpoint is read before the rows, so it never runs ahead of them."""
         checkpoint = scans.update().where(scans.c.id == self.id).values(position=self._checkpoint)
+        self._clock.check()
         failures = dict(self._sender.failures)
         counters = {
             "sent": self._sender.sent,
@@ -114,6 +117,7 @@ class _Scan:
             "send_failures": sum(failures.values()),
             **{f"send_failures_{cause}": count for cause, count in failures.items()},
             "kernel_drops": receive_drops(self._socket),
+            "clock_steps": self._clock.steps,
             **self._events,
         }
         return Harvest(self._receiver.take(), counters, checkpoint)

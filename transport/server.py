@@ -1,12 +1,14 @@
 """What the probe server, the guard and the resolver share: their sockets, and a clean stop."""
 
 import asyncio
+import contextlib
 import logging
 import signal
 from collections.abc import Callable, Sequence
 from typing import Self
 
 from ..protocol.addresses import Endpoint
+from ..protocol.clock import ClockWatch
 from .datagrams import Datagrams
 from .sockets import allow_many_sockets, listening_pair, local_endpoint, receive_drops
 from .streams import StreamHandler, StreamServer
@@ -23,6 +25,7 @@ class Listeners:
         self.endpoints = [local_endpoint(stream) for _, stream in self._pairs]
         self.udp = [Datagrams(datagram) for datagram, _ in self._pairs]
         self._tcp: StreamServer | None = None
+        self._clock = ClockWatch()
 
     def __enter__(self) -> Self:
         return self
@@ -49,6 +52,7 @@ class Listeners:
             "kernel_drops": sum(receive_drops(datagrams.socket) for datagrams in self.udp),
             "send_failures": sum(datagrams.send_failures for datagrams in self.udp),
             "tcp_evicted": self._tcp.counts["tcp_evicted"] if self._tcp else 0,
+            "clock_steps": self._clock.steps,
         }
 
     async def until_stopped(self, what: str) -> None:
@@ -57,5 +61,8 @@ class Listeners:
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stopped.set)
         log.info("%s: listening on %s", what, ", ".join(map(str, self.endpoints)))
-        await stopped.wait()
+        while not stopped.is_set():
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(stopped.wait(), 0.5)
+            self._clock.check()
         self.stop()

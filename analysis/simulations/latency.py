@@ -5,6 +5,7 @@ The paper samples this model. Its mean has a closed form, which is what is given
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -44,7 +45,14 @@ def _modelled(source: str, times: Mapping[str, float], picks: dict[str, float], 
     return Latency(source, dict(times), picks, ATTACKED, means, notes)
 
 
-def paper_latency(order: Sequence[str]) -> Latency:
+def simulate_latency(db: Path | None, order: Sequence[str], round_id: int | None = None) -> Latency:
+    if db is None:
+        return _from_paper(order)
+    with Database(db) as database:
+        return _from_measurements(database, order, round_id)
+
+
+def _from_paper(order: Sequence[str]) -> Latency:
     picks, left = {}, 1.0
     for channel in order:
         picks[channel] = left * PAPER_SUPPORT[channel]
@@ -52,7 +60,7 @@ def paper_latency(order: Sequence[str]) -> Latency:
     return _modelled("paper", PAPER_MS, picks | {"public": left}, ["Channels are supported independently."])
 
 
-def measured_latency(database: Database, order: Sequence[str], round_id: int | None = None) -> Latency:
+def _from_measurements(database: Database, order: Sequence[str], round_id: int | None) -> Latency:
     channels = analyse_channels(database, round_id)
     with database.read() as connection:
         frame = domain_verdicts(connection, chosen_round(all_rounds(connection), channels.round))

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+from ...protocol.errors import DnsurveyError
 from ...protocol.rule import Rule
 from ..drawing import chart
 from ..views import Picture, Section, Table, percent
@@ -19,6 +20,10 @@ class Accounting:
 
     threshold: float = 1
     count_both: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 < self.threshold <= 100:
+            raise DnsurveyError("a simulation needs a threshold above 0 and at most 100, or its chains would not end")
 
     def cumulative(self, scheme: str, query: int, answer: int) -> Iterator[float]:
         """The chance of an answer within 0, 1, 2, ... challenges."""
@@ -49,6 +54,8 @@ class Rounds:
 
 
 def simulate_rounds(query: int, answer: int, accounting: Accounting) -> Rounds:
+    if not (12 <= query <= 65535 and 12 <= answer <= 65535):
+        raise DnsurveyError("a DNS message has from 12 to 65,535 bytes")
     most = accounting.nullification(query, answer)
     basic, aggressive = (
         list(islice(accounting.cumulative(scheme, query, answer), 1, most + 1)) for scheme in ("basic", "aggressive")

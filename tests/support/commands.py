@@ -4,11 +4,14 @@ import contextlib
 import json
 import sqlite3
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
 
 from dnsurvey.lab.programs import DNSURVEY
+
+from .forked import forked
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT.parent / "shared" / "data"
@@ -17,7 +20,14 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public sample fil
 
 
 def run(*arguments, status=0, **options):
-    done = subprocess.run([*DNSURVEY, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+    """With options for `subprocess`, it is a new interpreter; without, a quicker fork."""
+    if options:
+        done = subprocess.run([*DNSURVEY, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+    else:
+        with tempfile.NamedTemporaryFile("r") as output, tempfile.NamedTemporaryFile("r") as errors:
+            with forked(arguments, output.name, errors.name) as process:
+                process.join(150)
+            done = subprocess.CompletedProcess(arguments, process.exitcode, output.read(), errors.read())
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done

@@ -61,7 +61,7 @@ def test_probes_leave_in_dry_run_order_at_the_default_rate(db):
     assert statistics.median(b - a for a, b in zip(sink.times, sink.times[1:], strict=False)) > 0.0005
     assert "hits" in done.stderr and "drops" in done.stderr
     assert counters(db, "scan") == [
-        {"sent": 1500, "skipped": 0, "send_failures": 0, "kernel_drops": 0, "rows_dropped": 0}
+        {"sent": 1500, "skipped": 0, "send_failures": 0, "kernel_drops": 0, "clock_steps": 0, "rows_dropped": 0}
     ]
 
 

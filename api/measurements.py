@@ -1,0 +1,99 @@
+"""The analyses of a database."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import polars as pl
+
+from ..analysis.channels.support import Share, analyse_channels
+from ..analysis.channels.verdicts import TOLERANCE_DAYS
+from ..analysis.channels.view import channels_section
+from ..analysis.dpar.landscape import analyse_landscape
+from ..analysis.dpar.landscape_view import landscape_section
+from ..analysis.dpar.prefixes import analyse_prefixes, prefixes_section
+from ..analysis.pools import analyse_pools
+from ..analysis.pools_view import pools_section
+from ..analysis.tables import table_frames
+from ..db.store import Database
+from ..inputs.as_table import read_as_table
+from .result import File, Result, two_columns
+
+DB = "dnsurvey.db"
+
+
+def table(name: str, db: File = DB, round: int | None = None) -> pl.DataFrame:
+    """A whole table of `dnsurvey export`."""
+    with Database(Path(db)) as database, database.read() as connection:
+        return pl.concat(table_frames(connection, name, round))
+
+
+def pools(db: File = DB, asn: File | None = None, scans: Sequence[int] = (), seed: int = 0) -> Result:
+    """Frames: chain_cdf, kinds, coverage, pool_sizes, features."""
+    with Database(Path(db)) as database:
+        found = analyse_pools(database, read_as_table(Path(asn)) if asn else None, scans, seed)
+    return Result(
+        found.to_json(),
+        pools_section(found),
+        chain_cdf=pl.DataFrame(found.chain_cdf).with_row_index("challenges", 1),
+        kinds=two_columns(found.kinds, "kind", "open_resolvers"),
+        coverage=two_columns(found.coverage, "prefix", "share"),
+        pool_sizes=two_columns(found.pool_sizes, "size", "pools"),
+        features=two_columns(found.features, "feature", "share"),
+    )
+
+
+def _shares(shares: dict[str, Share]) -> pl.DataFrame:
+    return pl.DataFrame(
+        [(key, s.share, s.supported, s.of, *(s.interval or (None, None))) for key, s in shares.items()],
+        {"channel": str, "share": float, "supported": int, "of": int, "low": float, "high": float},
+        orient="row",
+    )
+
+
+def channels(db: File = DB, round: int | None = None, tolerance: float = TOLERANCE_DAYS) -> Result:
+    """Frames: by_domain, by_address, unmeasured, picks, rounds."""
+    with Database(Path(db)) as database:
+        found = analyse_channels(database, round, tolerance)
+    rounds = [{"round": r.id, "started": r.started, "domains": r.domains, "done": r.done, **r.support} for r in found.rounds]
+    return Result(
+        found.to_json(),
+        channels_section(found),
+        by_domain=_shares(found.by_domain),
+        by_address=_shares(found.by_address),
+        unmeasured=two_columns(found.unmeasured, "reason", "domains"),
+        picks=two_columns(found.picks, "channel", "domains"),
+        rounds=pl.DataFrame(rounds),
+    )
+
+
+def landscape(
+    db: File = DB, asn: File | None = None, strategy: str = "dominant", exclude_sources: Sequence[str] = ()
+) -> Result:
+    """Frames: totals, uniformity, days."""
+    with Database(Path(db)) as database:
+        found = analyse_landscape(database, read_as_table(Path(asn)) if asn else None, strategy, exclude_sources)
+    families = {"ipv4": found.ipv4, "ipv6": found.ipv6}
+    totals = ("clients", "active_bases", "active_subnets", "delegations", "records")
+    uniformity = {name: list(family.uniformity.values()) for name, family in families.items()}
+    return Result(
+        found.to_json(),
+        landscape_section(found),
+        totals=pl.DataFrame({"family": name, **{key: getattr(f, key) for key in totals}} for name, f in families.items()),
+        uniformity=pl.DataFrame({"clients": list(found.ipv4.uniformity), **uniformity}),
+        days=pl.DataFrame([{"family": name, **asdict(day)} for name, f in families.items() for day in f.days]),
+    )
+
+
+def prefixes(*tables: File) -> Result:
+    """Frames: ases_per_block, prefix_lengths."""
+    found = analyse_prefixes([read_as_table(Path(path)) for path in tables])
+    families = {"ipv4": found.ipv4, "ipv6": found.ipv6}.items()
+    blocks = [(name, size, b.mean, b.median) for name, f in families for size, b in f.ases_per_block.items()]
+    lengths = [(name, *pair) for name, f in families for pair in f.prefix_lengths.items()]
+    return Result(
+        found.to_json(),
+        prefixes_section(found),
+        ases_per_block=pl.DataFrame(blocks, {"family": str, "block": str, "mean": float, "median": float}, orient="row"),
+        prefix_lengths=pl.DataFrame(lengths, {"family": str, "length": int, "prefixes": int}, orient="row"),
+    )

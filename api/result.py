@@ -1,0 +1,32 @@
+"""One analysis, in every form that a notebook needs."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from ..analysis.views import Section, section_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+File = str | PathLike[str]
+
+
+class Result:
+    def __init__(self, data: dict[str, Any], section: Section, **frames: pl.DataFrame) -> None:
+        self.data = data  # what the command prints with --json
+        self.findings, self.notes = list(section.findings), list(section.cautions)
+        self.frames = frames
+        self._section = section
+
+    def figures(self) -> "list[Figure]":
+        return [picture.draw() for picture in self._section.pictures]
+
+    def __repr__(self) -> str:
+        return section_text(self._section)
+
+
+def two_columns(values: Mapping[Any, Any], key: str, value: str) -> pl.DataFrame:
+    return pl.DataFrame({key: list(values), value: list(values.values())})
