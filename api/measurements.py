@@ -55,7 +55,9 @@ def channels(db: File = DB, round: int | None = None, tolerance: float = TOLERAN
     """Frames: by_domain, by_address, unmeasured, picks, rounds."""
     with Database(Path(db)) as database:
         found = analyse_channels(database, round, tolerance)
-    rounds = [{"round": r.id, "started": r.started, "domains": r.domains, "done": r.done, **r.support} for r in found.rounds]
+    rounds = [
+        {"round": r.id, "started": r.started, "domains": r.domains, "done": r.done, **r.support} for r in found.rounds
+    ]
     return Result(
         found.to_json(),
         channels_section(found),
@@ -79,7 +81,9 @@ def landscape(
     return Result(
         found.to_json(),
         landscape_section(found),
-        totals=pl.DataFrame({"family": name, **{key: getattr(f, key) for key in totals}} for name, f in families.items()),
+        totals=pl.DataFrame(
+            {"family": name, **{key: getattr(f, key) for key in totals}} for name, f in families.items()
+        ),
         uniformity=pl.DataFrame({"clients": list(found.ipv4.uniformity), **uniformity}),
         days=pl.DataFrame([{"family": name, **asdict(day)} for name, f in families.items() for day in f.days]),
     )
@@ -94,6 +98,8 @@ def prefixes(*tables: File) -> Result:
     return Result(
         found.to_json(),
         prefixes_section(found),
-        ases_per_block=pl.DataFrame(blocks, {"family": str, "block": str, "mean": float, "median": float}, orient="row"),
+        ases_per_block=pl.DataFrame(
+            blocks, {"family": str, "block": str, "mean": float, "median": float}, orient="row"
+        ),
         prefix_lengths=pl.DataFrame(lengths, {"family": str, "length": int, "prefixes": int}, orient="row"),
     )

@@ -60,7 +60,11 @@ def replies(folder: Path, far: FarSide, *options: object) -> Figures:
 
 
 def run(folder: Path) -> None:
-    payload, bare, probe = query_template("probe.example", edns=True), compiled("bare_sendmmsg", folder), folder / "probe"
+    payload, bare, probe = (
+        query_template("probe.example", edns=True),
+        compiled("bare_sendmmsg", folder),
+        folder / "probe",
+    )
     probe.write_bytes(payload)
     unlimited = ["--rate", 0, "--subnet-rate", 0, "--cooldown", 0]
     zmap = ["zmap", "-M", "udp", "-p", 53, f"--probe-args=file:{probe}", "-i", NEAR, "-G", FAR_MAC, "-b", "/dev/null"]

@@ -68,7 +68,7 @@ def _bind(server: RealServer, home: Path) -> tuple[str, list[str]]:
         controls {{ }};
         zone "." {{ type hint; file "root.hints"; }};
         logging {{
-            channel to_file {{ file "queries.log"; print-time yes; buffered {"yes" if server.buffered_log else "no"}; }};
+            channel to_file {{ file "queries.log"; print-time yes; buffered {str(server.buffered_log).lower()}; }};
             category queries {{ to_file; }};
             category default {{ default_stderr; }};
         }};

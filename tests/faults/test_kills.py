@@ -48,7 +48,9 @@ def count(db, table):
 
 
 def test_scan(db):
-    arguments = scan_arguments(db, "127.16.0.0/16", "--max-targets", 20_000, "--rate", 2000, "--cooldown", 0.2, "--resume")
+    arguments = scan_arguments(
+        db, "127.16.0.0/16", "--max-targets", 20_000, "--rate", 2000, "--cooldown", 0.2, "--resume"
+    )
     with Sink(lambda target, wire: [(target, wire[:2] + b"\x81\x85" + bytes(8))]) as sink:
         for moment in moments(1.2):
             asked, before = set(sink.targets), len(sink.targets)
@@ -86,7 +88,9 @@ def test_serve(db):
 def test_channels(stations, tmp_path, db):
     domains = [d for d in make_domains(ipv6=False) if not {"silent", "drops-tcp"} & set(d.servers)]
     listed = make_list(domains + [Domain(f"d{n}.example", ["nsd"]) for n in range(500)])
-    with hosted(stations, [entry.domain for entry in listed if entry.domain and entry.name == entry.domain.name], tmp_path) as lab:
+    with hosted(
+        stations, [entry.domain for entry in listed if entry.domain and entry.name == entry.domain.name], tmp_path
+    ) as lab:
         arguments = ["channels", "measure", saved(tmp_path, list_text(listed)), "--root-hints", lab.root_hints]
         arguments += ["--trust-anchor", lab.trust_anchor, "--allow-reserved", "--concurrency", 3, "--db", db]
         for moment in moments(1):

@@ -89,7 +89,10 @@ def test_what_a_full_disk_loses_at_the_end_is_counted(disk, tmp_path):
 
 def test_a_scan_waits_for_its_database_and_loses_nothing(db, tmp_path):
     arguments = scan_arguments(db, "127.16.0.0/18", "--max-targets", 4000, "--rate", 2000, "--cooldown", 0.2)
-    with Sink(lambda target, wire: [(target, wire)]) as sink, running([*DNSURVEY, *arguments], tmp_path / "log") as scan:
+    with (
+        Sink(lambda target, wire: [(target, wire)]) as sink,
+        running([*DNSURVEY, *arguments], tmp_path / "log") as scan,
+    ):
         assert wait_until(lambda: len(sink.targets) > 200, 30)
         with locked(db):
             assert wait_until(lambda: "locked" in (tmp_path / "log").read_text(), 10)
@@ -126,7 +129,9 @@ def test_missing_permissions(tmp_path, db):
     assert "CAP_NET_BIND_SERVICE" in denied("serve", "probe.example", "--listen", SERVER, "--db", db)
     assert "CAP_NET_RAW" in denied(*scan_arguments(db, "127.16.0.1", "--interface", "lo"))
     saved(tmp_path, "127.0.0.1").chmod(0)
-    assert "list.txt: Permission denied" in denied(*scan_arguments(db, "127.16.0.1", "--blocklist", tmp_path / "list.txt"))
+    assert "list.txt: Permission denied" in denied(
+        *scan_arguments(db, "127.16.0.1", "--blocklist", tmp_path / "list.txt")
+    )
     db.chmod(0o444)
     assert "no permission to write" in denied(*scan_arguments(db, "127.16.0.1"))
     db.chmod(0)
@@ -154,12 +159,16 @@ def test_a_clock_step(tmp_path, db):
         RealServer("nsd", [BACKEND], zones).start(tmp_path),
         stepped(["serve", "probe.example", "--listen", SERVER, "--db", db], "serve.log"),
         stepped(["guard", "large.lab", "--backend", BACKEND, "--listen", GUARD], "guard.log"),
-        stepped(scan_arguments(db, "127.16.0.0/18", "--max-targets", 2000, "--cooldown", 0), "scan.log", b"probes") as scan,
+        stepped(
+            scan_arguments(db, "127.16.0.0/18", "--max-targets", 2000, "--cooldown", 0), "scan.log", b"probes"
+        ) as scan,
     ):
         for hours, message in (("", "by -3600 s"), ("xx", "by +7200 s")):
             challenge = challenge_in(txt("t1000.large.lab"))
             offset.write_text(hours)
-            assert wait_until(lambda m=message: all(m in (tmp_path / f"{n}.log").read_text() for n in ("serve", "guard")), 10)
+            assert wait_until(
+                lambda m=message: all(m in (tmp_path / f"{n}.log").read_text() for n in ("serve", "guard")), 10
+            )
             assert len(txt(challenge_in(txt(challenge))).wire) > 1000 and ask(SERVER, "probe.example", "SOA").answer
         assert scan.wait(30) == 0
         counts = metrics(tmp_path / "guard.log")

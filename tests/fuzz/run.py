@@ -15,7 +15,20 @@ from dnsurvey.protocol.errors import DnsurveyError
 
 from .targets import make_targets
 
-EDGES = [b"\0", b"\xff", b"\xc0\x0c", b"\x3f", b"\x40", b"\x7f\xff\xff\xff", b"\xff" * 4, bytes(4), b"\n", b'"', b",", b"-1"]
+EDGES = [
+    b"\0",
+    b"\xff",
+    b"\xc0\x0c",
+    b"\x3f",
+    b"\x40",
+    b"\x7f\xff\xff\xff",
+    b"\xff" * 4,
+    bytes(4),
+    b"\n",
+    b'"',
+    b",",
+    b"-1",
+]
 EDGES += [b"9" * 30, b"9" * 5000, "²".encode(), "٣".encode(), b"\\ud800", b"%", b"/", b":", b"$"]
 
 
@@ -23,7 +36,14 @@ def damaged(seeds, draw):
     data = bytearray(draw.choice(seeds))
     for _ in range(draw.choice((1, 1, 2, 4, 8))):
         at, other = draw.randrange(len(data) + 1), draw.choice(seeds)
-        piece = draw.choice((draw.choice(EDGES), draw.randbytes(1), bytes([draw.randrange(70)]), other[draw.randrange(len(other)) :][:40]))
+        piece = draw.choice(
+            (
+                draw.choice(EDGES),
+                draw.randbytes(1),
+                bytes([draw.randrange(70)]),
+                other[draw.randrange(len(other)) :][:40],
+            )
+        )
         # Mostly in place, so that the lengths around it stay right and the parser gets that far.
         data[at : at + draw.choices((len(piece), 0, 8, len(data)), (12, 2, 1, 1))[0]] = piece * (draw.random() < 0.95)
     return bytes(data)

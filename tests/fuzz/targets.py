@@ -46,7 +46,12 @@ SECRET, SOURCE, NOW = bytes(16), bytes([127, 0, 0, 1]), 1.8e9
 NAME = f"{ProbeKey(SECRET).label(1)}.probe.example."
 TOKENS = "0-aaaaaaaaaaaaaaaaa."
 OPTIONS = [dns.edns.GenericOption(10, bytes(8) + b"\1" + bytes(15)), dns.edns.ECSOption("127.0.0.0", 24)]
-RECORDS = ["A 192.0.2.1", "MX 1 a.probe.example.", "SOA a.probe.example. b.probe.example. 1 2 3 4 5", "NS a.probe.example."]
+RECORDS = [
+    "A 192.0.2.1",
+    "MX 1 a.probe.example.",
+    "SOA a.probe.example. b.probe.example. 1 2 3 4 5",
+    "NS a.probe.example.",
+]
 RECORDS += ['TXT "v=dpar1 none"', 'NAPTR 1 1 "a" "b" "" probe.example.', "CNAME probe.example.", "DNAME a.example."]
 
 
@@ -62,7 +67,13 @@ def responses():
 
 def queries():
     first = Responder(ZONE, SECRET, 7).answer(dns.message.make_query(NAME, "A").to_wire(), SOURCE, 1, False, NOW)
-    for name in (NAME, "probe.example.", dns.message.from_wire(first).answer[0][0].target, TOKENS + NAME, TOKENS * 11 + NAME):
+    for name in (
+        NAME,
+        "probe.example.",
+        dns.message.from_wire(first).answer[0][0].target,
+        TOKENS + NAME,
+        TOKENS * 11 + NAME,
+    ):
         yield dns.message.make_query(name, "A").to_wire()
         yield dns.message.make_query(name, "TXT", use_edns=0, options=OPTIONS).to_wire()
 
@@ -87,7 +98,10 @@ def captures(path):
 def packed(text):
     with zipfile.ZipFile(archive := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as file:
         file.writestr("list.csv", text)
-    return [archive.getvalue(), *(pack(text) * 2 for pack in (gzip.compress, lzma.compress, bz2.compress, zstandard.compress))]
+    return [
+        archive.getvalue(),
+        *(pack(text) * 2 for pack in (gzip.compress, lzma.compress, bz2.compress, zstandard.compress)),
+    ]
 
 
 def make_targets(path):
@@ -100,14 +114,16 @@ def make_targets(path):
         assert len(server.answer(wire, SOURCE, 1, False, NOW) or b"") <= len(wire) + 100
         server.take()
         if isinstance(ticket := gate.admit(wire, SOURCE, False, NOW), Ticket):
-            assert (asked := Message(ticket.question(1))).well_formed
+            asked = Message(ticket.question(1))
+            assert asked.well_formed
             large = Message(asked.reply(0, 0, b"\xc0\x0c\0\x10\0\1\0\0\0\0\0\x64" + bytes(100), 1))
             assert len(gate.release(ticket, large, NOW)) <= len(wire) + 40
 
     def response(wire):
         scanner.hear(wire, SOURCE, 53, False, NOW)
         scanner.take()
-        assert (moved := relayed(longer, Message(wire), b"")) is None or Message(moved).well_formed
+        moved = relayed(longer, Message(wire), b"")
+        assert moved is None or Message(moved).well_formed
         if (message := parsed(wire)) and message.question and not message.opcode():
             read_advertisement(message, True)
             with contextlib.suppress(LameError, ResolutionError):
@@ -124,17 +140,31 @@ def make_targets(path):
         return lambda data: reader(data.decode(errors="surrogateescape"))
 
     zeek = {"ts": "time", "query": "text", "ttls": "numbers"}
-    addresses = [b"# a\n192.0.2.0/24\n10.0.0.1-10.0.0.9 ; b\n2001:db8::/32\n", "saddr,x\r\n192.0.2.1,é".encode("utf-16")]
+    addresses = [
+        b"# a\n192.0.2.0/24\n10.0.0.1-10.0.0.9 ; b\n2001:db8::/32\n",
+        "saddr,x\r\n192.0.2.1,é".encode("utf-16"),
+    ]
     return {
         "query": (query, list(queries())),
         "response": (response, sound),
-        "capture": (file(lambda p: read_capture(p, ClientCounter()), lambda p: read_capture(p, SizePairs())), list(captures(path))),
+        "capture": (
+            file(lambda p: read_capture(p, ClientCounter()), lambda p: read_capture(p, SizePairs())),
+            list(captures(path)),
+        ),
         "compression": (file(lambda p: list(lines(p))), packed(b"1,a.example\n" * 20)),
         "addresses": (file(lambda p: read_targets([], [p]), lambda p: read_blocklist([p], True)), addresses),
-        "top list": (file(read_top_list), [b"1,a.example\n2,B.example.\n", "origin,rank\nhttps://bü.example:8/,1000\n".encode()]),
+        "top list": (
+            file(read_top_list),
+            [b"1,a.example\n2,B.example.\n", "origin,rank\nhttps://bü.example:8/,1000\n".encode()],
+        ),
         "AS table": (
             file(read_as_table),
-            [b"1.0.0.0\t1.0.0.255\t13\tUS\tA b\n::1\t::9\t0\tNone\tc\n", b"; a\n1.0.0.0/24\t13\n", b"1.0.0.0\t24\t1_2,3\n", b"1\t9\t5\tUS\tA\n"],
+            [
+                b"1.0.0.0\t1.0.0.255\t13\tUS\tA b\n::1\t::9\t0\tNone\tc\n",
+                b"; a\n1.0.0.0/24\t13\n",
+                b"1.0.0.0\t24\t1_2,3\n",
+                b"1\t9\t5\tUS\tA\n",
+            ],
         ),
         "Zeek": (
             file(lambda p: read_log(p, zeek, ["ts"])),

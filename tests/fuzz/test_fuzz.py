@@ -3,6 +3,7 @@
 import random
 
 import pytest
+
 from fuzz.run import attempt, damaged
 from fuzz.targets import make_targets
 

@@ -87,11 +87,20 @@ def test_descriptions_stay_text(tmp_path, db):
         ("dpar prefixes {}", lambda: gzip.compress(b"1" * 2**24) * 64, "longer than"),
         ("channels measure {} --dry-run", lambda: gzip.compress((b" " * 999 + b"\n") * 2**14) * 256, "expands over"),
         ("simulate delay --dns {} --conn {}", lambda: b'{"ts":' + b"[" * 500_000, "nested too deeply"),
-        ("simulate chains {}", lambda: bytes.fromhex("d4c3b2a102000400" + "00" * 8 + "ffff000001000000" + "7f" * 16), "damaged at byte"),
+        (
+            "simulate chains {}",
+            lambda: bytes.fromhex("d4c3b2a102000400" + "00" * 8 + "ffff000001000000" + "7f" * 16),
+            "damaged at byte",
+        ),
     ],
 )
 def test_input_beyond_a_limit_is_refused_under_a_memory_cap(tmp_path, command, content, cause):
     words = command.replace("{}", str(saved(tmp_path, content()))).split()
     environment = os.environ | {"POLARS_MAX_THREADS": "1"}
-    done = subprocess.run(["prlimit", f"--data={600 << 20}", "--cpu=20", *DNSURVEY, *words], capture_output=True, text=True, env=environment)
+    done = subprocess.run(
+        ["prlimit", f"--data={600 << 20}", "--cpu=20", *DNSURVEY, *words],
+        capture_output=True,
+        text=True,
+        env=environment,
+    )
     assert done.returncode == 2 and cause in done.stderr and "list.txt" in done.stderr, done.stderr

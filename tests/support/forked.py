@@ -8,7 +8,13 @@ import sys
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        *("dnsurvey.cli.main", "dnsurvey.api", "dnsurvey.adns_probe.server", "dnsurvey.scanner.scan", "alembic.command"),
+        *(
+            "dnsurvey.cli.main",
+            "dnsurvey.api",
+            "dnsurvey.adns_probe.server",
+            "dnsurvey.scanner.scan",
+            "alembic.command",
+        ),
         *("dnsurvey.scanner.channels.measure", "dnsurvey.analysis.dpar.ingest", "dnsurvey.db.merge", "support.forked"),
     ]
 )
@@ -30,7 +36,9 @@ def _main(words, folder, output, errors, settings):
 @contextlib.contextmanager
 def forked(arguments, output=os.devnull, errors=os.devnull, settings=None):
     """`settings` replaces constants, by their full names."""
-    process = _CONTEXT.Process(target=_main, args=(list(map(str, arguments)), os.getcwd(), output, errors, settings or {}))
+    process = _CONTEXT.Process(
+        target=_main, args=(list(map(str, arguments)), os.getcwd(), output, errors, settings or {})
+    )
     process.start()
     try:
         yield process
