@@ -23,7 +23,7 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	.ci/system-packages test
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(BIN)/pytest --numprocesses 4 --dist loadfile
 
 check: .venv/installed-dev
 	$(BIN)/ruff check

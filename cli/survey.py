@@ -41,7 +41,7 @@ def serve(
     server.serve(zone, common.endpoints(listen), db, ns_name, ns_address or (), contact, max_chain)
 
 
-@command(app, "doctor probe.example --resolver 127.0.0.1")
+@command(app, "doctor probe.example --resolver 127.0.0.1 --db server.db")
 def doctor(zone: Zone, resolver: Resolver = None, db: Db = DEFAULT_DB) -> None:
     """Check the delegation and one whole chain before a scan."""
     from ..scanner.doctor import examine

@@ -23,7 +23,7 @@ class Endpoint(NamedTuple):
         elif text.startswith("[") or text.count(":") == 1:
             host, _, port = text.rpartition(":")
             host = host.removeprefix("[").removesuffix("]")
-        if not (port.isascii() and port.isdigit() and int(port) < 65536):
+        if not (port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
             raise DnsurveyError(f"{quoted(text)}: the port must be a number up to 65535")
         return cls(str(parse_address(host)), int(port))
 

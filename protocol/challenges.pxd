@@ -11,9 +11,10 @@ cdef enum:
 
 cdef class Chain:
     cdef uint32_t[LONGEST] chain
-    cdef int strip, count, paid
+    cdef readonly int count
+    cdef int strip, paid
     cdef double age
-    cdef readonly uint64_t mac
+    cdef readonly uint64_t root  # the MAC of its first challenge
 
 
 cdef class Challenges:

@@ -1,3 +1,4 @@
 class Chain:
-    mac: int
+    count: int
+    root: int
     marks: list[int]

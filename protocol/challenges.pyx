@@ -78,7 +78,7 @@ cdef class Challenges:
         cdef Cursor c = cursor(query.name, len(query.name))
         cdef uint32_t[MOST_LABELS] marks
         cdef uint32_t state = 0, top_state = 0, mark, next_state
-        cdef uint64_t mac
+        cdef uint64_t mac, top_mac = 0
         cdef int count = 0, i
         while u8(&c) == LABEL and u16(&c) == OPENING:
             mark = digits(&c, MARK_DIGITS)
@@ -87,8 +87,8 @@ cdef class Challenges:
             if c.failed:
                 break
             if not count:
-                top_state, chain.mac = next_state, mac
-            marks[count], state = mark, next_state
+                top_state, top_mac = next_state, mac
+            marks[count], state, chain.root = mark, next_state, mac
             count += 1
         chain.strip = count * STEP_SIZE
         if not 1 <= count <= LONGEST:
@@ -97,7 +97,7 @@ cdef class Challenges:
         cdef int64_t issued = tick - _age(tick, top_state & 127)
         if tick // KEY_TICKS - issued // KEY_TICKS > OLD_KEYS:
             return chain
-        if chain.mac == self.mac(c.data + 1, query.name, STEP_SIZE, issued):
+        if top_mac == self.mac(c.data + 1, query.name, STEP_SIZE, issued):
             chain.count, chain.paid, chain.age = count, top_state >> 7, <double>_age(tick, state & 127) / TICKS
             for i in range(count):
                 chain.chain[i] = marks[count - 1 - i]
@@ -120,6 +120,9 @@ cdef class Challenges:
         memcpy(label, b"0-", 2)
         put_digits(label + 2, self.mark(address), MARK_DIGITS)
         put_digits(label + 2 + MARK_DIGITS, <int>min(paid, <double>MOST_PAID) << 7 | tick & 127, 4)
-        put_digits(label + COVERED, self.mac(label, query.name, rest, tick), MAC_DIGITS)
+        cdef uint64_t mac = self.mac(label, query.name, rest, tick)
+        put_digits(label + COVERED, mac, MAC_DIGITS)
+        if not chain.count:
+            chain.root = mac
         # A cached challenge would outlive its key, and stand in the way of queries for other types.
         return alias(label[:LABEL], rest, 0)

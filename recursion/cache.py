@@ -9,6 +9,7 @@ import dns.name
 from dns.name import Name
 from dns.rdatatype import RdataType
 
+from ..protocol.addresses import family_of
 from ..protocol.expiring import Expiring
 from .steps import Cut, Step
 
@@ -21,6 +22,12 @@ def ancestors(name: Name) -> Iterator[Name]:
     while len(name) > 1:
         name = name.parent()
         yield name
+
+
+def _renewed(old: frozenset[str], new: frozenset[str]) -> frozenset[str]:
+    """A response may carry a server's addresses of one family alone."""
+    families = set(map(family_of, new))
+    return new | {address for address in old if family_of(address) not in families}
 
 
 class Cache:
@@ -69,7 +76,7 @@ class Cache:
         """A zone's own NS records outrank its parent's (RFC 2181 section 5.4.1), but cannot outlive them."""
         if entry := self._cuts.get(cut.zone, 0):
             expires, known, referral = entry
-            servers = {name: glue or known.servers.get(name, glue) for name, glue in cut.servers.items()}
+            servers = {name: _renewed(known.servers.get(name, glue), glue) for name, glue in cut.servers.items()}
             # New names with no address might be reachable only through the old ones.
             if any(servers.values()) and servers != known.servers:
                 self._put_cut(min(expires, self.clock() + cut.ttl), Cut(cut.zone, servers, cut.ttl), referral)

@@ -169,6 +169,7 @@ class Iterator(Finder):
             yield address
         glueless = [server for server, glue in cut.servers.items() if not glue]
         for server in random.sample(glueless, min(len(glueless), _MAX_GLUELESS)):
+            budget.spend(cut)  # even if nothing is sent: servers that name each other multiply
             try:
                 found = await self.addresses(server, budget) - tried
             except ResolutionError as error:

@@ -17,6 +17,7 @@ import dns.exception
 import dns.flags
 import dns.message
 import dns.name
+import dns.opcode
 import dns.rcode
 from dns.rdatatype import OPT, RdataType
 
@@ -98,7 +99,7 @@ def parsed(wire: bytes) -> dns.message.Message | None:
 
 
 def _same_question(asked: Message, heard: Message) -> bool:
-    if not heard.is_response:
+    if not heard.is_response or dns.opcode.from_flags(heard.flags) != dns.opcode.QUERY:
         return False
     if not heard.name:  # old servers leave the question out of an error
         return heard.rcode in (dns.rcode.FORMERR, dns.rcode.NOTIMP, dns.rcode.REFUSED)

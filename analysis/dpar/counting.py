@@ -49,14 +49,21 @@ def count_files(files: Sequence[File], port: int) -> Counted:
     return Counted(read, failed, counts)
 
 
+def _key_order(rows: NDArray[np.int64]) -> NDArray[np.intp]:
+    """Each pass sorts only what it must, which leaves sorted runs for the merge sort to use."""
+    is_ipv6 = rows[:, 1] == 6
+    ipv4, ipv6 = np.flatnonzero(~is_ipv6), np.flatnonzero(is_ipv6)
+    order = np.concatenate(
+        [ipv4[np.argsort(rows[ipv4, 2], kind="stable")], ipv6[np.lexsort((rows[ipv6, 3], rows[ipv6, 2]))]]
+    )
+    return order[np.argsort(rows[order, 0], kind="stable")]
+
+
 def combined(parts: Sequence[Counts]) -> Counts:
     """One row for each client and day, in key order."""
     # As a plain matrix: NumPy moves structured rows field by field, several times slower.
     rows = np.concatenate([part.view(np.int64) for part in parts]).reshape(-1, COUNTS.itemsize // 8)
-    key = rows[:, : len(_KEY)]
-    varying = [column for column in key.T[::-1] if len(rows) and column.min() != column.max()]
-    if varying:
-        rows = rows.take(np.lexsort(varying), axis=0)
+    rows = rows.take(_key_order(rows), axis=0)
     first = np.zeros(len(rows), bool)
     first[:1] = True
     for column in rows.T[: len(_KEY)]:

@@ -1,7 +1,9 @@
 """Iteration that changes to a high-confidence channel for whatever is under attack (sections 5.2 and 5.3)."""
 
 import asyncio
+import contextlib
 import logging
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,10 +11,11 @@ from dataclasses import replace
 import dns.flags
 import dns.name
 from dns.name import Name
-from dns.rdatatype import RdataType
+from dns.rdatatype import RRSIG, RdataType
 
 from ...inputs.anchors import Anchors
 from ...protocol.addresses import Endpoint
+from ...protocol.expiring import Expiring
 from ...recursion.cache import Cache, ancestors
 from ...recursion.iterator import Budget, Iterator
 from ...recursion.joined import Joined
@@ -25,7 +28,13 @@ from .lacks import Lacks
 log = logging.getLogger(__name__)
 
 TRIES = 3
+_OWN_SECONDS = 6
 _KEY_CACHE = 5_000
+
+
+def _signatures_run_out(step: Step) -> bool:
+    signatures = (record for rrset in step.records + step.proof if rrset.rdtype == RRSIG for record in rrset)
+    return any(signature.expiration < time.time() + step.ttl for signature in signatures)
 
 
 class Protected(Iterator):
@@ -47,6 +56,7 @@ class Protected(Iterator):
         self._validator = Validator(Iterator(client, cache.empty_copy(_KEY_CACHE), TRIES), anchors or {})
         self._protecting: Joined[Step] = Joined()
         self._mismatches: dict[tuple[str, Name, RdataType], int] = {}
+        self._dropped: Expiring[Name, bool] = Expiring(10_000)
         client.on_mismatch = self._on_mismatch
 
     def _on_mismatch(self, address: str, query: Query, response: bytes) -> None:
@@ -56,9 +66,11 @@ class Protected(Iterator):
 
     async def consult(self, cut: Cut, name: Name, kind: RdataType, budget: Budget) -> Step:
         try:
-            return await super().consult(cut, name, kind, budget)
-        except ResolutionError:
-            if not self.attacks.covers(name, cut.zone):
+            # Silent servers must leave the last resort its time.
+            async with asyncio.timeout(_OWN_SECONDS) if self._public else contextlib.nullcontext():
+                return await super().consult(cut, name, kind, budget)
+        except (ResolutionError, TimeoutError):
+            if not (self.attacks.covers(name, cut.zone) or self._dropped.get(name, self.cache.clock())):
                 raise
             if self._public is None:
                 self._chose("none", name, kind)
@@ -79,6 +91,7 @@ class Protected(Iterator):
             if not any(self.attacks.covers(other, cut.zone) for other in changed):
                 return step
             self.choices["plain_answer_dropped"] += 1
+            self._dropped.put(name, True, self.cache.clock() + 2 * _OWN_SECONDS)
         key = (address, cut.zone, name, kind)
         return await self._protecting.run(key, lambda: self._through_channels(address, cut, name, kind))
 
@@ -106,7 +119,7 @@ class Protected(Iterator):
         old = self.cache.last_step(name, kind)
         below = (self.cache.last_referral(zone) for zone in ancestors(name) if len(zone) > len(cut.zone))
         known = [Step(Says.REFERRAL, cut.zone, c.ttl, cut=c) for c in below if c]
-        known += [replace(old, cut=None)] if old else []
+        known += [replace(old, cut=None)] if old and not _signatures_run_out(old) else []
         if not known:
             return None
         new = await self.ask(address, cut, name, kind)

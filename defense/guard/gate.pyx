@@ -5,7 +5,7 @@ from libc.stdint cimport uint8_t
 
 from ...protocol.challenges cimport STEP_SIZE, Chain, Challenges
 from ...protocol.cursor cimport put16, put32
-from ...protocol.layout cimport FLAG_AA, FLAG_QR, FLAG_TC
+from ...protocol.layout cimport FLAG_AA, FLAG_QR, FLAG_RD, FLAG_TC
 from ...protocol.relay cimport forwarded, relayed
 from ...protocol.rule cimport CHALLENGE, EXHAUSTED, REPEATED
 from ...protocol.wire cimport Message
@@ -103,6 +103,8 @@ cdef class Gate:
         # The backend would take a transfer, or a question about its other zones, as the guard's own.
         if query.m.qtype in TRANSFERS or query.m.qclass != 1 or not self.is_guarded(query, ticket.chain.strip):
             return self.bare("refused", ticket, REFUSED)
+        if query.m.signed_message and query.m.flags & FLAG_RD:  # which cannot be cleared under a signature
+            return self.bare("refused", ticket, REFUSED)
         if not tcp and (query.m.signed_message or len(wire) > MAX_UDP_QUERY):
             return self.truncated(ticket)
         return ticket
@@ -158,13 +160,11 @@ cdef class Gate:
             self.restarts["expired_or_forged"] += 1
         cdef int verdict = self.challenges.judge(chain, address, now, len(query.wire), len(answer), self.draw())
         if verdict != CHALLENGE and verdict != EXHAUSTED:
-            if not (self.replays and chain.count) or self.replays.allows(chain, now):
+            if not (self.replays and chain.count) or self.replays.allows(chain, verdict == REPEATED, now):
                 if verdict == REPEATED:
                     self.prove(address, now)
                 return self.counted(Verdict(verdict).name.lower(), answer)
-            self.restarts["replayed"] += 1
-            chain.count = chain.paid = 0
-            verdict = CHALLENGE
+            return self.bare("replayed", ticket, NOERROR, FLAG_AA | FLAG_TC)
         if ticket.cookie:
             return self.bare("cookie_bootstrap", ticket, BADCOOKIE)
         too_slow = chain.count and options.time_limit is not None and chain.age >= options.time_limit
@@ -174,7 +174,7 @@ cdef class Gate:
         if record is None:
             return self.truncated(ticket)
         if self.replays:
-            self.replays.challenged(self.challenges.mark(address), address)
+            self.replays.challenged(chain, self.challenges.mark(address), address, now)
         offer = b"" if chain.count else size_offer(len(answer) + STEP_SIZE - chain.strip)
         return self.counted("challenged", query.reply(NOERROR, FLAG_AA, record, 1, 0, 0, offer))
 

@@ -14,6 +14,7 @@ cdef enum:
     MAX_FRAME = 1 << 20
     MAX_BLOCK = 16 << 20
     MAX_INTERFACES = 4096
+    BRIDGE = 4096
     SECTION = 0x0A0D0D0A
     BYTE_ORDER_MARK = 0x1A2B3C4D
 
@@ -55,16 +56,25 @@ cdef class Frames:
         self.packets, self.unread = packets, b""
 
     def feed(self, bytes chunk not None):
-        cdef bytes data = self.unread + chunk if self.unread else chunk
+        cdef Py_ssize_t start = 0
+        if self.unread:
+            # Only as much is copied as nearly always ends the record that was cut.
+            start = self.records(self.unread + chunk[:BRIDGE], 0) - len(self.unread)
+            if start < 0:
+                chunk, start = self.unread[start:] + chunk, 0
+        self.unread = chunk[self.records(chunk, start):]
+
+    cdef Py_ssize_t records(self, bytes data, size_t start) except -1:
+        """Reads the whole ones, and returns where they end."""
         cdef Cursor c = cursor(<const uint8_t*>PyBytes_AS_STRING(data), len(data))
-        cdef size_t done = 0
+        take(&c, start)
         while left(&c) >= 12:
             self.record(&c)
             if c.failed:
                 break
-            self.offset += c.at - done
-            done = c.at
-        self.unread = data[done:]
+            self.offset += c.at - start
+            start = c.at
+        return start
 
     @property
     def recognised(self):

@@ -1,6 +1,7 @@
 """An attacker who can guess right at will, against detection and each channel. The clock is the test's."""
 
 import itertools
+from unittest import mock
 
 import dns.message
 import dns.name
@@ -22,7 +23,7 @@ from dnsurvey.protocol.addresses import Endpoint
 from dnsurvey.protocol.channels import PREFERENCE
 from dnsurvey.protocol.wire import Message
 from dnsurvey.recursion.cache import Cache
-from dnsurvey.recursion.steps import ResolutionError, addresses_in
+from dnsurvey.recursion.steps import Cut, ResolutionError, addresses_in
 from dnsurvey.transport.client import Client, Query
 from support.commands import saved
 
@@ -176,3 +177,18 @@ def test_a_late_answer_is_no_attack(world, stations):
     stations.on_udp(Endpoint("127.0.9.2"), slow)
     stations.run(w.client.udp("127.0.9.2", Query(dns.name.from_text("a.example"), A), tries=2))
     assert w.client.counts["late"] == 1 and not w.attacks.counts
+
+
+def test_servers_that_only_name_each_other_cost_little(world):
+    w, zone = world(), dns.name.from_text("victim.example")
+    w.cache.put_referral(Cut(zone, {dns.name.from_text(f"n{n}", zone): frozenset() for n in range(20)}, 300))
+    with mock.patch.object(w.resolver, "consult", wraps=w.resolver.consult) as consult, pytest.raises(ResolutionError):
+        w.resolve("a.victim.example")
+    assert consult.call_count < 400
+
+
+def test_an_answer_with_one_family_of_glue_leaves_the_other():
+    cache, zone = Cache([ROOT], 100), dns.name.from_text("victim.example")
+    cache.put_referral(Cut(zone, {zone: frozenset({RACER, "::2"})}, 300))
+    cache.put_own_word(Cut(zone, {zone: frozenset({"::1"})}, 300))
+    assert cache.closest_cut(zone).servers == {zone: {RACER, "::1"}}

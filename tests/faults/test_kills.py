@@ -62,23 +62,23 @@ def test_scan(db):
 
 
 def test_serve(db):
-    key, numbers, must_have, sent = ProbeKey(bytes(16)), itertools.count(), set(), 0
+    key, numbers, must_have = ProbeKey(bytes(16)), itertools.count(), set()
     template = query_template("probe.example", False)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.settimeout(0.01)
         for moment in moments(1.6):
-            answered = {}
+            asked, answered = set(), {}
             with forked(["serve", "probe.example", "--listen", "127.0.1.53", "--db", db]) as process:
                 end = time.monotonic() + moment
                 while time.monotonic() < end:
-                    sent = next(numbers)
-                    sock.sendto(template[:13] + key.label(sent).encode() + template[29:], ("127.0.1.53", 53))
+                    asked.add(label := key.label(next(numbers)))
+                    sock.sendto(template[:13] + label.encode() + template[29:], ("127.0.1.53", 53))
                     with suppress(TimeoutError):
                         answered[sock.recv(512)[13:29].decode()] = time.monotonic()
                         time.sleep(0.002)
             assert process.exitcode == -9
             assert_sound(db)
-            must_have |= {label for label, when in answered.items() if when < end - 1}
+            must_have |= {label for label, when in answered.items() if when < end - 1} & asked
     stored = [name[:16] for (name,) in sql(db, "SELECT qname FROM arrivals")]
     assert len(must_have) > 100 and must_have <= set(stored) and len(set(stored)) == len(stored)
     assert sql(db, "SELECT sum(stored) FROM runs") == [(len(stored),)]

@@ -129,13 +129,13 @@ def test_missing_permissions(tmp_path, db):
     assert "CAP_NET_BIND_SERVICE" in denied("serve", "probe.example", "--listen", SERVER, "--db", db)
     assert "CAP_NET_RAW" in denied(*scan_arguments(db, "127.16.0.1", "--interface", "lo"))
     saved(tmp_path, "127.0.0.1").chmod(0)
-    assert "list.txt: Permission denied" in denied(
+    assert "list.txt' is not readable" in denied(
         *scan_arguments(db, "127.16.0.1", "--blocklist", tmp_path / "list.txt")
     )
     db.chmod(0o444)
     assert "no permission to write" in denied(*scan_arguments(db, "127.16.0.1"))
     db.chmod(0)
-    assert "no permission to read" in denied("pools", "--db", db)
+    assert "is not readable" in denied("pools", "--db", db)
 
 
 @pytest.mark.parametrize("server", [["guard", "large.lab", "--backend", BACKEND], ["cguard", "--allow-reserved"]])

@@ -150,6 +150,13 @@ def test_replay(limit, answers, caplog):
     assert [record.message.split(" to ")[1] for record in caplog.records] == [", ".join(BOTS[:4])] * bool(limit)
 
 
+def test_the_replay_limit_spares_a_busy_resolver_but_not_a_reused_payment(caplog):
+    guard = InMemory(max_replays=2)
+    assert all(answered(guard.follow(BIG, [VICTIM] * 2)[-1]) for _ in range(9)) and not caplog.records
+    nearly_paid = guard.follow("t200.large.lab.", BOTS[:3])[-1].challenge
+    assert sum(answered(guard.follow(nearly_paid, [bot, VICTIM])[-1]) for bot in BOTS[3:]) == 2
+
+
 def test_what_passes_at_once_and_what_is_sent_to_tcp():
     guard = InMemory(never_alias=["many.large.lab"])
     assert guard.ask("small.large.lab.", VICTIM, "A").answer[0][0].address == "192.0.2.1"

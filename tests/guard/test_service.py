@@ -3,6 +3,7 @@
 import subprocess
 
 import dns.edns
+import dns.flags
 import dns.message
 import dns.query
 import dns.rcode
@@ -77,9 +78,11 @@ def test_a_switch_of_address_and_a_signed_query_over_real_sockets(tmp_path, zone
             name = challenge_in(response)
         assert grown[:3] == [40, 34, 34] and grown[3] > 1000
         assert ask(GUARD, "ns1.large.lab").answer[0][0].address == GUARD
-        signed = dns.message.make_query(BIG, "TXT")
+        signed = dns.message.make_query(BIG, "TXT", flags=0)
         signed.use_tsig(dns.tsigkeyring.from_text({"k": key}))
         assert dns.query.tcp(signed, GUARD, 5).had_tsig
+        signed.flags |= dns.flags.RD
+        assert dns.query.tcp(signed, GUARD, 5).rcode() == dns.rcode.REFUSED
 
 
 def test_mistakes(tmp_path):

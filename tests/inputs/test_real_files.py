@@ -64,7 +64,7 @@ FORMS = {
 def test_it_reads_like_the_clean_file(tmp_path, kind, form):
     read, delimiter, rows = KINDS[kind]
     clean = read(saved(tmp_path, text(rows, delimiter), "clean"))
-    if (kind, form) == ("blocklist", "title"):  # it could be an opt-out that was mistyped
+    if kind in ("targets", "blocklist") and form == "title":  # it could be an address that was mistyped
         with pytest.raises(Exception, match=r"list.txt:1: .*Export"):
             read(saved(tmp_path, FORMS[form](rows, delimiter)))
     else:
