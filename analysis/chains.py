@@ -29,6 +29,11 @@ WIDTH = MAX_CHAIN + 1
 _ROWS_A_PART = 500_000
 _STEPS = (Arrival.CHALLENGED, Arrival.ACCEPTED, Arrival.EXHAUSTED)
 
+# SQLite's cost is by the column, so numbers travel two or more to a word.
+_TARGET_AND_TIME = ("ifnull(target, 0) << 32 | time", pl.Int64)
+_TARGET = pl.col("head").reinterpret(signed=False) // 2**32
+_TIME = (pl.col("head") & 0xFFFFFFFF).cast(pl.UInt32)
+
 
 @dataclass(frozen=True)
 class Chains:
@@ -90,16 +95,14 @@ class _Reader:
         own = self._connection.execute(select(runs.c.id, runs.c.scan_id).where(runs.c.scan_id.in_(rank_of)))
         ranks = {run.id: rank_of[run.scan_id] for run in own}
         columns = {
-            "run": ("run_id", pl.UInt32),
-            "replied": ("CAST(time AS INTEGER)", pl.UInt32),
-            "target": ("ifnull(target, 0)", pl.UInt64),
-            "code": ("outcome * 2 + (source IS NOT target)", pl.UInt8),
+            "head": _TARGET_AND_TIME,
+            "code": ("run_id * 256 + outcome * 2 + (source IS NOT target)", pl.UInt64),
         }
         for frame in read_chunks(self._connection, replies, columns, f"run_id IN ({_listed(ranks)})"):
             frame = frame.select(
-                "replied",
-                probe=pl.col("target") * 2**32 + pl.col("run").replace_strict(ranks, return_dtype=pl.UInt64),
-                reply=pl.col("code") // 2,
+                replied=_TIME,
+                probe=_TARGET * 2**32 + (pl.col("code") // 256).replace_strict(ranks, return_dtype=pl.UInt64),
+                reply=(pl.col("code") % 256 // 2).cast(pl.UInt8),
                 elsewhere=pl.col("code") % 2 == 1,
             )
             credited = pl.col("reply") < Reply.OTHER_SCAN
@@ -110,16 +113,22 @@ class _Reader:
         keys = [ProbeKey(scan.key) for scan in self._scans]
         features = "cookie + 2 * mixed_case + 4 * (client_subnet IS NOT NULL) + 8 * dnssec_ok"
         columns = {
-            "time": ("CAST(time AS INTEGER)", pl.UInt32),
+            "head": _TARGET_AND_TIME,
             "text": ("source", pl.String),
-            "target": ("ifnull(target, 0)", pl.UInt32),
-            "tag": ("ifnull(tag, 0)", pl.UInt64),
             # Within one probe and one step, 31 bits of a MAC tell challenges apart.
             "links": ("(ifnull(asked, 0) & 0x7FFFFFFF) << 32 | (ifnull(issued, 0) & 0x7FFFFFFF)", pl.UInt64),
-            "code": (f"outcome + 16 * ifnull(step, 0) + 256 * ({features})", pl.UInt16),
+            "rest": (f"outcome + 16 * ifnull(step, 0) + 256 * ({features}) + 4096 * ifnull(tag, 0)", pl.UInt64),
         }
         for frame in read_chunks(self._connection, arrivals, columns, "1"):
-            frame = frame.with_columns(outcome=(pl.col("code") % 16).cast(pl.UInt8))
+            frame = frame.select(
+                "text",
+                "links",
+                time=_TIME,
+                target=_TARGET.cast(pl.UInt32),
+                tag=pl.col("rest") // 4096,
+                code=(pl.col("rest") % 4096).cast(pl.UInt16),
+                outcome=(pl.col("rest") % 16).cast(pl.UInt8),
+            )
             _tally(self._arrivals, Arrival, frame["outcome"])
             frame = frame.filter(pl.col("outcome").is_in([int(outcome) for outcome in _STEPS]))
             ranks = np.zeros(len(frame), np.uint64)
@@ -142,11 +151,13 @@ class _Reader:
 
     def _numbered(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Gives each source a number, and notes the features that it used."""
-        new = frame.select("text").unique(maintain_order=True).join(self._sources, on="text", how="anti")
-        self._sources = pl.concat(
-            [self._sources, new.with_row_index("source", len(self._sources))[:, ::-1]], rechunk=True
-        )
-        frame = frame.join(self._sources, on="text", maintain_order="left")
+        frame = frame.join(self._sources, on="text", how="left", maintain_order="left")
+        new = frame.filter(pl.col("source").is_null()).select("text").unique(maintain_order=True)
+        if len(new):
+            new = new.with_row_index("source", len(self._sources)).select(self._sources.columns)
+            self._sources = pl.concat([self._sources, new], rechunk=True)
+            known = frame.select("text").join(new, on="text", how="left", maintain_order="left")["source"]
+            frame = frame.with_columns(pl.col("source").fill_null(known))
         self._features = np.pad(self._features, (0, len(new)))
         np.bitwise_or.at(self._features, frame["source"].to_numpy(), (frame["code"] // 256).cast(pl.UInt8).to_numpy())
         return frame
@@ -158,15 +169,19 @@ class _Reader:
         answered = best.filter(pl.col("reply") == Reply.ANSWER)
 
         # Security products look names up again hours later. A resumed scan does too, but gets a reply.
-        steps = steps.join(answered.select("probe", "replied"), on="probe", how="left", maintain_order="left")
-        deadline = pl.max_horizontal(pl.col("time").min().over("probe"), "replied") + CHAIN_SECONDS
-        timely = steps.filter(pl.col("time") <= deadline)
-        self._losses["late_steps"] += len(steps) - len(timely)
+        steps = steps.sort("probe", maintain_order=True)  # so that each probe's steps are one run
+        starts = np.flatnonzero(steps.select(pl.col("probe").ne_missing(pl.col("probe").shift())).to_series())
+        seen = steps.select(pl.col("probe").gather(starts))
+        replied = seen.join(answered, on="probe", how="left", maintain_order="left")["replied"].fill_null(0)
+        times = steps["time"].to_numpy()
+        deadline = np.maximum(np.minimum.reduceat(times, starts), replied.to_numpy()) + CHAIN_SECONDS
+        in_time = times <= np.repeat(deadline, np.diff(starts, append=len(steps)))
+        self._losses["late_steps"] += int((~in_time).sum())
 
-        probes, egress, size = self._walk(timely)
+        probes, egress, size = self._walk(steps.filter(in_time))
         whole = pl.DataFrame({"probe": probes}).with_row_index("row")
-        own = numbers[timely["source"].to_numpy()] == (timely["probe"] // 2**32).cast(pl.Int64).to_numpy()
-        seen = timely.with_columns(own=own).group_by("probe").agg(pl.col("own").any())
+        own = numbers[steps["source"].to_numpy()] == (steps["probe"] // 2**32).cast(pl.Int64).to_numpy()
+        seen = seen.with_columns(own=np.logical_or.reduceat(own & in_time, starts))
         self._losses["incomplete_chains"] += len(seen) - len(whole)
         self._losses["chains_without_answer"] += len(whole.join(answered, on="probe", how="anti"))
 
@@ -192,7 +207,7 @@ class _Reader:
         """From each probe's first final answer back to its first query, along the challenges asked for."""
         is_end = pl.col("outcome") != Arrival.CHALLENGED
         ends = steps.filter(is_end).sort("time", maintain_order=True).unique("probe", keep="first")
-        issued = steps.filter(~is_end).unique(["probe", "step", "issued"], keep="first")
+        issued = steps.filter(~is_end).with_row_index("order")
         lengths = ends["step"].to_numpy()
         last = ends["source"].to_numpy()
         egress = np.zeros((len(ends), WIDTH), np.uint32)
@@ -203,6 +218,8 @@ class _Reader:
             asking = pl.concat([reached, waiting.filter(pl.col("step") == step)])
             earlier = issued.filter(pl.col("step") == step - 1)
             linked = asking.select("row", "probe", issued="asked").join(earlier, on=["probe", "issued"])
+            if np.bincount(linked["row"].to_numpy()).max(initial=0) > 1:  # a retransmission got the same challenge
+                linked = linked.sort("order").unique("row", keep="first")
             egress[linked["row"].to_numpy(), step - 1] = linked["source"].to_numpy()
             reached = linked.select(waiting.columns)
         whole = np.zeros(len(ends), bool)

@@ -81,8 +81,8 @@ def analyse_pools(database: Database, table: AsTable | None = None, scans: Seque
         chains = read_chains(connection, chosen)
         records = [scan_record(connection, scan) for scan in chosen]
         servers = server_records(connection)
-    replay = _Replay(chains, seed)
-    by_prefix = {length: replay.cdf(_prefix_marks(chains.sources, length)) for length in PREFIX_LENGTHS}
+    replay, packed = _Replay(chains, seed), list(map(pack, chains.sources))
+    by_prefix = {length: replay.cdf(_prefix_marks(packed, length)) for length in PREFIX_LENGTHS}
     members = pool_members(chains, replay.pooled)
     sizes = members.group_by("first").len()
     rdns = np.zeros(len(chains.sources), bool)
@@ -98,7 +98,7 @@ def analyse_pools(database: Database, table: AsTable | None = None, scans: Seque
         kinds=dict(zip(KINDS, kinds, strict=False)),
         chain_cdf={
             "basic": by_prefix[32],
-            "explicit": replay.cdf(_prefix_marks(chains.sources, 32), KnownPools()),
+            "explicit": replay.cdf(_prefix_marks(packed, 32), KnownPools()),
             "/24": by_prefix[24],
             "/16": by_prefix[16],
         },
@@ -151,16 +151,12 @@ class _Replay:
         return cdf
 
 
-def _prefix_marks(sources: Sequence[str], length: int) -> NDArray[np.uint32]:
+def _prefix_marks(sources: Sequence[bytes], length: int) -> NDArray[np.uint32]:
     """One number for each prefix. IPv6 takes the matching size: /48 for /24, /32 for /16."""
     numbers: dict[tuple[int, int], int] = {}
-
-    def prefixes() -> Iterator[tuple[int, int]]:
-        for packed in map(pack, sources):
-            kept = length if len(packed) == 4 else 128 if length == 32 else 2 * length
-            yield len(packed), int.from_bytes(packed) >> 8 * len(packed) - kept
-
-    return np.array([numbers.setdefault(prefix, len(numbers)) for prefix in prefixes()], np.uint32)
+    dropped = {4: 32 - length, 16: 0 if length == 32 else 128 - 2 * length}
+    prefixes = ((len(packed), int.from_bytes(packed) >> dropped[len(packed)]) for packed in sources)
+    return np.array([numbers.setdefault(prefix, len(numbers)) for prefix in prefixes], np.uint32)
 
 
 def _owners(

@@ -1,5 +1,6 @@
 """The entry point. Commands import their work only when they run, so that --help is quick."""
 
+import gc
 import logging
 import os
 import sys
@@ -46,6 +47,8 @@ class _PlainText(logging.Formatter):
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # at the default, collecting takes a tenth of a short command's time
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and no work here needs them
     try:
         app(prog_name="dnsurvey")
         sys.stdout.flush()
@@ -58,3 +61,5 @@ def main() -> None:
             message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
         print(f"error: {printable(message)}", file=sys.stderr)
         sys.exit(1 if isinstance(error, IncompleteError) else 2)
+    finally:
+        gc.freeze()  # spares the exit a search of every module for garbage

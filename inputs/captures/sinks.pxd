@@ -42,6 +42,7 @@ cdef struct Waiting:
 
 
 cdef class ClientCounter(Sink):
+    cdef object space
     cdef Client* slots
     cdef size_t mask
     cdef size_t used

@@ -2,11 +2,12 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.stdlib cimport calloc, free
 
 from ...protocol.cursor cimport Cursor, cursor, u32
 from ...protocol.layout cimport FLAG_QR, FLAG_TC, Layout
 
+import contextlib
+import mmap
 import secrets
 
 import numpy as np
@@ -44,9 +45,6 @@ cdef class ClientCounter(Sink):
         self.salt = secrets.randbits(64)
         self.resize(1024)
 
-    def __dealloc__(self):
-        free(self.slots)
-
     cdef int hear(self, const Flow* flow, const Layout* message, size_t size) except -1:
         cdef Waiting* query = &self.queue[self.turn % QUEUE]
         cdef Cursor address = cursor(flow.source, 16)
@@ -78,21 +76,22 @@ cdef class ClientCounter(Sink):
         query.label = 0
         if not slot.queries[query.kind]:
             raise ValueError("one client has over 4 billion queries in a day; split the capture")
-        return self.resize(2 * (self.mask + 1)) if 2 * self.used > self.mask else 0
+        return self.resize(2 * (self.mask + 1)) if 5 * self.used > 4 * self.mask else 0
 
     cdef int resize(self, size_t size) except -1:
-        cdef Client* slots = <Client*>calloc(size, sizeof(Client))
+        space = mmap.mmap(-1, size * sizeof(Client), mmap.MAP_PRIVATE)
+        with contextlib.suppress(AttributeError, OSError):
+            space.madvise(mmap.MADV_HUGEPAGE)  # with small pages, nearly every look-up misses the TLB too
+        cdef uint8_t[::1] view = space
+        cdef Client* slots = <Client*>&view[0]
         cdef size_t i, at
-        if not slots:
-            raise MemoryError
         for i in range(self.mask + 1 if self.slots else 0):
             if self.slots[i].label:
                 at = _hashed(self.salt, self.slots[i].high, self.slots[i].low, self.slots[i].label)
                 while slots[at & size - 1].label:
                     at += 1
                 slots[at & size - 1] = self.slots[i]
-        free(self.slots)
-        self.slots, self.mask = slots, size - 1
+        self.space, self.slots, self.mask = space, slots, size - 1
         return 0
 
     def take(self):

@@ -1,5 +1,6 @@
 """The guard as a process: its backend, its counters, its secret."""
 
+import socket
 import subprocess
 
 import dns.edns
@@ -82,7 +83,9 @@ def test_a_switch_of_address_and_a_signed_query_over_real_sockets(tmp_path, zone
         signed.use_tsig(dns.tsigkeyring.from_text({"k": key}))
         assert dns.query.tcp(signed, GUARD, 5).had_tsig
         signed.flags |= dns.flags.RD
-        assert dns.query.tcp(signed, GUARD, 5).rcode() == dns.rcode.REFUSED
+        with socket.create_connection((GUARD, 53), 5) as sock:
+            sock.sendall(signed.to_wire(prepend_length=True))
+            assert sock.recv(512)[5] == dns.rcode.REFUSED
 
 
 def test_mistakes(tmp_path):
