@@ -1,7 +1,7 @@
 """Open resolvers, their pools, and how long their challenge chains are under each scheme."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 

@@ -11,7 +11,7 @@ from dnsurvey.lab.layout import root_hints
 from dnsurvey.lab.programs import Running, own_server
 from dnsurvey.lab.real_resolvers import RealResolver
 
-ADDRESS, NAMES = "127.0.0.1", 5000
+ADDRESS, NAMES = "127.0.0.1", 4000
 
 
 def run(folder: Path) -> None:

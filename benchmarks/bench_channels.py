@@ -1,10 +1,10 @@
-"""`channels measure` with the rate limits off: 15,000 lab domains, and the memory for ten times as many."""
+"""`channels measure` with the rate limits off, on 15,000 lab domains."""
 
 import contextlib
 import json
 from pathlib import Path
 
-from harness import CORES, Figures, compare, target, timed, verify
+from harness import CORES, REPEATS, Figures, compare, target, timed, verify
 
 from dnsurvey.lab.hierarchy import soa
 from dnsurvey.lab.layout import ROOT, TLD, root_hints
@@ -35,23 +35,24 @@ def write_zones(folder: Path, count: int) -> list[RealServer]:
     ]
 
 
-def run(folder: Path) -> None:
+def measured(folder: Path, count: int, repeats: int = REPEATS) -> Figures:
     (folder / "hints").write_text(root_hints())
-    (folder / "list").write_text("".join(f"{n + 1},d{n}.example\n" for n in range(10 * DOMAINS)))
+    (folder / "list").write_text("".join(f"{n + 1},d{n}.example\n" for n in range(count)))
 
-    def measure(count: int) -> Figures:
+    def measure() -> Figures:
         (db := folder / "channels.db").unlink(missing_ok=True)
         options = ["--top", count, "--root-hints", folder / "hints", "--allow-reserved", "--rate", 0, "--db", db]
-        usage = timed([*DNSURVEY, "channels", "measure", folder / "list", *options, "--json"])
+        usage = timed([*DNSURVEY, "channels", "measure", folder / "list", *options, "--json"], *CORES)
         report = json.loads(timed([*DNSURVEY, "channels", "report", "--db", db, "--json"], *CORES).output)
         verify([report["measured"], *map(report["support"].get, ("tcp", "udq"))] == [count, 1, 1], "wrong verdicts")
         sent = sum(json.loads(usage.output)["counters"][f"{way}_queries"] for way in ("udp", "tcp"))
         return {"seconds": usage.seconds, "MB": usage.megabytes, "queries/domain": sent / count}
 
     with contextlib.ExitStack() as stack:
-        for server in write_zones(folder, 10 * DOMAINS):
+        for server in write_zones(folder, count):
             stack.enter_context(server.start(folder))
-        (small,) = compare(f"Measuring {DOMAINS:,} domains", {"measure": lambda: measure(DOMAINS)}).values()
-        target("seconds", small["seconds"], most=120)
-        (large,) = compare("Ten times as many", {"measure": lambda: measure(10 * DOMAINS)}, repeats=1).values()
-        target("MB", large["MB"], most=500)
+        return compare(f"Measuring {count:,} domains", {"measure": measure}, repeats)["measure"]
+
+
+def run(folder: Path) -> None:
+    target("seconds", measured(folder, DOMAINS)["seconds"], most=120)

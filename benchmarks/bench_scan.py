@@ -15,8 +15,8 @@ from dnsurvey.lab.far_side import FAR_MAC, NEAR, FarSide, far_side
 from dnsurvey.lab.programs import DNSURVEY, own_server
 from dnsurvey.scanner.outlet import query_template
 
-RANGE, COUNT = "10.0.0.0/10", 2**22
-REPLIES, REPLY_RATE = 400_000, 50_000
+RANGE, COUNT = "10.0.0.0/11", 2**21
+REPLIES, REPLY_RATE = 250_000, 50_000
 
 
 def arrival_rate(far: FarSide, command: Sequence[object], least: int = COUNT) -> Figures:

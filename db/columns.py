@@ -21,7 +21,9 @@ def read_columns(connection: Connection, columns: Columns, source: str) -> pl.Da
     joined = ", ".join(f"CAST(group_concat({sql}) AS BLOB)" for sql, _ in columns.values())
     texts = driver_of(connection).execute(f"SELECT {joined} FROM {source}").fetchone()
     return pl.DataFrame(
-        pl.read_csv(text, has_header=False, schema={name: kind}, separator="\t", eol_char=",", quote_char=None).to_series()
+        pl.read_csv(
+            text, has_header=False, schema={name: kind}, separator="\t", eol_char=",", quote_char=None
+        ).to_series()
         if text
         else pl.Series(name, dtype=kind)
         for text, (name, (_, kind)) in zip(texts, columns.items(), strict=True)

@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any
 
 import zstandard
 from isal import igzip_lib
@@ -80,7 +80,10 @@ class Unpacked:
             with stdin or open(self.path, "rb") as file:
                 start = self._read(file)
                 if start.startswith(b"PK\3\4"):
-                    yield from self._zipped(file, start)
+                    try:
+                        yield from self._zipped(file, start)
+                    except (EOFError, LookupError, RuntimeError, ValueError):  # how zipfile reports the rest
+                        raise InputError(self.path, "the archive is damaged, encrypted or of an unknown kind") from None
                 elif decompressor := _decompressor_for(start):
                     yield from self._streams(file, start, decompressor)
                 else:
@@ -116,9 +119,7 @@ class Unpacked:
             if len(members) != 1:
                 raise InputError(self.path, f"the archive holds {len(members)} files; unpack it and name one")
             self.consumed = members[0].compress_size
-            try:
-                member = cast(IO[bytes], archive.open(members[0]))
-            except (RuntimeError, NotImplementedError):
-                raise InputError(self.path, "the archive is encrypted or of an unknown kind") from None
-            with member:
+            if members[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise InputError(self.path, "the archive is not deflated, so its size cannot be capped; unpack it")
+            with archive.open(members[0]) as member:
                 yield from iter(lambda: member.read(_CHUNK), b"")

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import functools
 import secrets
 import socket
 import ssl
@@ -90,12 +91,20 @@ class Reply(NamedTuple):
 
 
 def parsed(wire: bytes) -> dns.message.Message | None:
+    """Read-only, and with ID 0. A domain's servers say the same again and again, and parsing is the main cost."""
+    return (_recently_parsed if len(wire) <= EDNS_SIZE else _parsed)(bytes(2) + wire[2:])
+
+
+def _parsed(wire: bytes) -> dns.message.Message | None:
     try:
         return dns.message.from_wire(wire, ignore_trailing=True, raise_on_truncation=True)
     except dns.message.Truncated as error:
         return error.message()
     except (dns.exception.DNSException, ValueError):
         return None
+
+
+_recently_parsed = functools.lru_cache(512)(_parsed)
 
 
 def _same_question(asked: Message, heard: Message) -> bool:

@@ -1,5 +1,7 @@
 import csv
 import io
+import json
+import shutil
 import sqlite3
 
 import polars as pl
@@ -10,7 +12,7 @@ from alembic.migration import MigrationContext
 from dnsurvey.db.merge import merge
 from dnsurvey.db.schema import metadata
 from dnsurvey.db.store import Database
-from support.commands import exported, refusal, run, run_json, sql
+from support.commands import ROOT, exported, refusal, run, run_json, sql
 from support.survey import Survey
 
 
@@ -86,3 +88,13 @@ def test_export_formats_agree(tmp_path, db, table):
 def test_output_never_overwrites_the_database(db):
     assert "database itself" in refusal("export", "pools", "--db", surveyed(db), "-o", db)
     assert "database itself" in refusal("report", "--db", db, "-o", db)
+
+
+def test_a_database_of_the_first_format_opens_whole(tmp_path, db):
+    """Later versions may add columns, but must keep these."""
+    shutil.copy(ROOT / "tests/db/first_format.db", db)
+    run("merge", db, "--db", tmp_path / "merged.db")
+    for table, expected in json.loads((ROOT / "tests/db/first_format.json").read_text()).items():
+        for path in (db, tmp_path / "merged.db"):
+            assert expected and [{key: row[key] for key in expected[0]} for row in exported(table, path)] == expected
+    run("report", "--db", db, "-o", tmp_path / "report.html")
