@@ -56,7 +56,6 @@ _DROPS = {
 _METHOD = (
     "Each target got one query for a name of its own. The probe server answered with CNAME challenges "
     "until a requester repeated, up to seven times. An open resolver is a target that returned the final answer.",
-    "A resolver that asks from another address than it listens on looks like a forwarder.",
     "An open resolver is pooled if its chain holds two or more addresses. A pool is all such chains with one "
     "first address. The explicit column replays the chains in a seeded random order, starting with no "
     "knowledge. The /24 and /16 columns accept a requester in the prefix of an earlier one (/48 and /32 for IPv6).",

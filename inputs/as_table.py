@@ -98,6 +98,13 @@ def _origins(text: str) -> tuple[int, ...]:
     return (int(text),) if text.isdigit() else tuple(map(int, re.findall(r"\d+", text)))
 
 
+def _origin(text: str) -> tuple[int, ...]:
+    """iptoasn names one AS, so a comma there is a spreadsheet's thousands separator."""
+    if len(origins := _origins(text)) > 1:
+        raise DnsurveyError(f"{quoted(text)} is not one AS number")
+    return origins
+
+
 def _parse(fields: list[str]) -> tuple[Range, tuple[int, ...], list[str] | None]:
     """A row's addresses, its origins and, for iptoasn alone, its remaining fields."""
     if len(fields) >= 2 and "/" in fields[0]:
@@ -108,10 +115,10 @@ def _parse(fields: list[str]) -> tuple[Range, tuple[int, ...], list[str] | None]
         numbers = [int(field) for field in fields[:2] if field.isdecimal() and len(field) <= 10]
         if len(numbers) != 2 or not numbers[0] <= numbers[1] < 2**32:
             raise DnsurveyError(f"{quoted(fields[0])} to {quoted(fields[1])} is not a range of IPv4 numbers")
-        return Range(32, *numbers), _origins(fields[2]), fields[3:]
+        return Range(32, *numbers), _origin(fields[2]), fields[3:]
     if fields[1].isdigit():
         return parse_range(f"{fields[0]}/{fields[1]}"), _origins(",".join(fields[2:])), None
-    return parse_range(f"{fields[0]}-{fields[1]}"), _origins(fields[2]), fields[3:]
+    return parse_range(f"{fields[0]}-{fields[1]}"), _origin(fields[2]), fields[3:]
 
 
 def read_as_table(path: Path) -> AsTable:

@@ -1,6 +1,7 @@
 """Addresses that must get no packet: opt-out lists, and special-purpose space."""
 
 import hashlib
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,8 @@ from ..protocol.addresses import pack
 from ..protocol.errors import InputError
 from .address_lists import Range, note_ipv6, parse_range, read_ranges
 from .address_set import AddressSet
+
+log = logging.getLogger(__name__)
 
 # IANA's special-purpose registries (RFC 6890), and multicast. All IPv6 outside 2000::/3 is included.
 _RESERVED = """
@@ -44,6 +47,8 @@ def read_blocklist(
     digests = {}
     for path in paths:
         entries = list(read_ranges(path, on_error))
+        if not entries:
+            log.warning("%s blocks nothing", path)
         if ipv4_only:
             note_ipv6(path, [number for number, found in entries if found.bits != 32])
         ranges += [found for _, found in entries]

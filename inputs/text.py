@@ -18,6 +18,7 @@ MAX_EXPANSION = 200  # real lists and logs compress 20 to 1 at best
 _FREE_EXPANSION = 32 << 20
 _MAX_TITLE_LINES = 8
 
+_DOTTED = re.compile(r"[\w-]+(\.[\w-]+)+")  # a name or an address
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060\x1a]")
 
@@ -124,7 +125,10 @@ class Rows:
         titles: list[tuple[int, str]] = []
         for number, line in itertools.islice(self._lines, _MAX_TITLE_LINES):
             self._delimiter = self._delimiter_of(line)
-            if is_data(split(line, self._delimiter)):
+            if is_data(fields := split(line, self._delimiter)):
+                above = split(titles[-1][1], self._delimiter) if titles else []
+                if len(above) == len(fields) > 1 and any(map(_DOTTED.fullmatch, above)):
+                    raise InputError(path, f"cannot read {quoted(titles[-1][1])}, which is no heading", titles[-1][0])
                 self._lines = itertools.chain([(number, line)], self._lines)
                 break
             titles.append((number, line))

@@ -74,6 +74,10 @@ def _cautions(result: Channels) -> Iterator[str]:
         if record.done < record.domains:
             yield f"Round {record.id} is unfinished: {record.done:,} of {record.domains:,} domains, top ranks first."
         if record.id == result.round:
+            if record.parameters["allow_reserved"]:
+                yield "Lab or private-network result: special-purpose addresses were allowed with --allow-reserved."
+            if not record.parameters["rate"]:
+                yield "With no rate limit, latencies include time spent queued on the measuring machine."
             if record.parameters["invalid"]:
                 yield f"{record.parameters['invalid']:,} rows of the list could not be read and were left out."
             if losses := [
@@ -110,7 +114,9 @@ def channels_section(result: Channels) -> Section:
             "By server address",
             _HEADER,
             [_share_row(key, found, _PAPER_BY_ADDRESS.get(key)) for key, found in result.by_address.items()],
-            "Addresses: " + ", ".join(f"{count:,} {status}" for status, count in result.addresses.items()) + ".",
+            "An address counts only if it does so for all its domains. Addresses: "
+            + ", ".join(f"{count:,} {status}" for status, count in result.addresses.items())
+            + ".",
         ),
         Table(
             "The channel that CGuard would pick",
@@ -187,11 +193,14 @@ def latency_figure(result: Channels) -> "Figure":
 
 
 def trend_figure(result: Channels) -> "Figure":
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
     figure, axes = chart("", "Domains", shares=True)
     for channel in PROBED:
         points = [(datetime.fromtimestamp(r.started, UTC), r.support[channel]) for r in result.rounds]
         axes.plot(*zip(*points, strict=True), marker="o", label=_ROWS[channel][0])
     axes.set_ylim(0, 1.03)
     axes.legend(frameon=False)
-    figure.autofmt_xdate()
+    axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=6))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
     return figure

@@ -75,7 +75,8 @@ def _findings(result: Landscape, families: dict[str, FamilyLandscape]) -> Iterat
             sizes = FAMILIES[label.lower()]
             yield (
                 f"{label}: {family.clients:,} clients in {family.active_subnets:,} /{sizes.subnet}s and "
-                f"{family.active_bases:,} /{sizes.base}s need {family.delegations:,} delegations ({result.strategy})."
+                f"{family.active_bases:,} /{sizes.base}s need {family.delegations:,} delegations "
+                f"under the {result.strategy} strategy."
             )
     if result.ipv4.clients:
         yield (
@@ -164,7 +165,7 @@ def policy_map(result: Landscape) -> "Figure":
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    shades = {"no clients": "#eef0f3", "none, with delegations": COLOURS[5], "udp": COLOURS[1], "cookie": COLOURS[2]}
+    shades = {"no clients": "#eef0f3", "none, with\ndelegations": COLOURS[5], "udp": COLOURS[1], "cookie": COLOURS[2]}
     shade_of = {Policy.NONE: 1, Policy.UDP: 2, Policy.COOKIE: 3}
     grid = np.zeros((256, 256), np.uint8)
     x, y = hilbert(np.array(list(result.ipv4_bases), np.int64), 8)

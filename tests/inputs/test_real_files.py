@@ -14,6 +14,7 @@ from dnsurvey.inputs.blocklist import read_blocklist
 from dnsurvey.inputs.top_list import read_top_list
 from dnsurvey.inputs.zeek import read_log
 from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.protocol.errors import InputError
 from support.commands import run, saved
 from support.survey import Survey
 
@@ -65,7 +66,7 @@ def test_it_reads_like_the_clean_file(tmp_path, kind, form):
     read, delimiter, rows = KINDS[kind]
     clean = read(saved(tmp_path, text(rows, delimiter), "clean"))
     if kind in ("targets", "blocklist") and form == "title":  # it could be an address that was mistyped
-        with pytest.raises(Exception, match=r"list.txt:1: .*Export"):
+        with pytest.raises(InputError, match=r"list.txt:1: .*Export"):
             read(saved(tmp_path, FORMS[form](rows, delimiter)))
     else:
         assert clean and read(saved(tmp_path, FORMS[form](rows, delimiter))) == clean
@@ -104,3 +105,13 @@ def test_input_beyond_a_limit_is_refused_under_a_memory_cap(tmp_path, command, c
         env=environment,
     )
     assert done.returncode == 2 and cause in done.stderr and "list.txt" in done.stderr, done.stderr
+
+
+def test_a_thousands_separator_is_no_second_as(tmp_path):
+    with pytest.raises(InputError, match="not one AS number"):
+        read_as_table(saved(tmp_path, "192.0.2.0\t192.0.2.255\t64,500\tFR\tA\n"))
+
+
+def test_a_damaged_first_row_is_no_heading(tmp_path):
+    with pytest.raises(InputError, match=r"list.txt:1: "):
+        read_top_list(saved(tmp_path, "n/a,a.example\n2,b.example\n"))
