@@ -5,6 +5,7 @@ from typing import NamedTuple
 import dns.exception
 import dns.message
 import dns.rcode
+from dns.rdatatype import TXT
 
 from ..protocol.addresses import Address, Endpoint
 from ..protocol.dpar import ABSENT, Policy, Record, RecordError, is_base, prefixes_of, record_among, reverse_name
@@ -27,8 +28,9 @@ def read_advertisement(response: dns.message.Message, at_base: bool) -> Advertis
     except dns.exception.DNSException as error:
         return Advertisement(ABSENT, "failed", detail=str(error))
     ttl = chain.minimum_ttl if chain.answer or response.authority else 0
+    texts = (b"".join(txt.strings).decode("latin-1") for txt in chain.answer or () if txt.rdtype == TXT)
     try:
-        record = record_among((b"".join(txt.strings).decode("latin-1") for txt in chain.answer or ()), at_base)
+        record = record_among(texts, at_base)
     except RecordError as error:
         return Advertisement(ABSENT, "malformed", ttl, str(error))
     return Advertisement(record or ABSENT, "found" if record else "absent", ttl)

@@ -9,11 +9,7 @@ T = TypeVar("T")
 
 class Joined(Generic[T]):
     def __init__(self) -> None:
-        self.joins = 0
         self._running: dict[Hashable, asyncio.Task[T]] = {}
-
-    def __len__(self) -> int:
-        return len(self._running)
 
     async def run(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
         """`work` must not come back here for its own key."""
@@ -21,8 +17,6 @@ class Joined(Generic[T]):
         if task is None:
             task = self._running[key] = asyncio.create_task(work())
             task.add_done_callback(lambda done: self._finish(key, done))
-        else:
-            self.joins += 1
         return await asyncio.shield(task)
 
     def _finish(self, key: Hashable, task: asyncio.Task[T]) -> None:

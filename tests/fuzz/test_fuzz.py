@@ -32,3 +32,8 @@ def test_findings_in_a_zip_directory(targets, at, value):
 
 def test_a_port_of_5000_digits(targets):
     assert not attempt(targets["endpoint"][0], b"127.0.0.1:" + b"9" * 5000)
+
+
+def test_an_advertisement_of_another_type(targets):
+    parse, (response, *_) = targets["response"]
+    assert attempt(parse, response.replace(b"\0\x10\0\1", b"\0\1\0\1", 1))
