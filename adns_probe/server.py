@@ -12,7 +12,7 @@ from ..db.schema import arrivals
 from ..db.store import Database
 from ..db.writer import BackgroundWriter, Harvest
 from ..protocol.addresses import Endpoint, parse_address
-from ..protocol.names import normal_name
+from ..protocol.names import normal_name, probe_zone
 from ..protocol.rule import MAX_CHAIN
 from ..transport.server import Listeners
 from .responder import COLUMNS, Responder
@@ -31,7 +31,7 @@ def serve(
     max_chain: int = MAX_CHAIN,
 ) -> None:
     """Answers until SIGINT or SIGTERM."""
-    name = normal_name(name)
+    name = probe_zone(name)
     addresses = [str(parse_address(address)) for address in ns_addresses] or [
         endpoint.address for endpoint in listen if not ipaddress.ip_address(endpoint.address).is_unspecified
     ]

@@ -27,8 +27,6 @@ class ProbeZone:
     contact: str
 
     def __post_init__(self) -> None:
-        if len(self.wire) > 255 - 64:
-            raise DnsurveyError(f"the zone name {self.name} leaves no room for a 63-character label")
         if len(self.contact.encode()) > 4000:
             raise DnsurveyError("--contact is longer than 4,000 bytes")
 

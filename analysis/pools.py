@@ -183,8 +183,12 @@ def _owners(
         )
 
     def top(indices: NDArray[np.uint32]) -> list[Holder]:
-        ranked = sorted(counted(indices).items(), key=lambda item: (-item[1], item[0].asn))
-        return [Holder(*owner, count) for owner, count in ranked[:TOP]]
+        # An AS may span countries; it is shown with the one where it has most.
+        totals, shown = Counter[int](), dict[int, Owner]()
+        for owner, count in Counter(counted(indices)).most_common():
+            totals[owner.asn] += count
+            shown.setdefault(owner.asn, owner)
+        return [Holder(*shown[asn], totals[asn]) for asn in sorted(totals, key=lambda asn: (-totals[asn], asn))[:TOP]]
 
     return Owners(
         open_resolvers=spread(table.owner_indices(chains.address)),

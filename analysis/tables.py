@@ -8,13 +8,14 @@ import polars as pl
 from sqlalchemy import Connection, func, select
 
 from ..db.frames import frames_of
+from ..db.rounds import all_rounds, chosen_round
 from ..db.schema import arrivals, replies, runs
 from ..protocol.addresses import pack
 from ..protocol.dpar import FAMILIES, IPV4
 from ..protocol.errors import DnsurveyError, quoted
 from ..protocol.outcomes import Arrival, Reply
 from .chains import KINDS, WIDTH, read_chains
-from .channels.verdicts import PROBED, all_rounds, chosen_round, domain_verdicts, server_rows
+from .channels.verdicts import PROBED, domain_verdicts, server_rows
 from .dpar.clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client
 from .pools import pool_members
 from .provenance import chosen_scans
@@ -62,7 +63,7 @@ def _resolvers(connection: Connection) -> Frames:
             dotted("address"),
             "kind",
             pooled=known.then(pl.col("size") > 1),
-            chain_length=known.then("size"),
+            chain_length=pl.when(pl.col("size").is_between(1, chains.limit) | (pl.col("size") == WIDTH)).then("size"),
             egress=pl.concat_list([sources.gather(column) for column in egress.T]).list.drop_nulls(),
         )
 

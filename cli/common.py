@@ -12,6 +12,7 @@ from typer.core import TyperCommand
 from ..analysis.views import Section, section_text
 from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
+from ..protocol.errors import DnsurveyError
 
 if TYPE_CHECKING:
     from ..inputs.as_table import AsTable
@@ -60,7 +61,7 @@ Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Fixes the lab's lay
 Channels = Annotated[str, typer.Option(metavar="LIST", help="The channels to use, the most preferred first.")]
 Threshold = Annotated[
     float,
-    typer.Option(min=0, max=100, metavar="SHARE", help="How much of an answer a requester must pay for; 0 is never."),
+    typer.Option(min=0, max=100, metavar="SHARE", help="How much of an answer a requester must pay for."),
 ]
 
 
@@ -77,20 +78,25 @@ class _Command(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         options: dict[str, Any] = {name: p for p in self.params for name in p.opts if name.startswith("-")}
-        awaits_argument = any(p.param_type_name == "argument" for p in self.params)
+        arguments = [p for p in self.params if p.param_type_name == "argument"]
+        awaits_argument, open_ended = bool(arguments), any(p.nargs == -1 for p in arguments)
         expanded: list[str] = []
         listing, is_value = None, False
         for word in args:
             if is_value:
                 is_value = False
             elif word.startswith("-"):
-                option = options.get(word)
-                is_value = option is not None and not option.is_flag
-                listing = word if option is not None and option.multiple and not awaits_argument else None
-            elif listing:
+                name, joined, _ = word.partition("=")
+                option = options.get(name)
+                is_value = option is not None and not option.is_flag and not joined
+                listing = name if option is not None and option.multiple else None
+            elif listing and not awaits_argument:
                 expanded.append(listing)
+            elif listing and open_ended and Path(word).is_file():
+                # Read the wrong way, a second opt-out list would become a list of targets.
+                raise DnsurveyError(f"is {word} one more {listing}? Repeat the option, or put the arguments first")
             else:
-                awaits_argument = False
+                awaits_argument, listing = False, None
             expanded.append(word)
         return super().parse_args(ctx, expanded)
 

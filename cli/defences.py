@@ -50,7 +50,7 @@ def guard(
         float | None, Option(min=0.1, max=6, metavar="SECONDS", help="A chain's age when TCP is asked for.")
     ] = None,
     remember: Annotated[float, Option(min=0, metavar="SECONDS", help="How long a proven address is trusted.")] = 0,
-    max_replays: Annotated[int | None, Option(min=1, metavar="N", help="Answers for one challenge.")] = None,
+    max_replays: Annotated[int | None, Option(min=1, metavar="N", help="Answers for one chain.")] = None,
     never_alias: Annotated[
         list[str] | None, Option(metavar="NAME...", help="Names that get truncation in place of a challenge.")
     ] = None,

@@ -43,9 +43,10 @@ def ingest(
     """Count each client's queries in captures. Running it again resumes."""
     from ..analysis.dpar import accounts
     from ..analysis.dpar import ingest as ingesting
+    from ..analysis.dpar.counting import TRANSPORTS
 
     result = ingesting.ingest(paths, db, port, source, jobs or os.cpu_count() or 1, scheduler)
-    queries = ", ".join(f"{result.queries[kind]:,} {kind}" for kind in ("udp", "cookie", "tcp"))
+    queries = ", ".join(f"{result.queries[kind]:,} {kind}" for kind in TRANSPORTS)
     section = Section(
         "Ingest",
         [f"{result.files:,} file(s) counted, {result.already_counted:,} already counted. Queries: {queries}."],

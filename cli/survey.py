@@ -9,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 from ..analysis.views import Section, Table, printable
+from ..protocol.errors import IncompleteError
 from . import common
 from .common import DEFAULT_DB, AllowReserved, Asn, Blocklists, Db, Json, Listen, Resolver, command
 
@@ -123,6 +124,8 @@ def scan(
     ]
     finding = f"Scan {summary.scan} of {summary.targets:,} targets, seed {summary.seed}: {state}."
     common.show(as_json, asdict(summary), Section("Scan", [finding], tables))
+    if summary.counters["send_failures"] and not summary.counters["sent"]:
+        raise IncompleteError("every send failed; mend the route or the firewall, and start a new scan")
     raise typer.Exit(0 if summary.finished else 130)
 
 

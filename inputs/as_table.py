@@ -65,9 +65,6 @@ class AsTable:
         node = self._tree.search_best(address)
         return node.asn if node else 0
 
-    def owner(self, address: str) -> Owner:
-        return self.owners[self.owner_index(address)]
-
     def owner_indices(self, addresses: NDArray[np.uint32]) -> NDArray[np.uint32]:
         """For millions of IPv4 addresses: one look-up for each stretch between route boundaries."""
         spans = [route.span for route in self.routes if route.span.bits == 32]
@@ -99,7 +96,7 @@ def _origins(text: str) -> tuple[int, ...]:
 
 
 def _origin(text: str) -> tuple[int, ...]:
-    """iptoasn names one AS, so a comma there is a spreadsheet's thousands separator."""
+    """Where one AS is due, a comma is a spreadsheet's thousands separator."""
     if len(origins := _origins(text)) > 1:
         raise DnsurveyError(f"{quoted(text)} is not one AS number")
     return origins
@@ -108,7 +105,8 @@ def _origin(text: str) -> tuple[int, ...]:
 def _parse(fields: list[str]) -> tuple[Range, tuple[int, ...], list[str] | None]:
     """A row's addresses, its origins and, for iptoasn alone, its remaining fields."""
     if len(fields) >= 2 and "/" in fields[0]:
-        return parse_range(fields[0]), _origins(",".join(fields[1:])), None
+        origins = ",".join(fields[1:])
+        return parse_range(fields[0]), (_origins if "{" in origins else _origin)(origins), None
     if len(fields) < 3:
         raise DnsurveyError("expected a row of an iptoasn, IPASN or pfx2as table")
     if fields[0].isdecimal():

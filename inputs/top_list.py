@@ -63,7 +63,9 @@ def _columns(header: list[str], fields: list[str]) -> tuple[int, int | None]:
     if name is not None and name < len(fields) and not _RANK.fullmatch(fields[name]):
         return name, rank
     name = _name_column(fields)
-    return name, 0 if name else 1 if len(fields) == 2 and _RANK.fullmatch(fields[1]) else None
+    # Under a heading that does not say "rank", a number after the name may be a count of visits.
+    ranked = len(fields) == 2 and _RANK.fullmatch(fields[1]) and (rank == 1 or len(header) != 2)
+    return name, 0 if name else 1 if ranked else None
 
 
 def read_top_list(path: Path, top: int | None = None, skip_invalid: bool = False) -> TopList:

@@ -55,7 +55,8 @@ def _typed(name: str, kind: Kind) -> pl.Expr:
     text = pl.col(name)
     if kind == "time":
         iso = text.str.to_uppercase().str.to_datetime("%Y-%m-%dT%H:%M:%S%.fZ", time_unit="us", strict=False)
-        return pl.coalesce(_number(text), iso.dt.epoch("us") / 1e6)
+        number = _number(text)  # Zeek can be set to write milliseconds
+        return pl.coalesce(pl.when(number > 1e11).then(number / 1000).otherwise(number), iso.dt.epoch("us") / 1e6)
     if kind == "number":
         return _number(text)
     if kind == "numbers":

@@ -7,7 +7,6 @@ import logging
 import random
 import socket
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import dns.name
@@ -69,12 +68,6 @@ def forgery(query: Message, guess: int, zone: str = ZONE, server: str = "ns2") -
     return guess.to_bytes(2) + query.reply(NOERROR, AA, records + _record(server, 1, pack(IMPOSTOR)), 1, 1, 1)[2:]
 
 
-@dataclass(frozen=True)
-class Run:
-    poisoned_at: int | None  # the name, counted from 1
-    mismatches: int
-
-
 class Race:
     def __init__(self, stations: Stations, port: int = 53) -> None:
         self._stations, self._port = stations, port
@@ -86,10 +79,11 @@ class Race:
     def _race(self, wire: bytes) -> list[bytes]:
         return [forgery(Message(wire), self._guess())] if self._guess else []
 
-    def run(self, defence: str, seed: int) -> Run:
+    def run(self, defence: str, seed: int) -> int | None:
+        """The name, counted from 1, at which the cache was poisoned."""
         return self._stations.run(self._run(defence, seed))
 
-    async def _run(self, defence: str, seed: int) -> Run:
+    async def _run(self, defence: str, seed: int) -> int | None:
         client, cache = _Weakened(self._port, f"ids {seed}"), Cache([ROOT], 10_000)
         if defence == "off":
             resolver = Iterator(client, cache, TRIES, trusts_children=True)
@@ -104,8 +98,8 @@ class Race:
         for number in range(1, NAMES + 1):
             steps = await resolver.resolve(dns.name.from_text(f"n{number}", zone), A)
             if steps[-1].records or any(IMPOSTOR in glue for glue in cache.closest_cut(zone).servers.values()):
-                return Run(number, client.counts["mismatched"])
-        return Run(None, client.counts["mismatched"])
+                return number
+        return None
 
 
 def run_races(layout: Layout) -> tuple[dict[str, Any], Section]:
@@ -114,7 +108,7 @@ def run_races(layout: Layout) -> tuple[dict[str, Any], Section]:
     logging.getLogger("dnsurvey.defense").setLevel(logging.ERROR)
     with Stations() as stations:
         race = Race(stations, layout.port)
-        found = {defence: [race.run(defence, seed).poisoned_at for seed in seeds] for defence in DEFENCES}
+        found = {defence: [race.run(defence, seed) for seed in seeds] for defence in DEFENCES}
     rows = [(defence, *runs) for defence, runs in found.items()] + [(f"paper, {k}", *v) for k, v in PAPER.items()]
     counts = ", ".join(f"{defence} {sum(at is not None for at in runs)}" for defence, runs in found.items())
     note = f"Each run asks for up to {NAMES:,} names. A dash is a run that was not poisoned."

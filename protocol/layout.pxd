@@ -14,7 +14,6 @@ cdef enum:
     FLAG_RD = 0x0100
     FLAG_CD = 0x0010
     TYPE_A = 1
-    TYPE_NS = 2
     TYPE_CNAME = 5
     TYPE_SOA = 6
     TYPE_SIG = 24

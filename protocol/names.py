@@ -24,6 +24,12 @@ def normal_name(text: str) -> str:
     return name
 
 
+def probe_zone(text: str) -> str:
+    if len(name_to_wire(name := normal_name(text))) > 255 - 64:
+        raise DnsurveyError("the zone's name leaves no room for a challenge label")
+    return name
+
+
 def _punycode(label: str) -> str:
     # Not idna.alabel: IDNA 2008 bars symbols that registered names do use.
     return "xn--" + label.encode("punycode").decode()

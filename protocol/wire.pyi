@@ -21,13 +21,9 @@ class Message:
     well_formed: bool
     qtype: int
     qclass: int
-    answers: int
     has_edns: bool
     dnssec_ok: bool
     cookie: bytes | None
-    is_signed: bool
-    has_rrsig: bool
-    has_alias: bool
     is_referral: bool
     def __init__(self, wire: bytes) -> None: ...
     def screen(self) -> int: ...

@@ -142,10 +142,6 @@ cdef class Message:
         return self.m.qclass
 
     @property
-    def answers(self):
-        return self.m.answers
-
-    @property
     def has_edns(self):
         return self.m.opt.at != 0
 
@@ -156,18 +152,6 @@ cdef class Message:
     @property
     def cookie(self):
         return self.part(self.m.cookie)
-
-    @property
-    def is_signed(self):
-        return self.m.signed_message
-
-    @property
-    def has_rrsig(self):
-        return self.m.has_rrsig
-
-    @property
-    def has_alias(self):
-        return self.m.has_alias
 
     @property
     def is_referral(self):

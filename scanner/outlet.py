@@ -32,7 +32,7 @@ def query_template(zone: str, edns: bool) -> bytes:
 
 @contextlib.contextmanager
 def open_outlet(plan: Plan, options: ScanOptions) -> Iterator[Outlet]:
-    query = query_template(plan.zone, options.edns)
+    query = query_template(plan.zone, plan.edns)
     if options.gateway_mac and not options.interface:
         raise DnsurveyError("--gateway-mac needs --interface")
     if not options.interface:

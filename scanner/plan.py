@@ -20,7 +20,7 @@ from ..inputs.address_lists import read_targets
 from ..inputs.address_set import AddressSet
 from ..inputs.blocklist import Blocklist, read_blocklist
 from ..protocol.errors import DnsurveyError, quoted
-from ..protocol.names import normal_name
+from ..protocol.names import probe_zone
 from .listing import address_lines
 from .permutation import Permutation
 
@@ -66,6 +66,7 @@ class Plan:
     rate: float
     subnet_rate: float
     blocklist: Blocklist
+    edns: bool
     position: int = 0
     scan_id: int | None = None  # set when resuming
 
@@ -97,9 +98,7 @@ class Plan:
 
 
 def make_plan(options: ScanOptions, db: Path) -> Plan:
-    options = replace(options, zone=normal_name(options.zone))
-    if len(options.zone) > 189:
-        raise DnsurveyError("the zone's name leaves no room for a challenge label")
+    options = replace(options, zone=probe_zone(options.zone))
     if not all(math.isfinite(value or 0) for value in (options.rate, options.subnet_rate, options.cooldown)):
         raise DnsurveyError("--rate, --subnet-rate and --cooldown must be finite numbers")
     given = options.targets or options.target_files
@@ -139,6 +138,7 @@ def _fresh(options: ScanOptions, targets: AddressSet) -> Plan:
         rate=DEFAULT_RATE if options.rate is None else options.rate,
         subnet_rate=DEFAULT_SUBNET_RATE if options.subnet_rate is None else options.subnet_rate,
         blocklist=blocklist,
+        edns=options.edns,
     )
 
 
@@ -170,11 +170,19 @@ def _resumed(connection: Connection, scan: Row[Any], options: ScanOptions) -> Pl
     before = connection.execute(last).scalars().first() or {}
     stored = connection.execute(select(scan_targets.c.allowed).where(scan_targets.c.scan_id == scan.id))
     # Opt-outs added since the start must hold even if the lists are not named again.
-    paths = options.blocklists or [Path(path) for path in before["blocklists"]]
+    paths = list(dict.fromkeys([*map(Path, before["blocklists"]), *(path.absolute() for path in options.blocklists)]))
+    for path in [path for path in map(Path, before["blocklists"]) if options.blocklists and not path.exists()]:
+        log.warning("%s is gone; it still blocks what it held when the scan began", path)
+        paths.remove(path)
+    allowed = AddressSet.from_bytes(stored.scalar_one())
+    whole = len(range(scan.shard - 1, len(allowed), scan.shards))
+    if options.max_targets and _limited(whole, options.max_targets) != scan.size:
+        raise DnsurveyError(f"scan {scan.id} has {scan.size:,} targets, which --max-targets cannot change")
     return Plan(
         **{name: getattr(scan, name) for name in ("zone", "port", "seed", "shard", "shards", "key")},
         targets_digest=scan.targets_digest,
-        allowed=AddressSet.from_bytes(stored.scalar_one()),
+        allowed=allowed,
+        edns=options.edns and before.get("edns", True),
         size=scan.size,
         rate=before["rate"] if options.rate is None else options.rate,
         subnet_rate=before["subnet_rate"] if options.subnet_rate is None else options.subnet_rate,

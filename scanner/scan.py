@@ -48,7 +48,7 @@ def run_scan(plan: Plan, options: ScanOptions, db: Path) -> ScanSummary:
             "allow_reserved": options.allow_reserved,
             "max_targets": options.max_targets,
             "cooldown": options.cooldown,
-            "edns": options.edns,
+            "edns": plan.edns,
             "interface": options.interface,
         }
         scan = _Scan(plan, outlet)

@@ -1,6 +1,8 @@
 """Rules about the project as a whole."""
 
 import ast
+import dataclasses
+import inspect
 import os
 import re
 import subprocess
@@ -8,7 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from dnsurvey.cli import channels, defences
+from dnsurvey.defense.cguard.server import CguardOptions
+from dnsurvey.defense.guard.options import GuardOptions
 from dnsurvey.lab.namespace import require_isolation, ways_out
+from dnsurvey.scanner.channels.measure import MeasureOptions
 from support.commands import ROOT
 
 LAYERS = [
@@ -62,3 +68,15 @@ def test_imports_run_downward():
     }
     assert ("scanner", "db", "scan.py") in edges
     assert [edge for edge in edges if RANK[edge[1]] >= RANK[edge[0]]] == []
+
+
+@pytest.mark.parametrize(
+    ("command", "options"),
+    [(defences.guard, GuardOptions), (defences.cguard, CguardOptions), (channels.measure, MeasureOptions)],
+)
+def test_commands_have_the_defaults_of_their_options(command, options):
+    """The command line repeats them, since importing the options would slow down --help."""
+    shown = {name: p.default for name, p in inspect.signature(command).parameters.items()}
+    numbers = {f.name: f.default for f in dataclasses.fields(options) if isinstance(f.default, int | float)}
+    shared = numbers.keys() & shown.keys()
+    assert len(shared) > 4 and {name: shown[name] for name in shared} == {name: numbers[name] for name in shared}

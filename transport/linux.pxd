@@ -21,7 +21,6 @@ cdef extern from "<netinet/in.h>" nogil:
     uint16_t htons(uint16_t)
     uint16_t ntohs(uint16_t)
     uint32_t htonl(uint32_t)
-    uint32_t ntohl(uint32_t)
 
 
 cdef extern from "<sys/socket.h>" nogil:

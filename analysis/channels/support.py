@@ -10,6 +10,7 @@ import polars as pl
 from publicsuffixlist import PublicSuffixList
 from sqlalchemy import Connection, Row, select
 
+from ...db.rounds import all_rounds, chosen_round
 from ...db.schema import runs
 from ...db.store import Database
 from ...protocol.channels import PREFERENCE
@@ -19,8 +20,6 @@ from .verdicts import (
     PROBED,
     TOLERANCE_DAYS,
     TRAITS,
-    all_rounds,
-    chosen_round,
     domain_verdicts,
     on_all,
     pair_for,

@@ -7,31 +7,15 @@ import polars as pl
 from sqlalchemy import Connection, Row, select
 
 from ...db.frames import frames_of
-from ...db.schema import domains, rounds, servers
+from ...db.rounds import all_rounds
+from ...db.schema import domains, servers
 from ...protocol.channels import PREFERENCE
-from ...protocol.errors import DnsurveyError
 
 DAY = 86_400
 GAPS = (7, 14, 28)
 TOLERANCE_DAYS = 1.0
 PROBED = ("tcp", "dnssec", "udq")
 TRAITS = ("cookies", "keeps_case", "tls")
-
-
-def all_rounds(connection: Connection) -> list[Row[Any]]:
-    return list(connection.execute(select(rounds).order_by(rounds.c.started, rounds.c.uuid)))
-
-
-def chosen_round(known: list[Row[Any]], round_id: int | None) -> Row[Any] | None:
-    """By default the latest that is complete: one still running holds the top ranks alone."""
-    if round_id is None:
-        return max(known, key=lambda row: (row.done >= row.size, row.started), default=None)
-    for row in known:
-        if row.id == round_id:
-            return row
-    raise DnsurveyError(
-        f"there is no round {round_id}; the database has: {', '.join(str(r.id) for r in known) or 'none'}"
-    )
 
 
 def pair_for(known: list[Row[Any]], latest: Row[Any], days: int, tolerance: float) -> tuple[Row[Any], Row[Any]] | None:

@@ -11,8 +11,8 @@ from ...db.schema import captures, clients, tallies
 from ...protocol.addresses import unpack
 from ...protocol.dpar import Family
 from ...protocol.errors import DnsurveyError, quoted
+from .counting import TRANSPORTS
 
-TRANSPORTS = ("udp", "cookie", "tcp")
 EVERYTHING = (-(2**63), 2**63 - 1)
 
 # A block holds whole bases: a /7 of IPv4, or a /16 of IPv6.

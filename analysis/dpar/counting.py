@@ -15,6 +15,7 @@ from ...protocol.errors import InputError
 Counts = NDArray[Any]  # of COUNTS
 
 _KEY = ("day", "family", "high", "low")
+TRANSPORTS = tuple(COUNTS.names or ())[len(_KEY) :]
 _ENOUGH_TO_JUDGE = 8
 
 

@@ -15,7 +15,7 @@ from ...db.store import Database
 from ...inputs.captures.reader import NotACaptureError, files_under
 from ...inputs.compression import STDIN
 from ...protocol.errors import InputError
-from .counting import Counted, File
+from .counting import TRANSPORTS, Counted, File
 from .ledger import Ledger, path_text
 from .workers import HERE, Workers, open_workers
 
@@ -135,7 +135,7 @@ class _Ingest:
 
     def _note(self, counted: Counted) -> None:
         result = self.result
-        result.queries.update({kind: int(counted.counts[kind].sum()) for kind in ("udp", "cookie", "tcp")})
+        result.queries.update({kind: int(counted.counts[kind].sum()) for kind in TRANSPORTS})
         for file, capture, masked in counted.read:
             result.files += 1
             result.sources[file.source] += 1

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from ...db.rounds import all_rounds, chosen_round
 from ...db.store import Database
 from ...protocol.errors import DnsurveyError
 from ..channels.support import analyse_channels
-from ..channels.verdicts import all_rounds, chosen_round, domain_verdicts, picked
+from ..channels.verdicts import domain_verdicts, picked
 from ..drawing import chart
 from ..views import Picture, Section, Table, percent
 
@@ -47,6 +48,8 @@ def _modelled(source: str, times: Mapping[str, float], picks: dict[str, float], 
 
 def simulate_latency(db: Path | None, order: Sequence[str], round_id: int | None = None) -> Latency:
     if db is None:
+        if round_id is not None:
+            raise DnsurveyError("a round needs a database; name one with --db")
         return _from_paper(order)
     with Database(db) as database:
         return _from_measurements(database, order, round_id)

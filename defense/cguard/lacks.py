@@ -36,15 +36,15 @@ class Lacks:
         """From the latest round of `channels measure`. The best ranks go in last, and so stay longest."""
         from sqlalchemy import select
 
-        from ...db.schema import domains, rounds, servers
+        from ...db.rounds import all_rounds, chosen_round
+        from ...db.schema import domains, servers
         from ...db.store import Database
 
         with Database(db) as database, database.read() as connection:
-            newest = select(rounds.c.id).order_by((rounds.c.done >= rounds.c.size).desc(), rounds.c.started.desc())
-            if (round_id := connection.execute(newest).scalar()) is None:
+            if (latest := chosen_round(all_rounds(connection), None)) is None:
                 raise DnsurveyError(f"{db} holds no round of `channels measure`")
             same = (domains.c.round_id == servers.c.round_id) & (domains.c.name == servers.c.name)
-            rows = select(servers, domains.c.zone).join(domains, same).where(servers.c.round_id == round_id)
+            rows = select(servers, domains.c.zone).join(domains, same).where(servers.c.round_id == latest.id)
             for row in connection.execute(rows.order_by(domains.c.rank.desc())).mappings():
                 for channel in ("tcp", "dnssec", "udq"):
                     if row[channel] is False:

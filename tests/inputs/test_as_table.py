@@ -32,7 +32,7 @@ def test_look_ups_agree_with_every_iptoasn_row(name):
         while waiting and waiting[-1][0] <= point:
             covering.append(waiting.pop())
         covering = [span for span in covering if span[1] >= point]
-        owner = table.owner(str(address))
+        owner = table.owners[table.owner_index(str(address))]
         # Rows of the IPv6 table overlap here and there.
         assert (owner.asn, owner.country or "None") in ([span[2:] for span in covering] or [(0, "None")])
 
@@ -43,7 +43,7 @@ def number(text):
 
 def test_the_narrowest_of_nested_ranges_wins(tmp_path):
     table = read_as_table(saved(tmp_path, "10.0.0.0\t10.0.0.255\t2\tXA\tB\n10.0.0.0\t10.0.1.127\t1\tXA\tA\n"))
-    assert [table.owner(address).asn for address in ("10.0.0.9", "10.0.1.9")] == [2, 1]
+    assert [table.owners[table.owner_index(address)].asn for address in ("10.0.0.9", "10.0.1.9")] == [2, 1]
 
 
 @needs_data
@@ -58,7 +58,9 @@ def test_ipasn_look_ups_agree_with_pyasns_own_reader():
 
 def test_pfx2as_with_several_origins_and_nesting(tmp_path):
     table = read_as_table(saved(tmp_path, "0.0.0.0\t0\t9\n10.0.0.0\t8\t1\n10.1.0.0\t16\t2_3\n2001:db8::\t32\t4,5\n"))
-    assert [table.owner(a).asn for a in ("10.0.0.1", "10.1.0.1", "2001:db8::1", "11.0.0.1", "::1")] == [
+    assert [
+        table.owners[table.owner_index(a)].asn for a in ("10.0.0.1", "10.1.0.1", "2001:db8::1", "11.0.0.1", "::1")
+    ] == [
         1,
         2,
         4,

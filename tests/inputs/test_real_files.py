@@ -115,3 +115,10 @@ def test_a_thousands_separator_is_no_second_as(tmp_path):
 def test_a_damaged_first_row_is_no_heading(tmp_path):
     with pytest.raises(InputError, match=r"list.txt:1: "):
         read_top_list(saved(tmp_path, "n/a,a.example\n2,b.example\n"))
+
+
+def test_visits_are_no_ranks_and_milliseconds_no_seconds(tmp_path):
+    assert list(read_top_list(saved(tmp_path, "Website,Visits\nb.example,900\nc.example,5\n"), 1).ranks) == [
+        "b.example"
+    ]
+    assert read_log(saved(tmp_path, '{"ts": 1600000000500}'), {"ts": "time"}, []).item() == 1600000000.5

@@ -11,7 +11,7 @@ from dnsurvey.analysis.tables import table_frames
 from dnsurvey.db.store import Database
 from dnsurvey.inputs.as_table import read_as_table
 from dnsurvey.lab.population import OPEN, as_table_text, make_population, true_summary
-from support.commands import saved, sql
+from support.commands import run_json, saved, sql
 from support.survey import Survey
 
 A, B, C, D = "127.1.0.1", "127.1.0.2", "127.1.1.1", "127.2.0.1"
@@ -167,3 +167,15 @@ def test_many_parts_give_the_truth_and_a_naive_replay_agrees(survey, db, tmp_pat
         pool.update(host.egress[1 : min(new, 7)])
         at_once += new == 1
     assert result.chain_cdf["explicit"][0] == pytest.approx(at_once / len(hosts), abs=0.01)
+
+
+def test_an_as_in_two_countries_is_one_holder(survey, db, tmp_path):
+    for index, third in enumerate((1, 1, 2, 2, 3, 3, 3), 1):
+        survey.resolve(f"127.9.0.{index}", [f"127.1.{third}.{index}"] * 2)
+    survey.save()
+    rows = [
+        f"127.1.{n}.0\t127.1.{n}.255\t{asn}\t{land}\tN\n" for n, asn, land in ((1, 1, "XA"), (2, 1, "XB"), (3, 2, "XA"))
+    ]
+    (table := tmp_path / "table").write_text("".join(rows))
+    top = run_json("pools", "--db", db, "--asn", table)["owners"]["top_rdns"]
+    assert [(holder["asn"], holder["count"]) for holder in top] == [(1, 4), (2, 3)]

@@ -153,3 +153,23 @@ def test_failed_sends_are_counted(db):
     summary = run_json(*scan_arguments(db, "127.255.255.254/31", "--cooldown", 0))
     assert (summary["counters"]["sent"], summary["counters"]["send_failures_EACCES"]) == (1, 1)
     assert "1 sends failed" in run("pools", "--db", db).stdout
+
+
+def test_a_second_opt_out_list_never_becomes_targets(tmp_path):
+    first, second = saved(tmp_path, "127.16.0.1", "a"), saved(tmp_path, "127.16.0.2", "b")
+    scan = ["scan", "--zone", "probe.example", "--allow-reserved", "--dry-run"]
+    assert "one more --blocklist" in refusal(*scan, "--blocklist", first, second, "127.16.0.1-127.16.0.3")
+    assert run(*scan, "127.16.0.1-127.16.0.3", f"--blocklist={first}", second).stdout == "127.16.0.3\n"
+    assert run(*scan, "--blocklist", first, "127.16.0.1-127.16.0.2").stdout == "127.16.0.2\n"
+
+
+def test_resuming_keeps_the_earlier_lists_and_size(tmp_path, db):
+    old, arguments = saved(tmp_path, "127.17.0.1", "old"), scan_arguments(db, "127.16.0.1-127.16.0.3")
+    run(*arguments, "--blocklist", old, "--cooldown", 0)
+    sql(db, "UPDATE scans SET position = 0")
+    old.write_text("127.16.0.1")
+    assert (
+        run(*arguments, "--resume", "--dry-run", "--blocklist", saved(tmp_path, "127.16.0.2")).stdout == "127.16.0.3\n"
+    )
+    assert "cannot change" in refusal(*arguments, "--resume", "--max-targets", 1)
+    assert "every send failed" in run(*scan_arguments(db, "127.255.255.255", "--cooldown", 0), status=1).stderr
