@@ -11,7 +11,7 @@ from typing import Self
 from sqlalchemy import Connection, NullPool, create_engine, exc
 
 from ..protocol.errors import InputError
-from .schema import APPLICATION_ID, REVISION
+from .schema import APPLICATION_ID, REVISION, metadata
 
 LOCK_PATIENCE = 10.0
 
@@ -126,19 +126,30 @@ class Database:
         if found is not None and not (found.isdigit() and int(found) <= int(REVISION)):
             raise DatabaseError(self.path, f"written by a newer dnsurvey (format {found!r}); upgrade to open it")
         if found != REVISION:
-            from alembic import command, config
-
-            settings = config.Config()
-            settings.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
             with self.write() as connection:
-                settings.attributes["connection"] = connection
-                connection.exec_driver_sql(f"PRAGMA application_id = {APPLICATION_ID}")
-                command.upgrade(settings, REVISION)
+                # Read again: another process may have been first.
+                (upgrade if _revision(connection) else _create)(connection)
         if create:
             with self._explained():
                 # WAL lets readers and writers share the file; NORMAL survives any crash of ours.
                 _when_unlocked(driver_of(self._connection), "PRAGMA journal_mode = WAL", LOCK_PATIENCE)
                 self._connection.exec_driver_sql("PRAGMA synchronous = NORMAL")
+
+
+def upgrade(connection: Connection) -> None:
+    from alembic import command, config
+
+    settings = config.Config(attributes={"connection": connection})
+    settings.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+    command.upgrade(settings, REVISION)
+
+
+def _create(connection: Connection) -> None:
+    """What the migrations would build, without the quarter second that importing Alembic takes."""
+    connection.exec_driver_sql(f"PRAGMA application_id = {APPLICATION_ID}")
+    metadata.create_all(connection)
+    connection.exec_driver_sql("CREATE TABLE alembic_version (version_num VARCHAR(32) NOT NULL PRIMARY KEY)")
+    connection.exec_driver_sql("INSERT INTO alembic_version VALUES (?)", (REVISION,))
 
 
 def driver_of(connection: Connection) -> sqlite3.Connection:

@@ -8,10 +8,11 @@ import polars as pl
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
+from sqlalchemy import create_engine, inspect
 
 from dnsurvey.db.merge import merge
 from dnsurvey.db.schema import metadata
-from dnsurvey.db.store import Database
+from dnsurvey.db.store import Database, upgrade
 from support.commands import ROOT, exported, refusal, run, run_json, sql
 from support.survey import Survey
 
@@ -24,9 +25,21 @@ def surveyed(db, target="127.9.0.1", server_db=None):
     return db
 
 
-def test_migrations_build_the_schema(db):
-    with Database(db, create=True) as database, database.read() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+def structure(connection):
+    inspector = inspect(connection)
+    parts = (inspector.get_columns, inspector.get_foreign_keys, inspector.get_indexes, inspector.get_unique_constraints)
+    return {
+        name: ([sorted(map(repr, part(name))) for part in parts], "WITHOUT ROWID" in text, "AUTOINCREMENT" in text)
+        for name, text in connection.exec_driver_sql("SELECT name, sql FROM sqlite_master WHERE type = 'table'")
+    }
+
+
+def test_migrations_build_what_a_new_database_has(db):
+    with create_engine("sqlite://").begin() as migrated, Database(db, create=True) as database, database.read() as new:
+        upgrade(migrated)
+        assert compare_metadata(MigrationContext.configure(migrated), metadata) == []
+        assert structure(new) == structure(migrated)
+        upgrade(new)  # fails unless Alembic reads it as up to date
 
 
 @pytest.mark.parametrize("kind", ["text", "foreign", "newer"])

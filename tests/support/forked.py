@@ -13,7 +13,6 @@ _CONTEXT.set_forkserver_preload(
             "dnsurvey.api",
             "dnsurvey.adns_probe.server",
             "dnsurvey.scanner.scan",
-            "alembic.command",
         ),
         *("dnsurvey.scanner.channels.measure", "dnsurvey.analysis.dpar.ingest", "dnsurvey.db.merge", "support.forked"),
     ]
