@@ -41,6 +41,7 @@ def run(folder: Path) -> None:
         (0x20010DB8 << 96 | n << 72 | 1).to_bytes(16) if n % 20 < 3 else (10 << 24 | n).to_bytes(4) for n in numbers
     ]
     (folder / "parts").mkdir()
+    (folder / "one").write_bytes(PCAP_HEADER + pcap_record(query_frame(addresses[0], "udp", 0), START))
     (folder / "small").write_bytes(PCAP_HEADER + records(TSHARK_PACKETS, addresses, draw, 0))
     with open(folder / "plain", "wb") as plain, igzip.open(folder / "gzip", "wb") as packed:
         for index in range(FILES):
@@ -69,6 +70,7 @@ def run(folder: Path) -> None:
         {
             "plain": lambda: ours("plain"),
             "plain, an eighth": lambda: ours("parts/0", PACKETS // FILES),
+            "plain, one packet": lambda: {"seconds": ours("one", 1)["seconds"]},
             f"tshark, {TSHARK_PACKETS:,} packets": tshark,
             "gzip": lambda: ours("gzip"),
             "decompressing alone": lambda: {
@@ -78,7 +80,7 @@ def run(folder: Path) -> None:
             "8 files, two cores": lambda: ours("parts", cores=CORES[:2]),
         },
     )
-    plain, eighth, peer, packed, unpacking, one, two = result.values()
+    plain, eighth, _, peer, packed, unpacking, one, two = result.values()
     target("plain / tshark", plain["packets/s"] / peer["packets/s"], least=250)
     target("gzip time / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.5)
     target("two cores / one", one["seconds"] / two["seconds"], least=1.7)

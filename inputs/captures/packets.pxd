@@ -1,6 +1,7 @@
 from libc.stdint cimport int64_t, uint64_t
 
 from ...protocol.cursor cimport Cursor
+from ...protocol.layout cimport Layout
 from .sinks cimport Flow, Sink
 from .streams cimport Streams
 
@@ -30,6 +31,7 @@ cdef class Packets:
     cdef int port
     cdef int depth
     cdef Flow flow
+    cdef Layout blank  # copying it is several times quicker than the code that compilers make of memset
     cdef uint64_t[FATES] fates
 
     cdef int read(self, Cursor* frame, int link_type, int64_t seconds) except -1

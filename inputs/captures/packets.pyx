@@ -175,8 +175,7 @@ cdef class Packets:
             return RESPONSE
         size -= 8
         _cut(c, size)
-        cdef Layout message
-        memset(&message, 0, sizeof(message))
+        cdef Layout message = self.blank
         read_layout(c.data + c.at, left(c), &message)
         if message.flags & FLAG_QR or not to_server:
             if self.sink.wants_responses and message.flags & FLAG_QR and self.flow.source_port == self.port:

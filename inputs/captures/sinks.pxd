@@ -17,7 +17,7 @@ cdef enum:
     UDP = 17
     TCP = 6
     FLOW_KEY = 38  # the bytes before `seconds`
-    QUEUE = 16
+    QUEUE = 128
 
 
 cdef class Sink:
@@ -48,7 +48,8 @@ cdef class ClientCounter(Sink):
     cdef size_t used
     cdef uint64_t salt
     cdef Waiting[QUEUE] queue
-    cdef unsigned int turn
+    cdef size_t queued
 
-    cdef int settle(self, Waiting* query) except -1
+    cdef int settle(self) except -1
+    cdef inline int enter(self, const Waiting* query) except -1
     cdef int resize(self, size_t size) except -1

@@ -37,7 +37,7 @@ cdef inline uint64_t _hashed(uint64_t salt, uint64_t high, uint64_t low, uint32_
 cdef class ClientCounter(Sink):
     """Each client's queries by day, in an open-addressed table.
 
-    A query waits a few turns in a queue while its slot is fetched, since a cache miss costs
+    Queries are entered in batches, whose slots are fetched together, since a cache miss costs
     more than parsing the packet.
     """
 
@@ -46,10 +46,8 @@ cdef class ClientCounter(Sink):
         self.resize(1024)
 
     cdef int hear(self, const Flow* flow, const Layout* message, size_t size) except -1:
-        cdef Waiting* query = &self.queue[self.turn % QUEUE]
+        cdef Waiting* query = &self.queue[self.queued]
         cdef Cursor address = cursor(flow.source, 16)
-        self.turn += 1
-        self.settle(query)
         query.high, query.low = u32(&address), 0
         if flow.family == 6:
             query.high = query.high << 32 | u32(&address)
@@ -58,12 +56,19 @@ cdef class ClientCounter(Sink):
         query.label = <uint32_t>flow.seconds // 86400 << 8 | flow.family
         query.kind = 2 if flow.protocol == TCP else message.cookie.at != 0
         query.hash = _hashed(self.salt, query.high, query.low, query.label)
-        __builtin_prefetch(&self.slots[query.hash & self.mask])
+        self.queued += 1
+        return self.settle() if self.queued == QUEUE else 0
+
+    cdef int settle(self) except -1:
+        cdef size_t i, count = self.queued
+        self.queued = 0
+        for i in range(count):
+            __builtin_prefetch(&self.slots[self.queue[i].hash & self.mask])
+        for i in range(count):
+            self.enter(&self.queue[i])
         return 0
 
-    cdef int settle(self, Waiting* query) except -1:
-        if not query.label:
-            return 0
+    cdef inline int enter(self, const Waiting* query) except -1:
         cdef size_t at = query.hash & self.mask
         cdef Client* slot = &self.slots[at]
         while slot.label and (slot.high != query.high or slot.low != query.low or slot.label != query.label):
@@ -73,10 +78,9 @@ cdef class ClientCounter(Sink):
             slot.high, slot.low, slot.label = query.high, query.low, query.label
             self.used += 1
         slot.queries[query.kind] += 1
-        query.label = 0
         if not slot.queries[query.kind]:
             raise ValueError("one client has over 4 billion queries in a day; split the capture")
-        return self.resize(2 * (self.mask + 1)) if 5 * self.used > 4 * self.mask else 0
+        return self.resize(2 * (self.mask + 1)) if 2 * self.used > self.mask else 0
 
     cdef int resize(self, size_t size) except -1:
         space = mmap.mmap(-1, size * sizeof(Client), mmap.MAP_PRIVATE)
@@ -98,8 +102,7 @@ cdef class ClientCounter(Sink):
         """The counts so far, in no order. Counting then starts again."""
         cdef size_t i, row = 0
         cdef Client* slot
-        for i in range(<size_t>QUEUE):
-            self.settle(&self.queue[i])
+        self.settle()
         result = np.empty((self.used, len(COUNTS)), np.int64)
         cdef int64_t[:, ::1] out = result
         for i in range(self.mask + 1):
