@@ -72,9 +72,10 @@ def verify(condition: object, failure: str) -> None:
 def compare(title: str, contenders: Mapping[str, Callable[[], Figures]], repeats: int = REPEATS) -> dict[str, Figures]:
     """Each contender in turn, again and again, so that a drift in the machine falls on all alike."""
     samples: dict[str, list[Figures]] = {name: [] for name in contenders}
-    for _ in range(repeats):
-        for name, measure in contenders.items():
-            samples[name].append(measure())
+    for repeat in range(repeats):
+        # Every other pass runs backwards, so that nobody always follows the same program.
+        for name in reversed(samples) if repeat % 2 else samples:
+            samples[name].append(contenders[name]())
     medians: dict[str, Figures] = {
         name: {key: statistics.median(run[key] for run in runs) for key in runs[0]} for name, runs in samples.items()
     }
