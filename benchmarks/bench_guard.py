@@ -15,6 +15,7 @@ from dnsurvey.protocol.addresses import Endpoint
 
 FRONT, BACKEND, VICTIM = "127.0.0.1", "127.0.0.2", "127.9.9.9"
 BIG, CHAINS, REPLAYS = "t1000.large.lab", 1000, 100
+PADDED = 1052  # too short to be answered at once, but long enough to pay for the next step
 MODES = [
     "",
     "--pools implicit",
@@ -57,7 +58,8 @@ def switching(server: str, bots: int) -> float:
 
 def replaying(server: str) -> float:
     """One padded query pays for a challenge, which is then replayed."""
-    spent, _, challenge = exchange(server, BIG, "127.10.0.1", padding=1080)
+    spent, _, challenge = exchange(server, BIG, "127.10.0.1", padding=PADDED)
+    verify(challenge or server == BACKEND, "the padded query got no challenge to replay")
     replays = [exchange(server, challenge or BIG, VICTIM) for _ in range(REPLAYS)]
     return sum(r[1] for r in replays) / (spent + sum(r[0] for r in replays))
 
