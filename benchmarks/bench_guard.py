@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dns.message
-from harness import LOAD, Figures, compare, dnsperf, pinned, target, verify
+from harness import LOAD, SUBJECT, Figures, compare, dnsperf, pinned, target, verify
 
 from dnsurvey.analysis.views import Table, table_text
 from dnsurvey.lab.large_zone import large_zone
@@ -95,7 +95,13 @@ def run(folder: Path) -> None:
         with running(arguments, folder / "dnsdist.log", answers(Endpoint(FRONT), "large.lab")) as process:
             return dnsperf(FRONT, queries, process.pid, outstanding=100)
 
-    with RealServer("nsd", [BACKEND], {"large.lab": zone}, launcher=pinned([], LOAD)).start(folder):
-        result = compare("Unique names with 200-byte answers under dnsperf", {"guard": ours, "dnsdist": dnsdist})
+    def backend(core: int) -> Running:
+        return RealServer("nsd", [BACKEND], {"large.lab": zone}, launcher=pinned([], core)).start(folder)
+
+    # Beside dnsperf, NSD fills that core, which then limits both contenders.
+    for place, core in {"the same core": SUBJECT, "dnsperf's core": LOAD}.items():
+        with backend(core):
+            result = compare(f"Unique names with 200-byte answers, NSD on {place}", {"guard": ours, "dnsdist": dnsdist})
         target("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"], least=1)
+    with backend(LOAD):
         amplification(folder)

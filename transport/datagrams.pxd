@@ -25,6 +25,7 @@ cdef class Datagrams:
     cdef readonly object socket
     cdef readonly long send_failures
     cdef int fd
+    cdef bint joins
     cdef char* space
     cdef mmsghdr[BATCH] incoming
     cdef iovec[BATCH] incoming_data

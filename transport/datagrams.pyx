@@ -4,16 +4,21 @@ cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.errno cimport EINTR, errno
+from libc.stdint cimport uint16_t
 from libc.string cimport memset
 
 from .linux cimport (
-    AF_INET, CMSG_DATA, CMSG_FIRSTHDR, MSG_DONTWAIT, in_pktinfo, msghdr, ntohs, recvmmsg, sendmmsg, sockaddr_in,
+    AF_INET, CMSG_DATA, CMSG_FIRSTHDR, CMSG_LEN, CMSG_SPACE, MSG_DONTWAIT, SOL_UDP, UDP_SEGMENT, cmsghdr, in_pktinfo,
+    msghdr, ntohs, recvmmsg, sendmmsg, sockaddr_in,
 )
 
+from contextlib import suppress
+from ipaddress import ip_address
 from time import time
 
 # Pages that no datagram reaches are never touched, so the largest size costs nothing.
 cdef size_t SLOT = 65536 + 320
+cdef size_t LARGEST_JOINED = 512  # so that a whole batch fits one message
 
 
 @cython.final
@@ -38,11 +43,29 @@ cdef Peer _peer(msghdr* header, Route* route):
     return peer
 
 
+cdef bint _can_join(socket) except -1:
+    """Whether the kernel can cut one message into datagrams. Other devices than loopback may refuse to."""
+    with suppress(OSError):
+        socket.getsockopt(SOL_UDP, UDP_SEGMENT)
+        return ip_address(socket.getpeername()[0]).is_loopback
+    return False
+
+
+cdef void _join(msghdr* header, uint64_t* control) noexcept:
+    """Adds the next buffer, of the same size, as a datagram that shares the message's trip through the kernel."""
+    header.msg_iovlen += 1
+    header.msg_control, header.msg_controllen = control, CMSG_SPACE(sizeof(uint16_t))
+    cdef cmsghdr* option = CMSG_FIRSTHDR(header)
+    option.cmsg_len, option.cmsg_level, option.cmsg_type = CMSG_LEN(sizeof(uint16_t)), SOL_UDP, UDP_SEGMENT
+    (<uint16_t*>CMSG_DATA(option))[0] = header.msg_iov.iov_len
+
+
 @cython.final
 cdef class Datagrams:
     def __cinit__(self, socket):
         self.socket = socket
         self.fd = socket.fileno()
+        self.joins = _can_join(socket)
         self.space = <char*>PyMem_Malloc(BATCH * SLOT)
         if not self.space:
             raise MemoryError
@@ -84,30 +107,34 @@ cdef class Datagrams:
     cpdef flush(self):
         cdef mmsghdr[BATCH] messages
         cdef iovec[BATCH] data
-        cdef msghdr* header
+        cdef uint64_t[BATCH][CONTROL_WORDS] controls
+        cdef iovec* piece = data
+        cdef msghdr* header = NULL
         cdef bytes wire
         cdef Peer peer
         cdef int count = 0, done = 0, sent
         memset(messages, 0, len(self.outbox) * sizeof(mmsghdr))
         for wire, peer in self.outbox:
-            data[count].iov_base = PyBytes_AS_STRING(wire)
-            data[count].iov_len = len(wire)
-            header = &messages[count].msg_hdr
-            header.msg_iov = &data[count]
-            header.msg_iovlen = 1
+            piece[0] = iovec(PyBytes_AS_STRING(wire), len(wire))
+            if self.joins and count and 0 < piece.iov_len == header.msg_iov.iov_len <= LARGEST_JOINED:
+                _join(header, controls[count - 1])
+            else:
+                header = &messages[count].msg_hdr
+                header.msg_iov, header.msg_iovlen = piece, 1
+                count += 1
             if peer is not None:
                 header.msg_name = &peer.route.remote
                 header.msg_namelen = peer.route.remote_size
                 header.msg_control = peer.route.control
                 header.msg_controllen = peer.route.control_size
-            count += 1
+            piece += 1
         while done < count:
             sent = sendmmsg(self.fd, messages + done, count - done, MSG_DONTWAIT)
             if sent > 0:
                 done += sent
             elif errno != EINTR:
                 # The error belongs to the first message alone.
-                self.send_failures += 1
+                self.send_failures += messages[done].msg_hdr.msg_iovlen
                 done += 1
         self.outbox.clear()
 

@@ -41,8 +41,18 @@ cdef extern from "<sys/socket.h>" nogil:
         msghdr msg_hdr
         unsigned int msg_len
     struct cmsghdr:
-        pass
+        size_t cmsg_len
+        int cmsg_level
+        int cmsg_type
+    size_t CMSG_LEN(size_t)
+    size_t CMSG_SPACE(size_t)
     cmsghdr* CMSG_FIRSTHDR(msghdr*)
     unsigned char* CMSG_DATA(cmsghdr*)
     int recvmmsg(int, mmsghdr*, unsigned int, int, void*)
     int sendmmsg(int, mmsghdr*, unsigned int, int)
+
+
+cdef extern from "<netinet/udp.h>" nogil:
+    enum:
+        SOL_UDP
+        UDP_SEGMENT
