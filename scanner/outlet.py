@@ -13,13 +13,14 @@ from ..protocol.wire import EDNS_SIZE
 from ..transport.sockets import local_endpoint, udp_socket
 from .plan import Plan, ScanOptions
 from .raw import find_link, frame, packet_socket
+from .ring import Ring
 
 
 class Outlet(NamedTuple):
     sending: socket.socket
     receiving: socket.socket
     template: bytes
-    framed: bool
+    ring: Ring | None = None
 
 
 def query_template(zone: str, edns: bool) -> bytes:
@@ -37,10 +38,11 @@ def open_outlet(plan: Plan, options: ScanOptions) -> Iterator[Outlet]:
         raise DnsurveyError("--gateway-mac needs --interface")
     if not options.interface:
         with udp_socket(Endpoint("0.0.0.0", 0)) as sock:
-            yield Outlet(sock, sock, query, framed=False)
+            yield Outlet(sock, sock, query)
         return
-    with packet_socket(options.interface) as sending:
+    sending, ring = packet_socket(options.interface)
+    with sending:
         sample = map(ipv4_text, plan.order().addresses(0, 256).tolist())
         link = find_link(options.interface, options.gateway_mac, sample)
         with udp_socket(Endpoint(link.address, 0)) as receiving:
-            yield Outlet(sending, receiving, frame(link, local_endpoint(receiving).port, plan.port, query), framed=True)
+            yield Outlet(sending, receiving, frame(link, local_endpoint(receiving).port, plan.port, query), ring)

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..protocol.errors import DnsurveyError, quoted
+from .ring import Ring
 
 _SOL_PACKET, _QDISC_BYPASS = 263, 20
 _ETHERNET = 1
@@ -20,7 +21,7 @@ class Link(NamedTuple):
     gateway_mac: str
 
 
-def packet_socket(interface: str) -> socket.socket:
+def packet_socket(interface: str) -> tuple[socket.socket, Ring]:
     """For sending only: replies come in through an ordinary UDP socket."""
     try:
         sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
@@ -33,10 +34,10 @@ def packet_socket(interface: str) -> socket.socket:
         if failure := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
             raise OSError(failure, "it is down")
         sock.setsockopt(_SOL_PACKET, _QDISC_BYPASS, 1)
+        return sock, Ring(sock)
     except OSError as error:
         sock.close()
         raise DnsurveyError(f"--interface {quoted(interface)}: {error.strerror}") from None
-    return sock
 
 
 def find_link(interface: str, gateway_mac: str | None, targets: Iterable[str]) -> Link:

@@ -74,7 +74,7 @@ class _Scan:
         self._sender = Sender(
             outlet.sending.fileno(),
             outlet.template,
-            outlet.framed,
+            outlet.ring,
             plan.port,
             plan.order(),
             key,

@@ -3,6 +3,7 @@ from collections import Counter
 from ..inputs.address_set import AddressSet
 from ..protocol.probe import ProbeKey
 from .permutation import Permutation
+from .ring import Ring
 
 class Sender:
     position: int
@@ -14,7 +15,7 @@ class Sender:
         self,
         fd: int,
         template: bytes,
-        framed: bool,
+        ring: Ring | None,
         port: int,
         order: Permutation,
         key: ProbeKey,

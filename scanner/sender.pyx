@@ -13,6 +13,7 @@ from ..protocol.probe cimport PROBE_DIGITS, ProbeKey, put_probe
 from ..transport.linux cimport AF_INET, MSG_DONTWAIT, htonl, htons, iovec, mmsghdr, sendmmsg, sockaddr_in
 from .pacing cimport SUBNET_SLOTS, Pacer, admit, set_rates
 from .permutation cimport Permutation, last_at_most
+from .ring cimport Ring
 
 from collections import Counter
 from errno import errorcode
@@ -32,7 +33,7 @@ cdef double FULL_QUEUE_PATIENCE = 1
 
 @cython.final
 cdef class Sender:
-    """`template` is a query with a zero ID, or for a packet socket a frame around one.
+    """`template` is a query with a zero ID, or with a `ring` a frame around one.
 
     A frame's checksums must be right for destination 0.0.0.0 and a label of zero bytes.
     """
@@ -43,6 +44,7 @@ cdef class Sender:
     cdef readonly object failures
     cdef Permutation order
     cdef ProbeKey key
+    cdef Ring ring
     cdef Pacer pacer
     cdef const uint32_t[::1] blocked_firsts
     cdef const uint32_t[::1] blocked_lasts
@@ -61,13 +63,13 @@ cdef class Sender:
     cdef mmsghdr[BATCH] messages
 
     def __init__(
-        self, int fd, bytes template, bint framed, int port, Permutation order not None, ProbeKey key not None,
+        self, int fd, bytes template, Ring ring, int port, Permutation order not None, ProbeKey key not None,
         uint64_t start, uint64_t stop, double rate, double subnet_rate, blocked,
     ):
-        self.query_at = FRAME_HEADERS if framed else 0
+        self.query_at = FRAME_HEADERS if ring else 0
         if not self.query_at + HEADER + 1 + PROBE_DIGITS < len(template) <= SLOT:
             raise ValueError("the template is no probe")
-        self.fd, self.order, self.key = fd, order, key
+        self.fd, self.ring, self.order, self.key = fd, ring, order, key
         self.position = self.built = start
         self.stop = min(stop, order.size)
         self.failures = Counter()
@@ -76,16 +78,16 @@ cdef class Sender:
         self.pacer.subnet_due = <double*>PyMem_Calloc(SUBNET_SLOTS, sizeof(double))
         if not self.pacer.subnet_due:
             raise MemoryError
-        if framed:
+        if ring:
             self.ip_sum = 0xFFFF - int.from_bytes(template[IP_CHECKSUM:IP_CHECKSUM + 2])
             self.udp_sum = 0xFFFF - int.from_bytes(template[UDP_CHECKSUM:UDP_CHECKSUM + 2])
         cdef int i
         for i in range(BATCH):
             memcpy(self.packets[i], <char*>template, len(template))
             self.data[i] = iovec(&self.packets[i][0], len(template))
-            self.messages[i].msg_hdr.msg_iov = &self.data[i]
-            self.messages[i].msg_hdr.msg_iovlen = 1
-            if not framed:
+            if not ring:
+                self.messages[i].msg_hdr.msg_iov = &self.data[i]
+                self.messages[i].msg_hdr.msg_iovlen = 1
                 self.destinations[i].sin_family = AF_INET
                 self.destinations[i].sin_port = htons(port)
                 self.messages[i].msg_hdr.msg_name = &self.destinations[i]
@@ -108,7 +110,10 @@ cdef class Sender:
         cdef int sent, error
         while self.done < self.count:
             with nogil:
-                sent = sendmmsg(self.fd, self.messages + self.done, self.count - self.done, MSG_DONTWAIT)
+                if self.ring is None:
+                    sent = sendmmsg(self.fd, self.messages + self.done, self.count - self.done, MSG_DONTWAIT)
+                else:
+                    sent = self.ring.send(self.data + self.done, self.count - self.done)
                 error = errno
             if sent > 0:
                 self.done += sent

@@ -49,6 +49,7 @@ cdef extern from "<sys/socket.h>" nogil:
     cmsghdr* CMSG_FIRSTHDR(msghdr*)
     unsigned char* CMSG_DATA(cmsghdr*)
     int recvmmsg(int, mmsghdr*, unsigned int, int, void*)
+    ssize_t send(int, const void*, size_t, int)
     int sendmmsg(int, mmsghdr*, unsigned int, int)
 
 

@@ -1,11 +1,13 @@
 """`scan --interface`, over a veth pair into a namespace that owns the targets."""
 
 import signal
+import subprocess
 
 import pytest
 
 from dnsurvey.lab.far_side import FAR_MAC, NEAR, NEAR_ADDRESS, far_side
-from dnsurvey.lab.programs import own_server, wait_until
+from dnsurvey.lab.programs import installed, own_server, wait_until
+from dnsurvey.protocol.addresses import ipv4_text
 from support.commands import exported, refusal, run, run_json, sql, started
 
 
@@ -41,6 +43,20 @@ def test_resume_after_a_kill(arrived, db):
         process.send_signal(signal.SIGKILL)
     run(*arguments, "--resume")
     assert len({row[1] for row in arrived()}) == 6000 and len(arrived()) <= 8000
+
+
+def test_a_refused_frame_is_sent_again_or_counted(arrived, db):
+    arguments = scan(db, "--interface", NEAR, "--max-targets", 9000, "--rate", 20000, "--cooldown", 0.5)
+    targets = run(*arguments, "--dry-run").stdout.split()
+    rules = f"ip daddr {targets[4500]} drop; udp dport 53 numgen inc mod 97 0 drop"
+    table = f"table netdev busy {{ chain out {{ type filter hook egress device {NEAR} priority 0; {rules}; }}; }}"
+    subprocess.run([installed("nft"), table], check=True)
+    try:
+        counters = run_json(*arguments)["counters"]
+    finally:
+        subprocess.run([installed("nft"), "delete table netdev busy"], check=True)
+    assert (counters["sent"], counters["send_failures_ENOBUFS"]) == (8999, 1)
+    assert [ipv4_text(row[1]) for row in arrived()] == targets[:4500] + targets[4501:]
 
 
 def test_mistakes(arrived, db):

@@ -27,7 +27,7 @@ def sending_times(addresses, rate, subnet_rate):
     order = Permutation(AddressSet.of([(0x7F100000, 0x7F100000 + addresses - 1)]), 1)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         template, key = query_template("probe.example", True), ProbeKey(bytes(16))
-        sender = Sender(sock.fileno(), template, False, PORT, order, key, 0, 8000, rate, subnet_rate, AddressSet())
+        sender = Sender(sock.fileno(), template, None, PORT, order, key, 0, 8000, rate, subnet_rate, AddressSet())
         now, times = 1.0, []
         while not sender.finished:
             wait = sender.send_due(now)
