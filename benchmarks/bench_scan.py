@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from harness import CORES, LOAD, SUBJECT, Figures, compare, compiled, pinned, target, timed, verify
+from harness import CORES, LOAD, REPEATS, SUBJECT, Figures, compare, compiled, pinned, target, timed, verify
 
 from dnsurvey.lab.far_side import FAR_MAC, NEAR, FarSide, far_side
 from dnsurvey.lab.programs import DNSURVEY, own_server
@@ -29,6 +29,8 @@ def arrival_rate(far: FarSide, command: Sequence[object], least: int = COUNT) ->
         while process.poll() is None and time.monotonic() < deadline:
             if 0.05 * COUNT < (seen := far.frames() - base) < 0.95 * COUNT:
                 marks.append((time.monotonic(), seen))
+            elif seen >= COUNT:  # masscan may never exit
+                deadline = min(deadline, time.monotonic() + 1)
             time.sleep(0.005)
         process.kill()
     os.sched_setaffinity(0, CORES)
@@ -80,6 +82,7 @@ def run(folder: Path) -> None:
                 "scan": lambda: arrival_rate(far, scan(folder, *unlimited)),
                 "bare sendmmsg": lambda: arrival_rate(far, [bare, COUNT, len(payload)]),
             },
+            3 * REPEATS,  # single runs differ by a quarter
         )
         rates = {name: figures["probes/s"] for name, figures in result.items()}
         target("scan --interface / ZMap", rates["scan --interface"] / rates["ZMap"], least=1.5)
