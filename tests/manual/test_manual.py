@@ -15,11 +15,11 @@ from scapy.layers.inet import IP, UDP
 
 from dnsurvey.cli.main import app
 from dnsurvey.lab.internet import internet
-from dnsurvey.lab.layout import Layout
+from dnsurvey.lab.layout import SIMULATED_RESOLVERS, Layout
 from dnsurvey.lab.programs import DNSURVEY, wait_until
 from dnsurvey.lab.traffic import write_capture
 from support import captures
-from support.commands import ROOT, run, saved, started
+from support.commands import ROOT, run, run_json, saved, started
 from support.forked import forked
 
 PAGES = [ROOT / f"docs/{name}.md" for name in ("survey", "channels", "dpar")]
@@ -53,8 +53,9 @@ def write_inputs(folder, lab):
 
 
 def in_the_lab(line, lab):
-    line = line.replace("0.0.0.0/0", "127.16.0.0/25").replace("192.0.2.", "127.0.8.")
+    line = line.replace("0.0.0.0/0", SIMULATED_RESOLVERS).replace("192.0.2.", "127.0.8.")
     line = line.replace("resolver 127.0.0.1", "resolver 127.0.2.1")
+    line = line.replace("0.1%", "20%")  # enough to meet some of the lab's open resolvers
     words = shlex.split(line.replace("/usr/share/dns/root.key", str(lab.hosting.trust_anchor)))[1:]
     if words[0] == "scan":
         words += ["--allow-reserved", "--cooldown", "0.3", *["--dry-run"] * ("--interface" in words)]
@@ -87,6 +88,7 @@ def test_every_command_shown_works(tmp_path, monkeypatch):
                     assert server.exitcode == 0
             else:
                 run(*words)
+    assert run_json("pools", "--db", "survey.db")["open_resolvers"] > 0
     for block in blocks("python"):
         exec(block)
 
