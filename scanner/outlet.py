@@ -17,8 +17,7 @@ from .ring import Ring
 
 
 class Outlet(NamedTuple):
-    sending: socket.socket
-    receiving: socket.socket
+    udp: socket.socket  # receives, and also sends unless there is a ring
     template: bytes
     ring: Ring | None = None
 
@@ -38,11 +37,11 @@ def open_outlet(plan: Plan, options: ScanOptions) -> Iterator[Outlet]:
         raise DnsurveyError("--gateway-mac needs --interface")
     if not options.interface:
         with udp_socket(Endpoint("0.0.0.0", 0)) as sock:
-            yield Outlet(sock, sock, query)
+            yield Outlet(sock, query)
         return
     sending, ring = packet_socket(options.interface)
     with sending:
         sample = map(ipv4_text, plan.order().addresses(0, 256).tolist())
         link = find_link(options.interface, options.gateway_mac, sample)
         with udp_socket(Endpoint(link.address, 0)) as receiving:
-            yield Outlet(sending, receiving, frame(link, local_endpoint(receiving).port, plan.port, query), ring)
+            yield Outlet(receiving, frame(link, local_endpoint(receiving).port, plan.port, query), ring)

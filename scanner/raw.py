@@ -10,7 +10,6 @@ from typing import NamedTuple
 from ..protocol.errors import DnsurveyError, quoted
 from .ring import Ring
 
-_SOL_PACKET, _QDISC_BYPASS = 263, 20
 _ETHERNET = 1
 _NOWHERE = "0.0.0.0"
 
@@ -33,7 +32,6 @@ def packet_socket(interface: str) -> tuple[socket.socket, Ring]:
             raise OSError(errno.EINVAL, "it is not an Ethernet interface")
         if failure := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
             raise OSError(failure, "it is down")
-        sock.setsockopt(_SOL_PACKET, _QDISC_BYPASS, 1)
         return sock, Ring(sock)
     except OSError as error:
         sock.close()

@@ -14,6 +14,7 @@ import struct
 
 cdef extern from "<linux/if_packet.h>" nogil:
     enum:
+        PACKET_QDISC_BYPASS
         PACKET_TX_RING
         PACKET_VERSION
         PACKET_VNET_HDR
@@ -47,6 +48,7 @@ cdef struct Slot:
 @cython.final
 cdef class Ring:
     def __init__(self, sock):
+        sock.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, 1)
         sock.setsockopt(SOL_PACKET, PACKET_VERSION, TPACKET_V2)
         sock.setsockopt(SOL_PACKET, PACKET_VNET_HDR, 1)
         sock.setsockopt(SOL_PACKET, PACKET_TX_RING, struct.pack("4I", SLOTS * SLOT_SIZE // 32, 32, SLOT_SIZE, SLOTS))

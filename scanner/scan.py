@@ -66,13 +66,13 @@ class _Scan:
     def __init__(self, plan: Plan, outlet: Outlet) -> None:
         self.id = 0
         self._plan = plan
-        self._socket = outlet.receiving
-        self._datagrams = Datagrams(outlet.receiving)
+        self._socket = outlet.udp
+        self._datagrams = Datagrams(outlet.udp)
         self._blocked = plan.blocklist.ipv4
         key = ProbeKey(plan.key)
         self._receiver = Receiver(key, name_to_wire(plan.zone))
         self._sender = Sender(
-            outlet.sending.fileno(),
+            outlet.udp.fileno(),
             outlet.template,
             outlet.ring,
             plan.port,
