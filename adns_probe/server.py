@@ -10,7 +10,7 @@ from pathlib import Path
 from ..db.runs import begin_run, lasting_secret
 from ..db.schema import arrivals
 from ..db.store import Database
-from ..db.writer import BackgroundWriter, Harvest
+from ..db.writer import BackgroundWriter, Batch
 from ..protocol.addresses import Endpoint, parse_address
 from ..protocol.names import normal_name, probe_zone
 from ..protocol.rule import MAX_CHAIN
@@ -50,7 +50,7 @@ def serve(
             responder = Responder(zone, lasting_secret(connection, "challenge"), max_chain)
             run_id = begin_run(connection, "serve", parameters)
         with BackgroundWriter(
-            database, run_id, arrivals, COLUMNS, lambda: Harvest(responder.take(), listeners.losses())
+            database, run_id, arrivals, COLUMNS, lambda: Batch(responder.take(), listeners.losses())
         ) as writer:
             asyncio.run(_answer(name, listeners, responder))
         losses = {**listeners.losses(), "rows_dropped": writer.dropped}

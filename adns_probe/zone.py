@@ -7,8 +7,8 @@ from functools import cached_property
 
 import dns.rdatatype as types
 
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import pack
-from ..protocol.errors import DnsurveyError
 from ..protocol.names import name_to_wire
 
 TTL = 3600

@@ -1,6 +1,6 @@
 """The Python API: what the commands compute, as Polars data frames and Matplotlib figures."""
 
-from ..protocol.errors import DnsurveyError
+from ..base.errors import DnsurveyError
 from .measurements import channels, landscape, pools, prefixes, table
 from .result import Result
 from .simulations import simulate_chains, simulate_delay, simulate_latency, simulate_rounds

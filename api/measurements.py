@@ -12,9 +12,9 @@ from ..analysis.channels.view import channels_section
 from ..analysis.dpar.landscape import analyse_landscape
 from ..analysis.dpar.landscape_view import landscape_section
 from ..analysis.dpar.prefixes import analyse_prefixes, prefixes_section
-from ..analysis.pools import analyse_pools
-from ..analysis.pools_view import pools_section
-from ..analysis.tables import table_frames
+from ..analysis.report.exports import table_frames
+from ..analysis.survey.pools import analyse_pools
+from ..analysis.survey.view import pools_section
 from ..db.store import Database
 from ..inputs.as_table import read_as_table
 from .result import File, Result, two_columns

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from ..analysis.views import Section, section_text
+from ..analysis.report.views import Section, section_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

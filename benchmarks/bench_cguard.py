@@ -10,8 +10,8 @@ from bench_channels import write_zones
 from harness import REPEATS, SUBJECT, Figures, compare, dnsperf, peak_megabytes, pinned, target
 
 from dnsurvey.lab.layout import root_hints
-from dnsurvey.lab.programs import Running, own_server
-from dnsurvey.lab.real_resolvers import RealResolver
+from dnsurvey.lab.machine.programs import Running, own_server
+from dnsurvey.lab.real.resolvers import RealResolver
 
 # Many short turns, because a machine's speed drifts by more than the 5% that is looked for.
 TURNS, NAMES = 5 * REPEATS, 500

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from harness import CORES, REPEATS, Figures, compare, target, timed, verify
 
-from dnsurvey.lab.hierarchy import soa
 from dnsurvey.lab.layout import ROOT, TLD, root_hints
-from dnsurvey.lab.programs import DNSURVEY
-from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.lab.machine.programs import DNSURVEY
+from dnsurvey.lab.real.servers import RealServer
+from dnsurvey.lab.simulated.root_and_tlds import soa
 
 DOMAINS, PROVIDERS = 15_000, 50
 

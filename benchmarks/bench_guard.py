@@ -7,11 +7,11 @@ from pathlib import Path
 import dns.message
 from harness import LOAD, SUBJECT, Figures, compare, dnsperf, pinned, target, verify
 
-from dnsurvey.analysis.views import Table, table_text
-from dnsurvey.lab.large_zone import large_zone
-from dnsurvey.lab.programs import Running, answers, own_server, running
-from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.analysis.report.views import Table, table_text
+from dnsurvey.lab.machine.programs import Running, answers, own_server, running
+from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.protocol.addresses import Endpoint
+from support.large_zone import large_zone
 
 FRONT, BACKEND, VICTIM = "127.0.0.1", "127.0.0.2", "127.9.9.9"
 BIG, CHAINS, REPLAYS = "t1000.large.lab", 1000, 100

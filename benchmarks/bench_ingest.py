@@ -10,8 +10,8 @@ import numpy as np
 from harness import CORES, Figures, compare, target, timed, verify
 from isal import igzip
 
-from dnsurvey.lab.programs import DNSURVEY
-from dnsurvey.lab.traffic import PCAP_HEADER, START, pcap_record, query_frame
+from dnsurvey.lab.dpar.captures import PCAP_HEADER, START, pcap_record, query_frame
+from dnsurvey.lab.machine.programs import DNSURVEY
 
 PACKETS, CLIENTS, FILES = 20_000_000, 200_000, 8
 TSHARK_PACKETS = 250_000  # it slows down as it goes, so a short file favours it

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from harness import Figures, compare, target, timed, verify
 
-from dnsurvey.analysis.dpar.counting import Counted, File
-from dnsurvey.analysis.dpar.ledger import Ledger
 from dnsurvey.db.store import Database
+from dnsurvey.ingest.counting import Counted, File
+from dnsurvey.ingest.ledger import Ledger
 from dnsurvey.inputs.captures.reader import Capture
 from dnsurvey.inputs.captures.sinks import COUNTS
-from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.lab.machine.programs import DNSURVEY
 
 SUBNETS, CLIENTS = 2_900_000, 15_000_000
 

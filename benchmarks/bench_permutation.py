@@ -7,7 +7,7 @@ import numpy as np
 from harness import CORES, Figures, compare, compiled, target, timed, verify
 
 from dnsurvey.inputs.blocklist import read_blocklist
-from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.lab.machine.programs import DNSURVEY
 
 
 def run(folder: Path) -> None:

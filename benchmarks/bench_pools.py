@@ -12,11 +12,11 @@ from dnsurvey.db.bulk import insert_flat
 from dnsurvey.db.runs import begin_run, update_run
 from dnsurvey.db.schema import arrivals, replies
 from dnsurvey.db.store import Database
-from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.lab.machine.programs import DNSURVEY
 from dnsurvey.protocol.addresses import ipv4_text
 from dnsurvey.protocol.outcomes import Arrival, Reply
 from dnsurvey.protocol.probe import ProbeKey
-from dnsurvey.scanner.plan import ScanOptions, make_plan
+from dnsurvey.scanner.survey.plan import ScanOptions, make_plan
 
 RESOLVERS, SOURCES, POOLS, POOL_SIZE = 10_300_000, 85_000, 660, 8
 LENGTHS = np.diff([0, 76.2, 81.0, 84.1, 86.4, 88.2, 90.4, 91.5, 100]) / 100  # the paper's Table 1

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from harness import Figures, compare, compiled, dnsperf, pinned, target, verify
 
-from dnsurvey.lab.hierarchy import soa
-from dnsurvey.lab.programs import own_server, running
-from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.lab.machine.programs import own_server, running
+from dnsurvey.lab.real.servers import RealServer
+from dnsurvey.lab.simulated.root_and_tlds import soa
 from dnsurvey.protocol.probe import ProbeKey
 
 ADDRESS = "127.0.0.1"

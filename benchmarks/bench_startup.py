@@ -5,7 +5,7 @@ from pathlib import Path
 
 from harness import compare, target, timed
 
-from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.lab.machine.programs import DNSURVEY
 
 
 def run(_: Path) -> None:

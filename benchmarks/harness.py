@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dnsurvey.analysis.views import Table, table_text
+from dnsurvey.analysis.report.views import Table, table_text
 
 REPEATS = int(os.environ.get("REPEATS", 5))
 CORES = sorted(os.sched_getaffinity(0))

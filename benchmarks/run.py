@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from dnsurvey.lab.namespace import enter_namespace, ways_out
+from dnsurvey.lab.machine.namespace import enter_namespace, ways_out
 
 NAMES = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
 
@@ -17,6 +17,7 @@ def main() -> None:
         sys.exit(f"no benchmark {min(unknown)}; there are: {' '.join(NAMES)}")
     if not enter_namespace() or ways_out():
         sys.exit("the benchmarks need a private network namespace")
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for its `support`
     warnings.filterwarnings("ignore", "DSA is deprecated")
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     print(f"Lab results on {importlib.import_module('harness').hardware()}")

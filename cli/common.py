@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 from typer.core import TyperCommand
 
-from ..analysis.views import Section, section_text
+from ..analysis.report.views import Section, section_text
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
-from ..protocol.errors import DnsurveyError
 
 if TYPE_CHECKING:
     from ..inputs.as_table import AsTable
@@ -118,7 +118,7 @@ def command(app: typer.Typer, example: str) -> Callable[[F], F]:
 
 def show(as_json: bool, data: Mapping[str, Any], section: Section, figure: Path | None = None) -> None:
     if figure:
-        from ..analysis.drawing import save_pictures
+        from ..analysis.report.drawing import save_pictures
 
         save_pictures(section.pictures, figure)
     print(json.dumps(data, indent=2) if as_json else section_text(section))
@@ -144,6 +144,6 @@ def resolver_or_default(text: str | None) -> Endpoint:
 
 def isolate() -> bool:
     """Before the lab is imported: NumPy starts threads, and a process with threads cannot unshare."""
-    from ..lab.namespace import enter_namespace
+    from ..lab.machine.namespace import enter_namespace
 
     return enter_namespace()

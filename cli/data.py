@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.views import section_text
+from ..analysis.report.views import section_text
+from ..base.errors import DnsurveyError
 from ..lab.layout import Layout
-from ..protocol.errors import DnsurveyError
 from . import common
 from .common import DEFAULT_DB, Asn, Db, command
 
@@ -35,7 +35,7 @@ def report(
     exclude_source: common.Excluded = None,
 ) -> None:
     """Write one self-contained HTML report."""
-    from ..analysis.report import write_report
+    from ..analysis.report.page import write_report
     from ..db.store import Database
 
     with Database(db) as database:
@@ -67,7 +67,7 @@ def export(
     round_id: common.Round = None,
 ) -> None:
     """Write one table as CSV, JSON lines or Parquet."""
-    from ..analysis.tables import table_frames
+    from ..analysis.report.exports import table_frames
     from ..db.frames import write_frames
     from ..db.output import whole_file
     from ..db.store import Database

@@ -6,9 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint, parse_network
 from ..protocol.channels import channel_order
-from ..protocol.errors import DnsurveyError
 from . import common
 from .common import Listen, command
 

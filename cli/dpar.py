@@ -11,10 +11,10 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.views import Section, Table, printable
+from ..analysis.report.views import Section, Table, printable
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import parse_address, parse_network
 from ..protocol.dpar import MEANING, SUBNETS, Record
-from ..protocol.errors import DnsurveyError
 from . import common
 from .common import DEFAULT_DB, Asn, Db, Excluded, Figure, Json, Resolver, command
 
@@ -42,10 +42,10 @@ def ingest(
 ) -> None:
     """Count each client's queries in captures. Running it again resumes."""
     from ..analysis.dpar import accounts
-    from ..analysis.dpar import ingest as ingesting
-    from ..analysis.dpar.counting import TRANSPORTS
+    from ..db.schema import TRANSPORTS
+    from ..ingest.run import ingest as run_ingest
 
-    result = ingesting.ingest(paths, db, port, source, jobs or os.cpu_count() or 1, scheduler)
+    result = run_ingest(paths, db, port, source, jobs or os.cpu_count() or 1, scheduler)
     queries = ", ".join(f"{result.queries[kind]:,} {kind}" for kind in TRANSPORTS)
     section = Section(
         "Ingest",

@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.views import printable
-from ..protocol.errors import DnsurveyError, IncompleteError
-from ..protocol.version import VERSION
+from ..analysis.report.views import printable
+from ..base.errors import DnsurveyError, IncompleteError
+from ..base.version import VERSION
 from . import channels, data, defences, dpar, simulate, survey
 from .common import group
 

@@ -90,6 +90,6 @@ def latency(
 def poisoning(seed: common.Seed = 1, as_json: Json = False) -> None:
     """Race a weakened resolver inside the lab, with and without CGuard."""
     isolated = common.isolate()
-    from ..lab.race import run_races
+    from ..lab.cguard.poisoning_race import run_races
 
     common.show(as_json, *run_races(Layout(seed=seed, isolated=isolated)))

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.views import Section, Table, printable
-from ..protocol.errors import IncompleteError
+from ..analysis.report.views import Section, Table, printable
+from ..base.errors import IncompleteError
 from . import common
 from .common import DEFAULT_DB, AllowReserved, Asn, Blocklists, Db, Json, Listen, Resolver, command
 
@@ -45,7 +45,7 @@ def serve(
 @command(app, "doctor probe.example --resolver 127.0.0.1 --db server.db")
 def doctor(zone: Zone, resolver: Resolver = None, db: Db = DEFAULT_DB) -> None:
     """Check the delegation and one whole chain before a scan."""
-    from ..scanner.doctor import examine
+    from ..scanner.survey.doctor import examine
 
     healthy = True
     for check in examine(zone, common.resolver_or_default(resolver), db):
@@ -90,7 +90,7 @@ def scan(
     as_json: Json = False,
 ) -> None:
     """Send one probe to each target, and store the replies."""
-    from ..scanner.plan import ScanOptions, make_plan
+    from ..scanner.survey.plan import ScanOptions, make_plan
 
     options = ScanOptions(
         zone=zone,
@@ -114,7 +114,7 @@ def scan(
     if dry_run:
         sys.stdout.buffer.writelines(plan.remaining())
         return
-    from ..scanner.scan import run_scan
+    from ..scanner.survey.scan import run_scan
 
     summary = run_scan(plan, options, db)
     state = "finished" if summary.finished else "interrupted; continue it with --resume"
@@ -141,8 +141,8 @@ def pools(
     as_json: Json = False,
 ) -> None:
     """Derive open resolvers, pools and chain lengths."""
-    from ..analysis.pools import analyse_pools
-    from ..analysis.pools_view import pools_section
+    from ..analysis.survey.pools import analyse_pools
+    from ..analysis.survey.view import pools_section
     from ..db.store import Database
 
     with Database(db) as database:

@@ -8,11 +8,13 @@ from typing import IO, Any
 import polars as pl
 from sqlalchemy import Boolean, Connection, Float, Integer, LargeBinary, Select
 
+Frames = Iterator[pl.DataFrame]
+
 _CHUNK = 50_000
 _TYPES = {Boolean: pl.Boolean, Integer: pl.Int64, Float: pl.Float64, LargeBinary: pl.Binary}
 
 
-def frames_of(connection: Connection, statement: Select[Any]) -> Iterator[pl.DataFrame]:
+def frames_of(connection: Connection, statement: Select[Any]) -> Frames:
     """At least one frame, so that an empty result keeps its columns."""
     schema = {column.name: _TYPES.get(type(column.type), pl.String) for column in statement.selected_columns}
     result = connection.execute(statement)
@@ -21,6 +23,12 @@ def frames_of(connection: Connection, statement: Select[Any]) -> Iterator[pl.Dat
         yield pl.DataFrame(list(zip(*rows, strict=True)), schema, orient="col")
         if len(rows) < _CHUNK:
             return
+
+
+def dotted(column: str) -> pl.Expr:
+    """A column of IPv4 numbers as text."""
+    octets = [(pl.col(column) // 2**shift % 256).cast(pl.String) for shift in (24, 16, 8, 0)]
+    return pl.concat_str(octets, separator=".").alias(column)
 
 
 def write_frames(frames: Iterable[pl.DataFrame], kind: str, output: IO[bytes]) -> None:

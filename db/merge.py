@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, select
 
-from ..protocol.errors import InputError
+from ..base.errors import InputError
 from .schema import arrivals, captures, clients, domains, replies, rounds, runs, scan_targets, scans, servers, tallies
 from .store import Database, driver_of
 

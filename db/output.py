@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from ..protocol.errors import InputError
+from ..base.errors import InputError
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
-from ..protocol.errors import DnsurveyError
+from ..base.errors import DnsurveyError
 from .schema import rounds
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import Connection, select
 from sqlalchemy.dialects.sqlite import insert
 
-from ..protocol.version import VERSION
+from ..base.version import VERSION
 from .schema import runs, secrets
 
 

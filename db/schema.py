@@ -197,6 +197,8 @@ tallies = Table(
     UniqueConstraint("run_id", "source", "day"),
 )
 
+TRANSPORTS = ("udp", "cookie", "tcp")  # the counts that `clients` keeps
+
 # An IPv4 address is `high` alone; an IPv6 address is two signed halves.
 clients = Table(
     "clients",

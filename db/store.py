@@ -10,7 +10,7 @@ from typing import Self
 
 from sqlalchemy import Connection, NullPool, create_engine, exc
 
-from ..protocol.errors import InputError
+from ..base.errors import InputError
 from .schema import APPLICATION_ID, REVISION, metadata
 
 LOCK_PATIENCE = 10.0

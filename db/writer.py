@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 from sqlalchemy import Executable, Table
 
-from ..protocol.errors import IncompleteError
+from ..base.errors import IncompleteError
 from .bulk import insert_flat
 from .runs import update_run
 from .store import LOCK_PATIENCE, Database, DatabaseError
@@ -19,7 +19,7 @@ INTERVAL = 0.1
 BACKLOG_ROWS = 200_000  # about 100 MB
 
 
-class Harvest(NamedTuple):
+class Batch(NamedTuple):
     values: list[object]  # new rows, flat
     counters: Mapping[str, int]
     checkpoint: Executable | None = None  # commits together with the rows
@@ -34,7 +34,7 @@ class BackgroundWriter:
         run_id: int,
         table: Table,
         columns: Sequence[str],
-        collect: Callable[[], Harvest],
+        collect: Callable[[], Batch],
     ) -> None:
         self.stored = 0
         self.dropped = 0

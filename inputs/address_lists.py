@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ..base.errors import DnsurveyError, InputError, quoted
 from ..protocol.addresses import pack
-from ..protocol.errors import DnsurveyError, InputError, quoted
 from .address_set import AddressSet
 from .text import lines
 

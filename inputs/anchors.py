@@ -10,7 +10,7 @@ import dns.rrset
 import dns.zonefile
 from dns.rdatatype import AAAA, DNSKEY, DS, A
 
-from ..protocol.errors import InputError
+from ..base.errors import InputError
 from .text import lines
 
 Anchors = dict[dns.name.Name, list[dns.rdata.Rdata]]

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pyasn.pyasn_radix import Radix  # pyright: ignore[reportMissingImports]
 
+from ..base.errors import DnsurveyError, InputError, quoted
 from ..protocol.addresses import ipv4_text, unpack
-from ..protocol.errors import DnsurveyError, InputError, quoted
 from .address_lists import Range, parse_range
 from .text import Rows, readable
 

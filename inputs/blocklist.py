@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..base.errors import InputError
 from ..protocol.addresses import pack
-from ..protocol.errors import InputError
 from .address_lists import Range, note_ipv6, parse_range, read_ranges
 from .address_set import AddressSet
 

@@ -14,7 +14,7 @@ from typing import IO, Any
 import zstandard
 from isal import igzip_lib
 
-from ..protocol.errors import InputError
+from ..base.errors import InputError
 
 STDIN = Path("-")
 MAX_WINDOW = 1 << 28  # memory that a decompressor may ask for; `xz -9` needs a quarter of it

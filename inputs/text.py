@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..protocol.errors import InputError, quoted
+from ..base.errors import InputError, quoted
 from .compression import Unpacked
 
 log = logging.getLogger(__name__)

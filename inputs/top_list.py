@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..protocol.errors import DnsurveyError, InputError, quoted
+from ..base.errors import DnsurveyError, InputError, quoted
 from ..protocol.names import normal_name
 from .text import Rows, is_legacy
 

@@ -9,7 +9,7 @@ from typing import Literal
 
 import polars as pl
 
-from ..protocol.errors import InputError, quoted
+from ..base.errors import InputError, quoted
 from .text import lines, split
 
 Kind = Literal["time", "number", "text", "texts", "numbers"]

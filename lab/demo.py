@@ -12,20 +12,20 @@ from typing import Any
 from sqlalchemy import select
 
 from ..analysis.channels.verdicts import DAY
-from ..analysis.report import write_report
-from ..analysis.views import Section, Table, percent
+from ..analysis.report.page import write_report
+from ..analysis.report.views import Section, Table, percent
+from ..base.errors import DnsurveyError
 from ..db.schema import scans
 from ..db.store import Database
 from ..inputs.as_table import read_as_table
-from ..protocol.errors import DnsurveyError
 from ..scanner.channels.measure import MeasureOptions, measure
-from .domains import ROUND_DAYS
-from .hosting import Hosting
+from .channels.domains import ROUND_DAYS
+from .channels.name_servers import NameServers
+from .dpar.captures import make_clients, true_landscape, write_tree
 from .internet import Internet, internet
 from .layout import REAL_RESOLVERS, SIMULATED_RESOLVERS, Layout
-from .population import OPEN, true_pools, true_summary
-from .programs import DNSURVEY, wait_until
-from .traffic import make_clients, true_landscape, write_tree
+from .machine.programs import DNSURVEY, wait_until
+from .survey.population import OPEN, true_pools, true_summary
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ def run_demo(out: Path, layout: Layout) -> tuple[Section, bool]:
         f"{wrong} results differ from the ground truth." if wrong else "Everything equals the ground truth."
     )
     if layout.loss:
-        findings.append(f"The lab dropped {lab.stations.dropped:,} packets on purpose, so some hosts were missed.")
+        findings.append(f"The lab dropped {lab.network.dropped:,} packets on purpose, so some hosts were missed.")
     findings.append(f"Report: {report}")
     tables = [Table(title, ("", "Found", "True", "Same"), rows) for title, rows in parts.items()]
     return Section("Demo", findings, tables), not wrong
@@ -115,7 +115,7 @@ def _survey(lab: Internet) -> Iterator[Row]:
         def settled() -> bool:
             with database.read() as connection:
                 sent = connection.execute(select(scans.c.position >= scans.c.size)).scalar()
-            return scan.poll() is not None or bool(sent and lab.stations.idle)
+            return scan.poll() is not None or bool(sent and lab.network.idle)
 
         # How long the simulated hosts need depends on the machine, so the lab ends the wait for replies.
         wait_until(settled, 120)
@@ -164,8 +164,8 @@ def _channels(lab: Internet) -> Iterator[Row]:
     )
     options = MeasureOptions(
         lab.top_list,
-        root_hints=lab.hosting.root_hints,
-        trust_anchor=lab.hosting.trust_anchor,
+        root_hints=lab.name_servers.root_hints,
+        trust_anchor=lab.name_servers.trust_anchor,
         rate=0,
         concurrency=30,
         timeout=0.3,
@@ -174,7 +174,7 @@ def _channels(lab: Internet) -> Iterator[Row]:
         allow_reserved=True,
         vantage="lab",
     )
-    measure_rounds(options, lab.db, lab.hosting)
+    measure_rounds(options, lab.db, lab.name_servers)
     found = {row["domain"]: row for row in _exported(lab, "domains")}
     true = {entry.name: entry.truth() for entry in lab.listed}
     for key in next(iter(true.values())):
@@ -187,10 +187,10 @@ def _channels(lab: Internet) -> Iterator[Row]:
         )
 
 
-def measure_rounds(options: MeasureOptions, db: Path, hosting: Hosting) -> None:
+def measure_rounds(options: MeasureOptions, db: Path, name_servers: NameServers) -> None:
     """As if over the last four weeks."""
-    for hosting.day in ROUND_DAYS:
-        measure(options, db, lambda: time.time() - (ROUND_DAYS[-1] - hosting.day) * DAY)
+    for name_servers.day in ROUND_DAYS:
+        measure(options, db, lambda: time.time() - (ROUND_DAYS[-1] - name_servers.day) * DAY)
 
 
 def _landscape(lab: Internet) -> Iterator[Row]:

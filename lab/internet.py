@@ -6,17 +6,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
-from ..protocol.errors import DnsurveyError
-from .domains import Listed, list_text, make_domains, make_list
-from .hosting import Hosting, hosted
-from .hosts import Hosts
+from .channels.domains import Listed, list_text, make_domains, make_list
+from .channels.name_servers import NameServers, hosted
 from .layout import PROBE_SERVER, PROBE_ZONE, Layout
-from .namespace import has_ipv6
-from .population import Host, as_table_text, make_population
-from .programs import installed, own_server
-from .real_resolvers import CAST, RealResolver
-from .stations import Stations
+from .machine.namespace import has_ipv6
+from .machine.programs import installed, own_server
+from .real.resolvers import CAST, RealResolver
+from .simulated.network import SimulatedNetwork
+from .survey.population import Host, as_table_text, make_population
+from .survey.simulated_hosts import SimulatedHosts
 
 log = logging.getLogger(__name__)
 
@@ -28,10 +28,10 @@ class Internet:
     layout: Layout
     folder: Path
     db: Path
-    stations: Stations
+    network: SimulatedNetwork
     hosts: list[Host]
     real: dict[str, RealResolver]
-    hosting: Hosting
+    name_servers: NameServers
     listed: list[Listed]
 
     @property
@@ -54,15 +54,15 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
     folder.mkdir(parents=True, exist_ok=True)
     server = Endpoint(PROBE_SERVER, layout.port)
     with contextlib.ExitStack() as stack:
-        stations = stack.enter_context(Stations(seed=layout.seed))
+        network = stack.enter_context(SimulatedNetwork(seed=layout.seed))
         domains = make_domains(layout.seed, _ORDINARY_DOMAINS, has_ipv6())
-        hosting = stack.enter_context(hosted(stations, domains, folder, layout, {PROBE_ZONE: PROBE_SERVER}))
+        name_servers = stack.enter_context(hosted(network, domains, folder, layout, {PROBE_ZONE: PROBE_SERVER}))
         hosts = make_population(layout.resolvers, layout.seed)
-        lab = Internet(layout, folder, db, stations, hosts, {}, hosting, make_list(domains, layout.seed))
+        lab = Internet(layout, folder, db, network, hosts, {}, name_servers, make_list(domains, layout.seed))
         lab.as_table.write_text(as_table_text())
         lab.top_list.write_text(list_text(lab.listed))
         stack.enter_context(own_server(["serve", PROBE_ZONE, "--listen", server, "--db", db], folder / "serve.log"))
-        Hosts(stations, lab.hosts, layout.port, server)
+        SimulatedHosts(network, lab.hosts, layout.port, server)
         for name, resolver in CAST.items():
             has_upstream = resolver.program != "dnsmasq" or "Unbound" in lab.real
             if layout.isolated and has_upstream and installed(resolver.program):
@@ -73,5 +73,5 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
                     log.warning("the lab goes on without %s: %s", name, error)
         if not layout.isolated:
             log.info("no network namespace can be made here, so the lab has simulated hosts only, on loopback")
-        stations.loss = layout.loss
+        network.loss = layout.loss
         yield lab

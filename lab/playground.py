@@ -38,7 +38,13 @@ def _suggestions(lab: Internet) -> Iterator[list[object]]:
     if lab.real:
         yield [*lab.scan_arguments(REAL_RESOLVERS), "--cooldown", 2]
     yield ["pools", "--db", lab.db, "--asn", lab.as_table]
-    roots = ["--root-hints", lab.hosting.root_hints, "--trust-anchor", lab.hosting.trust_anchor, "--allow-reserved"]
+    roots = [
+        "--root-hints",
+        lab.name_servers.root_hints,
+        "--trust-anchor",
+        lab.name_servers.trust_anchor,
+        "--allow-reserved",
+    ]
     roots += ["--port", lab.layout.port]
     yield ["channels", "measure", lab.top_list, *roots, "--rate", 0, "--timeout", 0.5, "--db", lab.db]
     yield ["channels", "report", "--db", lab.db]

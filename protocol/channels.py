@@ -1,6 +1,6 @@
 """CGuard's high-confidence channels, by name."""
 
-from .errors import DnsurveyError, quoted
+from ..base.errors import DnsurveyError, quoted
 
 PREFERENCE = ("lts", "dnssec", "tcp", "udq")
 

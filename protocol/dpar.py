@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from .errors import DnsurveyError, quoted
+from ..base.errors import DnsurveyError, quoted
 
 SUBNETS = 256  # in a base
 

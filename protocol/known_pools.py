@@ -3,7 +3,7 @@
 import math
 import sys
 
-from .expiring import Expiring
+from ..base.expiring import Expiring
 
 
 class KnownPools:

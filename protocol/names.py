@@ -4,7 +4,7 @@ import re
 
 import idna
 
-from .errors import DnsurveyError, quoted
+from ..base.errors import DnsurveyError, quoted
 
 _LABEL = re.compile(r"[a-z0-9_-]{1,63}")
 

@@ -9,8 +9,8 @@ import dns.name
 from dns.name import Name
 from dns.rdatatype import RdataType
 
+from ..base.expiring import Expiring
 from ..protocol.addresses import family_of
-from ..protocol.expiring import Expiring
 from .steps import Cut, Step
 
 _UNIT = 256  # bytes of a response that weigh as much as one more entry

@@ -13,11 +13,11 @@ import dns.name
 from dns.name import Name
 from dns.rdatatype import AAAA, DS, NS, A, RdataType
 
-from ..protocol.expiring import Expiring
+from ..base.expiring import Expiring
 from ..transport.client import Client, Failure, NoAnswerError, Query
 from .cache import Cache
 from .joined import Joined
-from .steps import Cut, LameError, ResolutionError, Says, Step, addresses_in, read_step
+from .steps import Cut, LameError, Outcome, ResolutionError, Step, addresses_in, read_step
 
 MAX_ALIASES = 11  # as Unbound
 MAX_QUERIES = 150
@@ -118,7 +118,7 @@ class Iterator(Finder):
         cut = self.cache.closest_cut(name.parent() if kind == DS and len(name) > 1 else name)
         while True:  # each referral is at least a label longer than the last
             step = await self.consult(cut, name, kind, budget)
-            if step.says is not Says.REFERRAL:
+            if step.outcome is not Outcome.REFERRAL:
                 if step.cut and self._trusts_children:
                     self.cache.put_own_word(step.cut)
                 return step

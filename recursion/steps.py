@@ -32,7 +32,7 @@ class LameError(Exception):
     """The server answered, but not as an authority for the zone."""
 
 
-class Says(Enum):
+class Outcome(Enum):
     ANSWER = auto()
     ALIAS = auto()
     NODATA = auto()
@@ -49,7 +49,7 @@ class Cut:
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    says: Says
+    outcome: Outcome
     zone: Name  # that the asked server was trusted for
     ttl: int
     records: tuple[RRset, ...] = ()  # with their signatures
@@ -61,9 +61,9 @@ class Step:
     @property
     def content(self) -> object:
         """Equal for two steps that differ only in order, letter case, TTLs and signatures."""
-        if self.says is Says.REFERRAL and self.cut:
+        if self.outcome is Outcome.REFERRAL and self.cut:
             return self.cut.zone, self.cut.servers
-        return self.says, {(r.name, r.rdtype): frozenset(r) for r in self.records if r.rdtype != RRSIG}
+        return self.outcome, {(r.name, r.rdtype): frozenset(r) for r in self.records if r.rdtype != RRSIG}
 
     @property
     def soa_owner(self) -> Name | None:
@@ -128,17 +128,17 @@ def read_step(
         if kind == DS and servers.name == name:
             raise LameError("a referral for a DS record")
         cut = _cut(servers, additional)
-        return Step(Says.REFERRAL, zone, cut.ttl, cut=cut, size=size)
+        return Step(Outcome.REFERRAL, zone, cut.ttl, cut=cut, size=size)
     if not authoritative:
         raise LameError("no recursion" if recursive else "not authoritative")
     own_cut = _cut(servers, additional) if servers and servers.name == zone else None
     if alias and not (records and kind in (CNAME, ANY, RRSIG, NSEC)):
-        return Step(Says.ALIAS, zone, _ttl(alias[0]), alias[0], denials, alias[1], own_cut, size)
+        return Step(Outcome.ALIAS, zone, _ttl(alias[0]), alias[0], denials, alias[1], own_cut, size)
     if records:
         records = alias[0] if alias and kind == CNAME else records
-        return Step(Says.ANSWER, zone, _ttl(records), records, denials, None, own_cut, size)
+        return Step(Outcome.ANSWER, zone, _ttl(records), records, denials, None, own_cut, size)
     # Without an SOA, a denial may not be cached (RFC 2308 section 5).
     ttl = min(
         (_ttl([rrset], min(MAX_NEGATIVE_TTL, first(rrset).minimum)) for rrset in soa if rrset.rdtype == SOA), default=0
     )
-    return Step(Says.NXDOMAIN if rcode else Says.NODATA, zone, ttl, (), soa + denials, size=size)
+    return Step(Outcome.NXDOMAIN if rcode else Outcome.NODATA, zone, ttl, (), soa + denials, size=size)

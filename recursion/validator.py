@@ -12,13 +12,13 @@ from dns.name import Name
 from dns.rdatatype import CNAME, DNAME, DNSKEY, DS, RRSIG, SOA, RdataType
 from dns.rrset import RRset
 
+from ..base.expiring import Expiring
 from ..inputs.anchors import Anchors
-from ..protocol.expiring import Expiring
 from .denial import Denial
 from .iterator import Finder
 from .joined import Joined
 from .signatures import ALGORITHMS, BogusError, verify
-from .steps import Says, Step, first
+from .steps import Outcome, Step, first
 
 _DIGESTS = (1, 2, 4)  # SHA-1, SHA-256, SHA-384
 _BOGUS_SECONDS = 30
@@ -80,7 +80,7 @@ class Validator:
             above = await self.trust(parent)
             if above.keys is None:
                 return Trust(above.chain, f"a parent is {above.chain}", ttl=above.ttl)
-            if step.says is Says.ANSWER:
+            if step.outcome is Outcome.ANSWER:
                 records = _only(step.records, DS)
                 verify(records, step.records, above.keys, time.time())
                 return await self._keys(zone, list(records))
@@ -96,7 +96,7 @@ class Validator:
         if zone.parent() == asked:
             return asked
         step = await self._finder.step(zone.parent(), SOA)
-        return zone.parent() if step.says is Says.ANSWER else step.soa_owner or asked
+        return zone.parent() if step.outcome is Outcome.ANSWER else step.soa_owner or asked
 
     async def _keys(self, zone: Name, anchors: Sequence[Any]) -> Trust:
         usable = [a for a in anchors if a.algorithm in ALGORITHMS and (a.rdtype != DS or a.digest_type in _DIGESTS)]
@@ -113,7 +113,7 @@ class Validator:
     async def secure_seconds(self, step: Step, name: Name, kind: RdataType) -> int | None:
         """How long the step's signatures let it be kept; None unless it is proven right through the chain."""
         signer = signer_of(step)
-        if step.says is Says.REFERRAL or signer is None or not name.is_subdomain(signer):
+        if step.outcome is Outcome.REFERRAL or signer is None or not name.is_subdomain(signer):
             return None
         if (keys := (await self.trust(signer)).keys) is None:
             return None
@@ -142,11 +142,11 @@ def _denial(proof: Sequence[RRset], keys: RRset) -> Denial:
 
 def _check(step: Step, name: Name, kind: RdataType, keys: RRset) -> int | None:
     denial, now, seconds = _denial(step.proof, keys), time.time(), step.ttl
-    if step.says is Says.NXDOMAIN:
+    if step.outcome is Outcome.NXDOMAIN:
         return seconds if denial.no_name(name) else None
-    if step.says is Says.NODATA:
+    if step.outcome is Outcome.NODATA:
         return seconds if denial.no_type(name, kind) else None
-    redirected = step.says is Says.ALIAS and any(rrset.rdtype == DNAME for rrset in step.records)
+    redirected = step.outcome is Outcome.ALIAS and any(rrset.rdtype == DNAME for rrset in step.records)
     records = [r for r in step.records if r.rdtype != RRSIG and not (redirected and r.rdtype == CNAME)]
     for rrset in records:
         signature = verify(rrset, step.records, keys, now)

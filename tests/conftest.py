@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from dnsurvey.lab.namespace import enter_namespace, ways_out
+from dnsurvey.lab.machine.namespace import enter_namespace, ways_out
 
 # First, while there is one thread. Each xdist worker gets a namespace of its own in the same way.
 if not enter_namespace() or ways_out():
@@ -21,10 +21,10 @@ def pytest_configure():
 
 
 @pytest.fixture
-def stations():
-    from dnsurvey.lab.stations import Stations
+def network():
+    from dnsurvey.lab.simulated.network import SimulatedNetwork
 
-    with Stations() as running:
+    with SimulatedNetwork() as running:
         yield running
 
 

@@ -6,6 +6,7 @@ import inspect
 import os
 import re
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -13,17 +14,16 @@ import pytest
 from dnsurvey.cli import channels, defences
 from dnsurvey.defense.cguard.server import CguardOptions
 from dnsurvey.defense.guard.options import GuardOptions
-from dnsurvey.lab.namespace import require_isolation, ways_out
+from dnsurvey.lab.machine.namespace import require_isolation, ways_out
 from dnsurvey.scanner.channels.measure import MeasureOptions
 from support.commands import ROOT
 
+PAGE = (ROOT / "docs/architecture.md").read_text()
+# The rows of the page's table of layers, the lowest first.
 LAYERS = [
-    {"protocol"},
-    {"db", "inputs", "transport"},
-    {"recursion"},
-    {"scanner", "adns_probe", "defense", "analysis"},
-    {"lab", "api"},
-    {"cli"},
+    set(re.findall(r"`(\w+)`", row.split("|")[1]))
+    for row in reversed(PAGE.partition("## Layers")[2].partition("\n## ")[0].splitlines())
+    if row.startswith("| `")
 ]
 RANK = {folder: rank for rank, layer in enumerate(LAYERS) for folder in layer}
 
@@ -68,6 +68,25 @@ def test_imports_run_downward():
     }
     assert ("scanner", "db", "scan.py") in edges
     assert [edge for edge in edges if RANK[edge[1]] >= RANK[edge[0]]] == []
+
+
+def test_the_tree_matches_the_architecture_page():
+    top = {path.parent for path in ROOT.glob("*/__init__.py")}
+    assert {folder.name for folder in top} == set(RANK)
+    folders = {path.parent.relative_to(ROOT) for folder in top for path in folder.rglob("__init__.py")}
+    named = {Path(name) for name in re.findall(r"`([a-z_]+/[a-z_/]*)`", PAGE) if name.endswith("/")}
+    assert {folder for folder in folders if len(folder.parts) == 2} == {path for path in named if path.parts[1:]}
+    packaged = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(packaged) == {".".join(("dnsurvey", *folder.parts)) for folder in folders}
+    for folder in ("scanner", "analysis"):
+        assert [path.name for path in (ROOT / folder).glob("*.py*")] == ["__init__.py"]
+
+
+def test_analysis_writes_nothing_but_its_derived_tables():
+    writers = [
+        path.name for path in (ROOT / "analysis").rglob("*.py") if re.search(r"database\.write\(", path.read_text())
+    ]
+    assert writers == []
 
 
 @pytest.mark.parametrize(

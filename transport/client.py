@@ -22,8 +22,8 @@ import dns.opcode
 import dns.rcode
 from dns.rdatatype import OPT, RdataType
 
+from ..base.expiring import Expiring
 from ..protocol.addresses import Endpoint, family_of
-from ..protocol.expiring import Expiring
 from ..protocol.wire import EDNS_SIZE, Message
 from .pacing import Pacer
 from .streams import framed, read_message
@@ -107,12 +107,12 @@ def _parsed(wire: bytes) -> dns.message.Message | None:
 _recently_parsed = functools.lru_cache(512)(_parsed)
 
 
-def _same_question(asked: Message, heard: Message) -> bool:
-    if not heard.is_response or dns.opcode.from_flags(heard.flags) != dns.opcode.QUERY:
+def _same_question(asked: Message, received: Message) -> bool:
+    if not received.is_response or dns.opcode.from_flags(received.flags) != dns.opcode.QUERY:
         return False
-    if not heard.name:  # old servers leave the question out of an error
-        return heard.rcode in (dns.rcode.FORMERR, dns.rcode.NOTIMP, dns.rcode.REFUSED)
-    return (heard.name, heard.qtype, heard.qclass) == (asked.name, asked.qtype, asked.qclass)
+    if not received.name:  # old servers leave the question out of an error
+        return received.rcode in (dns.rcode.FORMERR, dns.rcode.NOTIMP, dns.rcode.REFUSED)
+    return (received.name, received.qtype, received.qclass) == (asked.name, asked.qtype, asked.qclass)
 
 
 def _failure(error: BaseException) -> Failure:
@@ -136,7 +136,7 @@ class Client:
         self.timeout, self.port = timeout, port
         self.counts: Counter[str] = Counter()
         # When an answer last came, by address family and for "tcp".
-        self.heard: dict[object, float] = {}
+        self.last_answer: dict[object, float] = {}
         self.on_answer: Callable[[str, Query], None] = lambda *_: None
         self.on_mismatch: Callable[[str, Query, bytes], None] = lambda *_: None
         self._blocked, self._pacer = blocked, pacer or Pacer()
@@ -179,16 +179,16 @@ class Client:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self.timeout):
                     while True:
-                        heard = Message(await loop.sock_recv(sock, 65535))
+                        received = Message(await loop.sock_recv(sock, 65535))
                         now = loop.time()
-                        if not _same_question(asked, heard):
+                        if not _same_question(asked, received):
                             self.counts["stray"] += 1
-                        elif heard.id != asked.id:
-                            self._mismatched(address, query, heard, now)
-                        elif message := parsed(heard.wire):
-                            self.heard[sock.family] = now
+                        elif received.id != asked.id:
+                            self._mismatched(address, query, received, now)
+                        elif message := parsed(received.wire):
+                            self.last_answer[sock.family] = now
                             self.on_answer(address, query)
-                            return Reply(message, len(heard.wire), now - began)
+                            return Reply(message, len(received.wire), now - began)
                         else:
                             garbled = True
                         # A flood keeps the socket readable, and would keep the deadline from firing.
@@ -198,12 +198,12 @@ class Client:
             raise NoAnswerError(Failure.GARBLED)
         raise TimeoutError
 
-    def _mismatched(self, address: str, query: Query, heard: Message, now: float) -> None:
-        if self._own_tries.get((address, heard.id, heard.name), now):
+    def _mismatched(self, address: str, query: Query, received: Message, now: float) -> None:
+        if self._own_tries.get((address, received.id, received.name), now):
             self.counts["late"] += 1
         else:
             self.counts["mismatched"] += 1
-            self.on_mismatch(address, query, heard.wire)
+            self.on_mismatch(address, query, received.wire)
 
     async def tcp(self, address: str, query: Query, tries: int = 1, tls: bool = False) -> Reply:
         self.vet(address)
@@ -228,15 +228,15 @@ class Client:
                 reader, writer = await asyncio.open_connection(*server, ssl=_opportunistic_tls() if tls else None)
                 with contextlib.closing(writer):
                     writer.write(framed(asked.wire))
-                    heard = Message(await read_message(reader))
+                    received = Message(await read_message(reader))
         except (OSError, EOFError) as error:
             raise NoAnswerError(await self._noted(server.address, error)) from None
-        message = parsed(heard.wire) if heard.id == asked.id and _same_question(asked, heard) else None
+        message = parsed(received.wire) if received.id == asked.id and _same_question(asked, received) else None
         if message is None:
             self.counts["garbled"] += 1
             raise NoAnswerError(Failure.GARBLED)
-        self.heard["tcp"] = time.monotonic()
-        return Reply(message, len(heard.wire), time.monotonic() - began)
+        self.last_answer["tcp"] = time.monotonic()
+        return Reply(message, len(received.wire), time.monotonic() - began)
 
     async def ask(self, address: str, query: Query, tries: int = 1, tcp: bool = False) -> Reply:
         """The whole answer: without EDNS if the server rejects that, and over TCP if it is truncated."""
@@ -252,7 +252,7 @@ class Client:
 
     def reaches(self, address: str) -> bool:
         """Whether any address of its family has ever answered."""
-        return family_of(address) in self.heard
+        return family_of(address) in self.last_answer
 
     async def _noted(self, address: str, error: BaseException) -> Failure:
         failure = _failure(error)

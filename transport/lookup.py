@@ -7,8 +7,8 @@ import dns.message
 import dns.query
 import dns.resolver
 
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
-from ..protocol.errors import DnsurveyError
 from ..protocol.wire import EDNS_SIZE
 
 

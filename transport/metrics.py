@@ -6,8 +6,8 @@ import logging
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
-from ..protocol.errors import DnsurveyError
 from .sockets import local_endpoint, tcp_socket
 
 log = logging.getLogger(__name__)

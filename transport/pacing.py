@@ -4,7 +4,7 @@ import asyncio
 import time
 from weakref import WeakValueDictionary
 
-from ..protocol.expiring import Expiring
+from ..base.expiring import Expiring
 
 
 class Pacer:

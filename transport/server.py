@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 from ..protocol.addresses import Endpoint
-from ..protocol.clock import ClockWatch
+from .clock import ClockWatch
 from .datagrams import Datagrams
 from .sockets import allow_many_sockets, listening_pair, local_endpoint, receive_drops
 from .streams import StreamHandler, StreamServer

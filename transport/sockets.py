@@ -7,8 +7,8 @@ import resource
 import socket
 import struct
 
+from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
-from ..protocol.errors import DnsurveyError
 
 # Linux constants that the socket module lacks.
 _IP_PKTINFO = 8

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
-from ..drawing import COLOURS, chart
-from ..views import Picture, Section, Table, moment, percent, share
+from ..report.drawing import COLOURS, chart
+from ..report.views import Picture, Section, Table, moment, percent, share
 from .support import Channels, Group, Share
 from .verdicts import GAPS, PROBED
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from ..views import Table
+from ..report.views import Table
 
 _FATES = {
     "udp_query": "Counted: query over UDP",

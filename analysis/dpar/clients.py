@@ -6,12 +6,11 @@ from typing import Any
 import polars as pl
 from sqlalchemy import Connection, Row, func, select
 
+from ...base.errors import DnsurveyError, quoted
 from ...db.columns import read_columns
-from ...db.schema import captures, clients, tallies
+from ...db.schema import TRANSPORTS, captures, clients, tallies
 from ...protocol.addresses import unpack
 from ...protocol.dpar import Family
-from ...protocol.errors import DnsurveyError, quoted
-from .counting import TRANSPORTS
 
 EVERYTHING = (-(2**63), 2**63 - 1)
 

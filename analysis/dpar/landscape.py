@@ -10,12 +10,12 @@ import numpy as np
 import polars as pl
 from sqlalchemy import Connection, Row, select
 
+from ...base.errors import DnsurveyError
 from ...db.schema import captures
 from ...db.store import Database
 from ...inputs.as_table import AsTable
 from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy
-from ...protocol.errors import DnsurveyError
-from ..views import share
+from ..report.views import share
 from .clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client, shift_to
 
 STRATEGIES = ("dominant", "least-secure")

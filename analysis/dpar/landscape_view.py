@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...protocol.dpar import FAMILIES, Policy
-from ..drawing import COLOURS, chart
-from ..views import Picture, Section, Table, percent, share
+from ..report.drawing import COLOURS, chart
+from ..report.views import Picture, Section, Table, percent, share
 from .accounts import loss_cautions, packets_table
 from .landscape import TOP, FamilyLandscape, Landscape
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from ...base.errors import DnsurveyError
 from ...inputs.as_table import AsTable, prefixes_of
 from ...protocol.dpar import FAMILIES, Family
-from ...protocol.errors import DnsurveyError
-from ..drawing import chart
-from ..views import Picture, Section, Table, percent, share
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, percent, share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

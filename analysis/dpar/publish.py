@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
+from ...base.errors import DnsurveyError, InputError
 from ...db.store import Database
 from ...protocol.addresses import Network, pack, unpack
 from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy, Record, prefixes_of, reverse_name
-from ...protocol.errors import DnsurveyError, InputError
 from ...protocol.names import normal_name
 from .clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client, shift_to
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...base.errors import DnsurveyError, InputError
 from ...inputs.captures.reader import files_under, read_capture
 from ...inputs.captures.sinks import SizePairs
-from ...protocol.errors import DnsurveyError, InputError
 from ...protocol.rule import MAX_CHAIN, Rule
-from ..drawing import chart
-from ..views import Picture, Section, Table, percent
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, percent
 from .rounds import Accounting
 
 if TYPE_CHECKING:

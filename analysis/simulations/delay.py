@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
+from ...base.errors import DnsurveyError
 from ...inputs.zeek import Kind, read_log
-from ...protocol.errors import DnsurveyError
-from ..drawing import chart
-from ..views import Picture, Section, Table, percent
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, percent
 from .rounds import Accounting
 
 if TYPE_CHECKING:

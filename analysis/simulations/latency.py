@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from ...base.errors import DnsurveyError
 from ...db.rounds import all_rounds, chosen_round
 from ...db.store import Database
-from ...protocol.errors import DnsurveyError
 from ..channels.support import analyse_channels
 from ..channels.verdicts import domain_verdicts, picked
-from ..drawing import chart
-from ..views import Picture, Section, Table, percent
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

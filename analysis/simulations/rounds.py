@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from ...protocol.errors import DnsurveyError
+from ...base.errors import DnsurveyError
 from ...protocol.rule import Rule
-from ..drawing import chart
-from ..views import Picture, Section, Table, percent
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ import dns.renderer
 from dns.rdatatype import RRSIG, SOA, RdataType
 
 from ...protocol.wire import EDNS_SIZE, NOERROR, NXDOMAIN, SERVFAIL, TC, Message
-from ...recursion.steps import Says, Step
+from ...recursion.steps import Outcome, Step
 
 RA = 0x80
 
@@ -48,5 +48,5 @@ def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec
                 renderer.add_rdataset(section, rrset.name, aged)
     except dns.exception.TooBig:
         return FAILED
-    rcode = NXDOMAIN if steps[-1].says is Says.NXDOMAIN else NOERROR
+    rcode = NXDOMAIN if steps[-1].outcome is Outcome.NXDOMAIN else NOERROR
     return Answer(rcode, renderer.get_wire()[start:], *renderer.counts[1:3])

@@ -6,8 +6,8 @@ from pathlib import Path
 import dns.name
 from dns.name import Name
 
-from ...protocol.errors import DnsurveyError
-from ...protocol.expiring import Expiring
+from ...base.errors import DnsurveyError
+from ...base.expiring import Expiring
 
 PRELOAD_SECONDS = 86_400
 

@@ -13,13 +13,13 @@ import dns.name
 from dns.name import Name
 from dns.rdatatype import RRSIG, RdataType
 
+from ...base.expiring import Expiring
 from ...inputs.anchors import Anchors
 from ...protocol.addresses import Endpoint
-from ...protocol.expiring import Expiring
 from ...recursion.cache import Cache, ancestors
 from ...recursion.iterator import Budget, Iterator
 from ...recursion.joined import Joined
-from ...recursion.steps import Cut, LameError, ResolutionError, Says, Step, read_step
+from ...recursion.steps import Cut, LameError, Outcome, ResolutionError, Step, read_step
 from ...recursion.validator import Chain, Validator, signer_of
 from ...transport.client import Client, Failure, NoAnswerError, Query
 from .attacks import Attacks
@@ -118,7 +118,7 @@ class Protected(Iterator):
         """Renews what has expired if the server still says the same. Nothing of the response itself is kept."""
         old = self.cache.last_step(name, kind)
         below = (self.cache.last_referral(zone) for zone in ancestors(name) if len(zone) > len(cut.zone))
-        known = [Step(Says.REFERRAL, cut.zone, c.ttl, cut=c) for c in below if c]
+        known = [Step(Outcome.REFERRAL, cut.zone, c.ttl, cut=c) for c in below if c]
         known += [replace(old, cut=None)] if old and not _signatures_run_out(old) else []
         if not known:
             return None
@@ -158,7 +158,7 @@ class Protected(Iterator):
             return None
         if guesses > 2:
             return None
-        kept = first.cut if first.says is Says.REFERRAL else None
+        kept = first.cut if first.outcome is Outcome.REFERRAL else None
         return replace(
             first, ttl=min(first.ttl, second.ttl), cut=kept and replace(kept, ttl=min(first.ttl, second.ttl))
         )

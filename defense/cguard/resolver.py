@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import dns.name
 from dns.rdatatype import ANY, OPT, RdataType
 
+from ...base.expiring import Expiring
 from ...protocol.addresses import Network
-from ...protocol.expiring import Expiring
 from ...protocol.wire import REFUSED, SILENCE, Message
 from ...recursion.iterator import Iterator
 from ...recursion.joined import Joined

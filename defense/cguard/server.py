@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ...base.errors import DnsurveyError
 from ...inputs.anchors import read_root_hints, read_trust_anchors
 from ...inputs.blocklist import read_blocklist
 from ...protocol.addresses import Endpoint, Network
 from ...protocol.channels import PREFERENCE
-from ...protocol.errors import DnsurveyError
 from ...protocol.wire import Message
 from ...recursion.cache import Cache
 from ...recursion.iterator import Iterator

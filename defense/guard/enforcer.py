@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Callable
 from enum import Enum, auto
 
+from ...base.expiring import Expiring
 from ...protocol.addresses import unpack
 from ...protocol.dpar import Policy, Record, prefixes_of, reverse_name
-from ...protocol.expiring import Expiring
 from ..advertisements import Advertisement
 from .options import DparOptions
 

@@ -1,4 +1,4 @@
-from ...protocol.challenges cimport Chain, Challenges
+from .challenges cimport Chain, Challenges
 from ...protocol.wire cimport Message
 
 

@@ -3,10 +3,10 @@
 cimport cython
 from libc.stdint cimport uint8_t
 
-from ...protocol.challenges cimport STEP_SIZE, Chain, Challenges
+from .challenges cimport STEP_SIZE, Chain, Challenges
 from ...protocol.cursor cimport put16, put32
 from ...protocol.layout cimport FLAG_AA, FLAG_QR, FLAG_RD, FLAG_TC
-from ...protocol.relay cimport forwarded, relayed
+from .relay cimport forwarded, relayed
 from ...protocol.rule cimport CHALLENGE, EXHAUSTED, REPEATED
 from ...protocol.wire cimport Message
 
@@ -15,8 +15,8 @@ from collections import defaultdict
 
 from dns.rdatatype import AAAA, ANY, AXFR, CNAME, DNAME, DNSKEY, DS, IXFR, NS, NSEC, RRSIG, SOA, A
 
-from ...protocol.cookies import Cookies
-from ...protocol.expiring import Expiring
+from .cookies import Cookies
+from ...base.expiring import Expiring
 from ...protocol.known_pools import KnownPools
 from ...protocol.names import name_to_wire, normal_name
 from ...protocol.rule import Rule, Verdict

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...protocol.errors import InputError
+from ...base.errors import InputError
 
 
 @dataclass(frozen=True)

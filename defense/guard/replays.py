@@ -6,9 +6,9 @@ Chains are told apart by their first challenge, since each later one can be had 
 import logging
 import math
 
+from ...base.expiring import Expiring
 from ...protocol.addresses import unpack
-from ...protocol.challenges import Chain
-from ...protocol.expiring import Expiring
+from .challenges import Chain
 
 log = logging.getLogger(__name__)
 

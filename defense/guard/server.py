@@ -12,9 +12,9 @@ import dns.flags
 import dns.name
 from dns.rdatatype import TXT
 
+from ...base.errors import DnsurveyError
 from ...protocol.addresses import Endpoint
 from ...protocol.dpar import ABSENT, is_base, reverse_name
-from ...protocol.errors import DnsurveyError
 from ...transport.client import Client, NoAnswerError, Query
 from ...transport.datagrams import Datagrams
 from ...transport.metrics import Metric, log_totals, serve_metrics

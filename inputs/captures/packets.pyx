@@ -179,14 +179,14 @@ cdef class Packets:
         read_layout(c.data + c.at, left(c), &message)
         if message.flags & FLAG_QR or not to_server:
             if self.sink.wants_responses and message.flags & FLAG_QR and self.flow.source_port == self.port:
-                self.sink.hear(&self.flow, &message, size)
+                self.sink.receive(&self.flow, &message, size)
             return RESPONSE
         if left(c) < HEADER:
             return NOT_DNS
         if not message.well_formed:
             # The server had to answer it, so a record that forbids it would lock its sender out.
             self.losses["queries_cut_by_snap_length" if left(c) < size else "malformed_queries"] += 1
-        self.sink.hear(&self.flow, &message, size)
+        self.sink.receive(&self.flow, &message, size)
         return UDP_QUERY
 
     cdef int tcp(self, Cursor* c) except -1:

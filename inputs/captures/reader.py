@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xxhash
 
-from ...protocol.errors import InputError
+from ...base.errors import InputError
 from ..compression import STDIN, CutShortError, Unpacked
 from .formats import Frames, NotACapture
 from .packets import Packets

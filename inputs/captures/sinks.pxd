@@ -23,7 +23,7 @@ cdef enum:
 cdef class Sink:
     cdef readonly bint wants_responses
 
-    cdef int hear(self, const Flow* flow, const Layout* message, size_t size) except -1
+    cdef int receive(self, const Flow* flow, const Layout* message, size_t size) except -1
 
 
 cdef struct Client:

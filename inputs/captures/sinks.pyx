@@ -12,7 +12,7 @@ import secrets
 
 import numpy as np
 
-from ...protocol.expiring import Expiring
+from ...base.expiring import Expiring
 
 cdef extern from *:
     void __builtin_prefetch(const void*) nogil
@@ -22,7 +22,7 @@ COUNTS = np.dtype([(name, np.int64) for name in ("day", "family", "high", "low",
 
 
 cdef class Sink:
-    cdef int hear(self, const Flow* flow, const Layout* message, size_t size) except -1:
+    cdef int receive(self, const Flow* flow, const Layout* message, size_t size) except -1:
         raise NotImplementedError
 
 
@@ -45,7 +45,7 @@ cdef class ClientCounter(Sink):
         self.salt = secrets.randbits(64)
         self.resize(1024)
 
-    cdef int hear(self, const Flow* flow, const Layout* message, size_t size) except -1:
+    cdef int receive(self, const Flow* flow, const Layout* message, size_t size) except -1:
         cdef Waiting* query = &self.queue[self.queued]
         cdef Cursor address = cursor(flow.source, 16)
         query.high, query.low = u32(&address), 0
@@ -133,7 +133,7 @@ cdef class SizePairs(Sink):
         self.pairs = {}
         self.waiting = Expiring(1 << 18)
 
-    cdef int hear(self, const Flow* flow, const Layout* message, size_t size) except -1:
+    cdef int receive(self, const Flow* flow, const Layout* message, size_t size) except -1:
         if flow.protocol != UDP:
             return 0
         cdef bytes source = b"%b%d " % (flow.source[:16], flow.source_port)

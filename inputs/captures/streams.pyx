@@ -130,7 +130,7 @@ cdef class Streams:
                 rest.at, stream.framed = start + 1, False
                 skipped += 1
             elif not message.flags & FLAG_QR:
-                self.sink.hear(&stream.flow, &message, left(&body))
+                self.sink.receive(&stream.flow, &message, left(&body))
         stream.partial = data[rest.at:]
         self.held += len(stream.partial)
         if skipped:

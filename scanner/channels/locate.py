@@ -7,7 +7,7 @@ from dns.name import Name
 from dns.rdatatype import NS
 
 from ...recursion.iterator import Finder
-from ...recursion.steps import MAX_SERVERS, ResolutionError, Says
+from ...recursion.steps import MAX_SERVERS, Outcome, ResolutionError
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ async def _zone_of(finder: Finder, name: Name) -> tuple[Name, set[Name]]:
         if error.cut and error.cut.zone == name:
             return name, set()
         raise
-    if step.says is Says.NXDOMAIN:
+    if step.outcome is Outcome.NXDOMAIN:
         raise ResolutionError("no such domain")
-    if step.says is Says.ANSWER:
+    if step.outcome is Outcome.ANSWER:
         return name, {record.target for rrset in step.records if rrset.rdtype == NS for record in rrset}
     if name in (step.zone, step.soa_owner):
         return name, set()

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ...base.errors import IncompleteError
 from ...db.store import Database, DatabaseError
 from ...inputs.anchors import Anchors, read_root_hints, read_trust_anchors
 from ...inputs.blocklist import Blocklist, read_blocklist
 from ...inputs.top_list import read_top_list
 from ...protocol.addresses import Endpoint
-from ...protocol.errors import IncompleteError
 from ...recursion.cache import Cache
 from ...recursion.iterator import Forwarder, Iterator
 from ...recursion.steps import ResolutionError

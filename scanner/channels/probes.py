@@ -14,10 +14,10 @@ import dns.rcode
 from dns.name import Name
 from dns.rdatatype import DNSKEY, A
 
-from ...protocol.expiring import Expiring
+from ...base.expiring import Expiring
 from ...recursion.joined import Joined
 from ...recursion.signatures import UNKNOWN_ALGORITHM, BogusError, verify
-from ...recursion.steps import LameError, ResolutionError, Says, addresses_in, read_step
+from ...recursion.steps import LameError, Outcome, ResolutionError, addresses_in, read_step
 from ...transport.client import Client, Failure, NoAnswerError, Query, Reply
 
 Verdict = tuple[bool | None, str | None]
@@ -53,7 +53,7 @@ class Traits(NamedTuple):
 def _addresses(reply: Reply, name: Name, zone: Name) -> str:
     """At the end of whatever aliases the answer holds. Raises LameError unless the server speaks for the zone."""
     try:
-        if read_step(reply.message, name, A, zone).says is Says.REFERRAL:
+        if read_step(reply.message, name, A, zone).outcome is Outcome.REFERRAL:
             raise LameError("a referral")
         assert isinstance(reply.message, dns.message.QueryMessage)
         records = reply.message.resolve_chaining().answer
@@ -128,7 +128,7 @@ class Prober:
         except NoAnswerError as error:
             if error.failure in _OUR_FAULT or not alive:
                 return None, error.failure
-            if "tcp" not in self._client.heard:
+            if "tcp" not in self._client.last_answer:
                 return None, "no TCP from this vantage point"
             try:
                 await self._client.udp(address, query, self._tries)

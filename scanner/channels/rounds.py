@@ -6,11 +6,11 @@ from typing import Any
 
 from sqlalchemy import Connection, select
 
+from ...base.errors import DnsurveyError
 from ...db.runs import begin_run, update_run
 from ...db.schema import domains, rounds, servers
 from ...db.store import Database
 from ...inputs.top_list import TopList
-from ...protocol.errors import DnsurveyError
 from .domain import Measured
 
 

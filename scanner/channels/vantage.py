@@ -13,8 +13,8 @@ from collections.abc import Sequence
 import dns.name
 from dns.rdatatype import SOA
 
+from ...base.errors import DnsurveyError, IncompleteError
 from ...protocol.addresses import family_of
-from ...protocol.errors import DnsurveyError, IncompleteError
 from ...transport.client import Client, Failure, NoAnswerError, Query
 
 log = logging.getLogger(__name__)
@@ -57,12 +57,12 @@ class Vantage:
         since = 0.0
         while True:
             await asyncio.sleep(self._client.timeout / 4)
-            quiet = time.monotonic() - self._client.heard.get(family, float("inf")) > self._client.timeout
+            quiet = time.monotonic() - self._client.last_answer.get(family, float("inf")) > self._client.timeout
             if quiet:
                 asks = [self._client.udp(address, query, 2) for address, query in self._witnesses[family].items()]
                 began = time.monotonic()
                 await asyncio.gather(*asks, return_exceptions=True)
-                quiet = self._client.heard[family] < began
+                quiet = self._client.last_answer[family] < began
             if quiet and family not in self._down:
                 log.warning("%s seems to be down here; waiting for it", _LABELS[family])
                 self.outages, since = self.outages + 1, time.monotonic()
@@ -84,6 +84,6 @@ class Vantage:
     async def held_since(self, outages: int) -> bool:
         """After a failure: whether the network was up all along. Waits for the next sign either way."""
         now = time.monotonic()
-        while self.outages == outages and any(self._client.heard.get(family, now) < now for family in _LABELS):
+        while self.outages == outages and any(self._client.last_answer.get(family, now) < now for family in _LABELS):
             await asyncio.sleep(self._client.timeout / 10)
         return self.outages == outages

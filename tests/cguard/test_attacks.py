@@ -13,12 +13,12 @@ from dnsurvey.defense.cguard.attacks import Attacks, Detection
 from dnsurvey.defense.cguard.lacks import Lacks
 from dnsurvey.defense.cguard.protection import Protected
 from dnsurvey.inputs.anchors import read_trust_anchors
-from dnsurvey.lab.authority import Authority, zone_from_text
-from dnsurvey.lab.hierarchy import serve_hierarchy, soa
+from dnsurvey.lab.cguard.poisoning_race import IMPOSTOR, RACER, forgery
 from dnsurvey.lab.layout import ROOT
-from dnsurvey.lab.race import IMPOSTOR, RACER, forgery
-from dnsurvey.lab.real_resolvers import CAST
-from dnsurvey.lab.signing import sign
+from dnsurvey.lab.real.resolvers import CAST
+from dnsurvey.lab.simulated.authority import Authority, zone_from_text
+from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy, soa
+from dnsurvey.lab.simulated.signing import sign
 from dnsurvey.protocol.addresses import Endpoint
 from dnsurvey.protocol.channels import PREFERENCE
 from dnsurvey.protocol.wire import Message
@@ -34,10 +34,10 @@ TRUE = {"192.0.2.1"}
 class World:
     """`guesses` says of each coming UDP query to the zones' server whether the forgery ahead of it matches."""
 
-    def __init__(self, stations, folder, tcp="answer", rotating=False, order=PREFERENCE, public=None, **detection):
-        self.stations, self.now, self.guesses, self.claimed = stations, 1000.0, iter(()), None
+    def __init__(self, network, folder, tcp="answer", rotating=False, order=PREFERENCE, public=None, **detection):
+        self.network, self.now, self.guesses, self.claimed = network, 1000.0, iter(()), None
         zones = [zone_from_text(name, f"{soa('ns1')}@ NS ns1\nns1 A {RACER}\n* A 192.0.2.1\n") for name in ZONES]
-        anchor = serve_hierarchy(stations, dict.fromkeys(ZONES, RACER), records=sign(zones[1], "ed25519"))
+        anchor = serve_hierarchy(network, dict.fromkeys(ZONES, RACER), records=sign(zones[1], "ed25519"))
         authority, turns = Authority(zones), itertools.count(1)
 
         def answer(query):
@@ -46,7 +46,7 @@ class World:
                 response.answer = [dns.rrset.from_text(query.question[0].name, 300, 1, A, f"198.18.0.{next(turns)}")]
             return response
 
-        stations.serve(Endpoint(RACER), answer, tcp, self.forge)
+        network.serve(Endpoint(RACER), answer, tcp, self.forge)
         self.cache = Cache([ROOT], 1000, lambda: self.now)
         self.attacks, self.client = Attacks(Detection(**detection), self.cache), Client(timeout=0.3)
         anchors, lacks = read_trust_anchors(saved(folder, anchor)), Lacks(900, self.cache.clock)
@@ -60,7 +60,7 @@ class World:
 
     def resolve(self, name, *guesses):
         self.guesses = iter(guesses)
-        steps = self.stations.run(self.resolver.resolve(dns.name.from_text(name), A))
+        steps = self.network.run(self.resolver.resolve(dns.name.from_text(name), A))
         return set(addresses_in(steps[-1].records))
 
     def chosen(self, name, *guesses):
@@ -72,8 +72,8 @@ class World:
 
 
 @pytest.fixture
-def world(stations, tmp_path):
-    return lambda **options: World(stations, tmp_path, **options)
+def world(network, tmp_path):
+    return lambda **options: World(network, tmp_path, **options)
 
 
 def test_a_first_guess_that_lands_does_poison(world):
@@ -166,7 +166,7 @@ def test_with_no_channel_only_a_public_resolver_helps(world, tmp_path, public):
             assert w.resolver.choices["none"] == 1
 
 
-def test_a_late_answer_is_no_attack(world, stations):
+def test_a_late_answer_is_no_attack(world, network):
     w, earlier = world(), []
 
     def slow(sock, wire, peer):
@@ -174,8 +174,8 @@ def test_a_late_answer_is_no_attack(world, stations):
         for response in earlier if len(earlier) > 1 else ():
             sock.sendto(response, peer)
 
-    stations.on_udp(Endpoint("127.0.9.2"), slow)
-    stations.run(w.client.udp("127.0.9.2", Query(dns.name.from_text("a.example"), A), tries=2))
+    network.on_udp(Endpoint("127.0.9.2"), slow)
+    network.run(w.client.udp("127.0.9.2", Query(dns.name.from_text("a.example"), A), tries=2))
     assert w.client.counts["late"] == 1 and not w.attacks.counts
 
 

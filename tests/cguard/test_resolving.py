@@ -8,8 +8,8 @@ import dns.query
 import dns.rcode
 import pytest
 
-from dnsurvey.lab.domains import LOOPING, ROTATING, list_text, make_list
-from dnsurvey.lab.programs import own_server
+from dnsurvey.lab.channels.domains import LOOPING, ROTATING, list_text, make_list
+from dnsurvey.lab.machine.programs import own_server
 from support.commands import refusal, run, run_json, saved
 from support.guard import metrics
 from support.hierarchy import SIGNED_BY_BIND, ask, outcome, unbound, whole_hierarchy
@@ -27,8 +27,8 @@ ASKED = [
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    with whole_hierarchy(tmp_path_factory.mktemp("hierarchy")) as hosting:
-        yield hosting
+    with whole_hierarchy(tmp_path_factory.mktemp("hierarchy")) as name_servers:
+        yield name_servers
 
 
 def cguard(lab, folder, *options):

@@ -14,9 +14,9 @@ import dns.message
 import dns.query
 import pytest
 
+from dnsurvey.lab.channels.domains import SERVERS, list_text, make_list
 from dnsurvey.lab.demo import measure_rounds
-from dnsurvey.lab.domains import SERVERS, list_text, make_list
-from dnsurvey.lab.programs import wait_until
+from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.scanner.channels.measure import MeasureOptions, measure
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
 from support.hierarchy import SIGNED_BY_BIND, ask, unbound, whole_hierarchy
@@ -28,9 +28,9 @@ PROBED = ("tcp", "dnssec", "udq", "chain")
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    with whole_hierarchy(tmp_path_factory.mktemp("hierarchy")) as hosting:
-        assert len(hosting.real) == 3
-        yield hosting
+    with whole_hierarchy(tmp_path_factory.mktemp("hierarchy")) as name_servers:
+        assert len(name_servers.real) == 3
+        yield name_servers
 
 
 @pytest.fixture

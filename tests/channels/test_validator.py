@@ -12,7 +12,7 @@ import pytest
 from dnsurvey.inputs.anchors import read_root_hints, read_trust_anchors
 from dnsurvey.recursion.cache import Cache
 from dnsurvey.recursion.iterator import Iterator
-from dnsurvey.recursion.steps import Says
+from dnsurvey.recursion.steps import Outcome
 from dnsurvey.recursion.validator import Validator
 from dnsurvey.transport.client import Client
 from support.hierarchy import SIGNED_BY_BIND, ask, unbound, whole_hierarchy
@@ -23,8 +23,8 @@ QUESTIONS += ["signed DS", "unsigned DS", "mail.signed A", "mail.unsigned A", "z
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    with whole_hierarchy(tmp_path_factory.mktemp("hierarchy")) as hosting:
-        yield hosting
+    with whole_hierarchy(tmp_path_factory.mktemp("hierarchy")) as name_servers:
+        yield name_servers
 
 
 def is_secure(lab, name, kind, change=lambda step: step, claimed=None):
@@ -66,4 +66,6 @@ def test_altered_and_replayed_answers_fail(lab, zone):
         ("x.wild", "A", ""),
     ):
         denied = (f"{below}{name}.{zone}", "A")
-        assert not is_secure(lab, f"{name}.{zone}", kind, lambda s: dataclasses.replace(s, says=Says.NXDOMAIN), denied)
+        assert not is_secure(
+            lab, f"{name}.{zone}", kind, lambda s: dataclasses.replace(s, outcome=Outcome.NXDOMAIN), denied
+        )

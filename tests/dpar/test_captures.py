@@ -22,8 +22,8 @@ from scapy.layers.inet6 import (
 )
 from scapy.layers.l2 import ARP, GRE, CookedLinux, CookedLinuxV2, Dot1AD, Dot1Q, Loopback
 
-from dnsurvey.lab.traffic import PCAP_HEADER, pcap_record
-from dnsurvey.protocol.errors import InputError
+from dnsurvey.base.errors import InputError
+from dnsurvey.lab.dpar.captures import PCAP_HEADER, pcap_record
 from dnsurvey.transport.streams import framed
 from support.captures import (
     CLIENT,

@@ -6,11 +6,11 @@ import time
 
 import pytest
 
-from dnsurvey.analysis.dpar.ingest import ingest
+from dnsurvey.base.errors import InputError
 from dnsurvey.db.merge import merge
-from dnsurvey.lab.programs import wait_until
-from dnsurvey.lab.traffic import START, write_capture
-from dnsurvey.protocol.errors import InputError
+from dnsurvey.ingest.run import ingest
+from dnsurvey.lab.dpar.captures import START, write_capture
+from dnsurvey.lab.machine.programs import wait_until
 from support.commands import exported, run, run_json, saved, sql, started
 
 
@@ -112,7 +112,7 @@ def test_a_dask_cluster_gives_the_same_database(many, db, tmp_path, kill):
     from distributed import Client, LocalCluster
 
     def slow_down():
-        from dnsurvey.analysis.dpar import counting
+        from dnsurvey.ingest import counting
 
         read = counting.read_capture
         counting.read_capture = lambda *arguments: time.sleep(0.1) or read(*arguments)

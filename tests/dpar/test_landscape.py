@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dnsurvey.analysis.dpar.ingest import ingest
 from dnsurvey.analysis.dpar.landscape import STRATEGIES, analyse_landscape
 from dnsurvey.analysis.dpar.landscape_view import hilbert
 from dnsurvey.analysis.dpar.prefixes import analyse_prefixes
 from dnsurvey.db.store import Database
+from dnsurvey.ingest.run import ingest
 from dnsurvey.inputs.as_table import read_as_table
-from dnsurvey.lab.traffic import START, true_landscape, write_capture
+from dnsurvey.lab.dpar.captures import START, true_landscape, write_capture
 from support.commands import DATA, needs_data, run_json, saved
 
 transports = st.lists(st.sampled_from(["udp", "cookie", "tcp"]), min_size=1, max_size=2)

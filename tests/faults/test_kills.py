@@ -9,11 +9,11 @@ from contextlib import closing, suppress
 
 import pytest
 
-from dnsurvey.lab.domains import Domain, list_text, make_domains, make_list
-from dnsurvey.lab.hosting import hosted
-from dnsurvey.lab.traffic import START, write_capture
+from dnsurvey.lab.channels.domains import Domain, list_text, make_domains, make_list
+from dnsurvey.lab.channels.name_servers import hosted
+from dnsurvey.lab.dpar.captures import START, write_capture
 from dnsurvey.protocol.probe import ProbeKey
-from dnsurvey.scanner.outlet import query_template
+from dnsurvey.scanner.survey.outlet import query_template
 from support.commands import exported, run, run_json, saved, sql
 from support.forked import forked
 from support.sink import Sink, scan_arguments
@@ -85,11 +85,11 @@ def test_serve(db):
     assert "were killed" in run("pools", "--db", db).stdout
 
 
-def test_channels(stations, tmp_path, db):
+def test_channels(network, tmp_path, db):
     domains = [d for d in make_domains(ipv6=False) if not {"silent", "drops-tcp"} & set(d.servers)]
     listed = make_list(domains + [Domain(f"d{n}.example", ["nsd"]) for n in range(500)])
     with hosted(
-        stations, [entry.domain for entry in listed if entry.domain and entry.name == entry.domain.name], tmp_path
+        network, [entry.domain for entry in listed if entry.domain and entry.name == entry.domain.name], tmp_path
     ) as lab:
         arguments = ["channels", "measure", saved(tmp_path, list_text(listed)), "--root-hints", lab.root_hints]
         arguments += ["--trust-anchor", lab.trust_anchor, "--allow-reserved", "--concurrency", 3, "--db", db]
@@ -128,7 +128,7 @@ def test_ingest(tmp_path):
         tmp_path,
         ["dpar", "ingest", tmp_path / "ditl"],
         lambda db: (sql(db, f"{totals} GROUP BY 1, 2, 3"), count(db, "captures")),
-        {"dnsurvey.analysis.dpar.ledger._MAX_PENDING_ROWS": 0},  # a commit for each file
+        {"dnsurvey.ingest.ledger._MAX_PENDING_ROWS": 0},  # a commit for each file
     )
 
 

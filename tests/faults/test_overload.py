@@ -11,7 +11,7 @@ import dns.query
 import pytest
 
 from dnsurvey.lab.layout import ROOT, root_hints
-from dnsurvey.lab.programs import own_server, wait_until
+from dnsurvey.lab.machine.programs import own_server, wait_until
 from dnsurvey.protocol.addresses import Endpoint
 from dnsurvey.transport.sockets import allow_many_sockets, udp_socket
 from support.commands import counters, run, saved, sql

@@ -12,13 +12,13 @@ import dns.message
 import dns.query
 import pytest
 
-from dnsurvey.lab.large_zone import large_zone
-from dnsurvey.lab.programs import DNSURVEY, own_server, running, wait_until
-from dnsurvey.lab.real_servers import RealServer
-from dnsurvey.lab.traffic import write_capture
+from dnsurvey.lab.dpar.captures import write_capture
+from dnsurvey.lab.machine.programs import DNSURVEY, own_server, running, wait_until
+from dnsurvey.lab.real.servers import RealServer
 from support.commands import counters, refusal, run, run_json, saved, sql
 from support.guard import BACKEND, GUARD, challenge_in, metrics
 from support.hierarchy import ask
+from support.large_zone import large_zone
 from support.sink import Sink, scan_arguments
 
 SERVER = "127.0.1.53"

@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from dnsurvey.protocol.errors import DnsurveyError
+from dnsurvey.base.errors import DnsurveyError
 
 from .targets import make_targets
 

@@ -21,6 +21,7 @@ from dnsurvey.adns_probe.responder import Responder
 from dnsurvey.defense.advertisements import read_advertisement
 from dnsurvey.defense.guard.gate import Gate, Ticket
 from dnsurvey.defense.guard.options import GuardOptions
+from dnsurvey.defense.guard.relay import relayed
 from dnsurvey.inputs.address_lists import read_targets
 from dnsurvey.inputs.anchors import read_root_hints, read_trust_anchors
 from dnsurvey.inputs.as_table import read_as_table
@@ -34,10 +35,9 @@ from dnsurvey.protocol.addresses import Endpoint
 from dnsurvey.protocol.dpar import Record
 from dnsurvey.protocol.names import normal_name
 from dnsurvey.protocol.probe import ProbeKey
-from dnsurvey.protocol.relay import relayed
 from dnsurvey.protocol.wire import Message
 from dnsurvey.recursion.steps import LameError, ResolutionError, read_step
-from dnsurvey.scanner.receiver import Receiver
+from dnsurvey.scanner.survey.receiver import Receiver
 from dnsurvey.transport.client import parsed
 from support import captures as built
 from support.survey import ZONE
@@ -120,7 +120,7 @@ def make_targets(path):
             assert len(gate.release(ticket, large, NOW)) <= len(wire) + 40
 
     def response(wire):
-        scanner.hear(wire, SOURCE, 53, False, NOW)
+        scanner.receive(wire, SOURCE, 53, False, NOW)
         scanner.take()
         moved = relayed(longer, Message(wire), b"")
         assert moved is None or Message(moved).well_formed

@@ -15,17 +15,17 @@ import pytest
 from dnsurvey.defense.advertisements import Advertisement
 from dnsurvey.defense.guard.enforcer import Enforcer, Proof, Ruling
 from dnsurvey.defense.guard.options import DparOptions
-from dnsurvey.lab.hierarchy import serve_hierarchy
-from dnsurvey.lab.large_zone import large_zone
-from dnsurvey.lab.namespace import add_address
-from dnsurvey.lab.programs import wait_until
-from dnsurvey.lab.real_resolvers import CAST
-from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.lab.machine.namespace import add_address
+from dnsurvey.lab.machine.programs import wait_until
+from dnsurvey.lab.real.resolvers import CAST
+from dnsurvey.lab.real.servers import RealServer
+from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
 from dnsurvey.protocol.addresses import pack
 from dnsurvey.protocol.dpar import ABSENT, Policy, Record
 from support.commands import saved
 from support.guard import BACKEND, GUARD, guard, metrics
 from support.hierarchy import ask
+from support.large_zone import large_zone
 from support.reverse import REVERSE_SERVER, serving, zone_file
 
 SOURCES = {"udp": "127.20.1.1", "cookie": "127.20.2.1", "tcp": "127.20.3.1", "none": "127.20.4.1"}
@@ -86,7 +86,7 @@ def passes(source):
     ]
 
 
-def test_each_policy_drops_exactly_what_it_should(enforcing, stations, tmp_path):
+def test_each_policy_drops_exactly_what_it_should(enforcing, network, tmp_path):
     with enforcing("--dpar-bootstrap", 0.25) as counts:
         assert {policy: passes(source) for policy, source in SOURCES.items()} == {
             "udp": [True, True, True],
@@ -99,7 +99,7 @@ def test_each_policy_drops_exactly_what_it_should(enforcing, stations, tmp_path)
         replies = [reply(cookie_query(b"12345678"), SOURCES["cookie"]) for _ in range(8)]
         assert [r and r.rcode() for r in replies] == [dns.rcode.BADCOOKIE, None, None, None] * 2
 
-        serve_hierarchy(stations, {"large.lab": GUARD})
+        serve_hierarchy(network, {"large.lab": GUARD})
         add_address(SOURCES["cookie"])
         with dataclasses.replace(CAST["BIND"], egress=[SOURCES["cookie"]]).start(tmp_path):
             assert ask(CAST["BIND"].address, "t100.large.lab", "TXT").answer

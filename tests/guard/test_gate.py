@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dnsurvey.defense.guard.cookies import Cookies
 from dnsurvey.protocol.addresses import pack
-from dnsurvey.protocol.cookies import Cookies
 from support.guard import InMemory
 
 BIG, VICTIM = "t1000.large.lab.", "127.9.9.9"

@@ -5,7 +5,7 @@ import dns.rrset
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dnsurvey.protocol.relay import relayed
+from dnsurvey.defense.guard.relay import relayed
 from dnsurvey.protocol.wire import Message
 
 names = st.lists(st.sampled_from(["a", "www", "WWW", "mail", "x" * 40]), max_size=3).map(

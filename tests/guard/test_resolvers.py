@@ -12,18 +12,18 @@ import dns.zone
 import pytest
 from dns.rdatatype import AAAA, CNAME, NS, NSEC, NSEC3, NSEC3PARAM, RRSIG, SOA, A
 
-from dnsurvey.lab.authority import Authority, zone_from_text
-from dnsurvey.lab.hierarchy import delegation, soa
-from dnsurvey.lab.large_zone import large_zone
 from dnsurvey.lab.layout import ROOT
-from dnsurvey.lab.real_resolvers import CAST, RealResolver
-from dnsurvey.lab.real_servers import RealServer
-from dnsurvey.lab.signing import sign
-from dnsurvey.lab.stations import Stations
+from dnsurvey.lab.real.resolvers import CAST, RealResolver
+from dnsurvey.lab.real.servers import RealServer
+from dnsurvey.lab.simulated.authority import Authority, zone_from_text
+from dnsurvey.lab.simulated.network import SimulatedNetwork
+from dnsurvey.lab.simulated.root_and_tlds import delegation, soa
+from dnsurvey.lab.simulated.signing import sign
 from dnsurvey.protocol.addresses import Endpoint
 from support.commands import DATA, saved
 from support.guard import BACKEND, CHALLENGE, GUARD, guard, metrics
 from support.hierarchy import ask, outcome
+from support.large_zone import large_zone
 
 CHILD = "127.0.8.3"
 UNLOADABLE = re.compile(r'ech="abcd"|.*(dohpath|ohttp|naptr02).*')  # by one parser or another
@@ -99,9 +99,9 @@ def world(tmp_path_factory):
         with backend(program, GUARD):
             return outcomes()
 
-    with Stations() as stations:
-        stations.serve(Endpoint(ROOT), Authority([root]).answer)
-        stations.serve(Endpoint(CHILD), Authority([zone_from_text("sub.large.lab", large_zone(CHILD))]).answer)
+    with SimulatedNetwork() as network:
+        network.serve(Endpoint(ROOT), Authority([root]).answer)
+        network.serve(Endpoint(CHILD), Authority([zone_from_text("sub.large.lab", large_zone(CHILD))]).answer)
         yield list(zones), backend, unguarded, outcomes
 
 

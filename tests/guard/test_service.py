@@ -11,12 +11,12 @@ import dns.rcode
 import dns.tsigkeyring
 import pytest
 
-from dnsurvey.lab.large_zone import large_zone
-from dnsurvey.lab.namespace import has_ipv6
-from dnsurvey.lab.real_servers import RealServer
+from dnsurvey.lab.machine.namespace import has_ipv6
+from dnsurvey.lab.real.servers import RealServer
 from support.commands import refusal, saved
 from support.guard import BACKEND, GUARD, challenge_in, guard, metrics
 from support.hierarchy import ask
+from support.large_zone import large_zone
 
 BIG = "t1000.large.lab"
 

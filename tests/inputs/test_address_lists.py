@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dnsurvey.base.errors import InputError
 from dnsurvey.inputs.address_lists import read_targets
 from dnsurvey.inputs.address_set import AddressSet
 from dnsurvey.inputs.blocklist import read_blocklist
 from dnsurvey.protocol.addresses import to_number
-from dnsurvey.protocol.errors import InputError
 from support.commands import DATA, needs_data, saved
 
 spans = st.lists(

@@ -6,8 +6,8 @@ import numpy as np
 import pyasn
 import pytest
 
+from dnsurvey.base.errors import InputError
 from dnsurvey.inputs.as_table import read_as_table
-from dnsurvey.protocol.errors import InputError
 from support.commands import DATA, needs_data, saved
 
 

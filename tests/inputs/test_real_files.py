@@ -8,13 +8,13 @@ import subprocess
 
 import pytest
 
+from dnsurvey.base.errors import InputError
 from dnsurvey.inputs.address_lists import read_targets
 from dnsurvey.inputs.as_table import read_as_table
 from dnsurvey.inputs.blocklist import read_blocklist
 from dnsurvey.inputs.top_list import read_top_list
 from dnsurvey.inputs.zeek import read_log
-from dnsurvey.lab.programs import DNSURVEY
-from dnsurvey.protocol.errors import InputError
+from dnsurvey.lab.machine.programs import DNSURVEY
 from support.commands import run, saved
 from support.survey import Survey
 

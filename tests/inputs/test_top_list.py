@@ -3,9 +3,9 @@ import zipfile
 
 import pytest
 
+from dnsurvey.base.errors import InputError
 from dnsurvey.inputs.anchors import read_root_hints, read_trust_anchors
 from dnsurvey.inputs.top_list import read_top_list
-from dnsurvey.protocol.errors import InputError
 from support.commands import DATA, needs_data, saved
 
 RANKS = {"one.example": 1, "xn--bcher-kva.example": 2, "www.three.example": 3}

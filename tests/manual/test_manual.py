@@ -14,10 +14,10 @@ import typer.main
 from scapy.layers.inet import IP, UDP
 
 from dnsurvey.cli.main import app
+from dnsurvey.lab.dpar.captures import write_capture
 from dnsurvey.lab.internet import internet
 from dnsurvey.lab.layout import SIMULATED_RESOLVERS, Layout
-from dnsurvey.lab.programs import DNSURVEY, wait_until
-from dnsurvey.lab.traffic import write_capture
+from dnsurvey.lab.machine.programs import DNSURVEY, wait_until
 from support import captures
 from support.commands import ROOT, run, run_json, saved, started
 from support.forked import forked
@@ -56,11 +56,11 @@ def in_the_lab(line, lab):
     line = line.replace("0.0.0.0/0", SIMULATED_RESOLVERS).replace("192.0.2.", "127.0.8.")
     line = line.replace("resolver 127.0.0.1", "resolver 127.0.2.1")
     line = line.replace("0.1%", "20%")  # enough to meet some of the lab's open resolvers
-    words = shlex.split(line.replace("/usr/share/dns/root.key", str(lab.hosting.trust_anchor)))[1:]
+    words = shlex.split(line.replace("/usr/share/dns/root.key", str(lab.name_servers.trust_anchor)))[1:]
     if words[0] == "scan":
         words += ["--allow-reserved", "--cooldown", "0.3", *["--dry-run"] * ("--interface" in words)]
     if words[0] == "cguard" or words[:2] == ["channels", "measure"]:
-        words += ["--root-hints", str(lab.hosting.root_hints), "--allow-reserved"]
+        words += ["--root-hints", str(lab.name_servers.root_hints), "--allow-reserved"]
     # So that no later edit of the manual can aim this test elsewhere.
     if words[0] == "doctor" or "--address" in words:
         assert "--resolver" in words

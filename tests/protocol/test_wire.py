@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dnsurvey.base.errors import DnsurveyError
 from dnsurvey.protocol.addresses import Endpoint
-from dnsurvey.protocol.errors import DnsurveyError
 from dnsurvey.protocol.names import normal_name
 from dnsurvey.protocol.wire import Message
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from dnsurvey.lab.programs import DNSURVEY
+from dnsurvey.lab.machine.programs import DNSURVEY
 
 from .forked import forked
 

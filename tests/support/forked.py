@@ -12,9 +12,9 @@ _CONTEXT.set_forkserver_preload(
             "dnsurvey.cli.main",
             "dnsurvey.api",
             "dnsurvey.adns_probe.server",
-            "dnsurvey.scanner.scan",
+            "dnsurvey.scanner.survey.scan",
         ),
-        *("dnsurvey.scanner.channels.measure", "dnsurvey.analysis.dpar.ingest", "dnsurvey.db.merge", "support.forked"),
+        *("dnsurvey.scanner.channels.measure", "dnsurvey.ingest.run", "dnsurvey.db.merge", "support.forked"),
     ]
 )
 

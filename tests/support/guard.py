@@ -8,11 +8,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from dnsurvey.defense.guard.gate import Gate, Ticket
 from dnsurvey.defense.guard.options import GuardOptions
-from dnsurvey.lab.authority import Authority, zone_from_text
-from dnsurvey.lab.large_zone import large_zone
-from dnsurvey.lab.programs import own_server
+from dnsurvey.lab.machine.programs import own_server
+from dnsurvey.lab.simulated.authority import Authority, zone_from_text
 from dnsurvey.protocol.addresses import pack
 from dnsurvey.protocol.wire import Message
+from support.large_zone import large_zone
 
 GUARD, BACKEND = "127.0.8.1", "127.0.8.2"
 SECRET = b"sixteen byte key"

@@ -6,13 +6,13 @@ import subprocess
 import dns.message
 import dns.query
 
-from dnsurvey.lab.domains import CONTENTS, make_domains
-from dnsurvey.lab.hierarchy import delegation, soa
-from dnsurvey.lab.hosting import hosted
-from dnsurvey.lab.namespace import has_ipv6
-from dnsurvey.lab.real_resolvers import RealResolver
-from dnsurvey.lab.real_servers import RealServer
-from dnsurvey.lab.stations import Stations
+from dnsurvey.lab.channels.domains import CONTENTS, make_domains
+from dnsurvey.lab.channels.name_servers import hosted
+from dnsurvey.lab.machine.namespace import has_ipv6
+from dnsurvey.lab.real.resolvers import RealResolver
+from dnsurvey.lab.real.servers import RealServer
+from dnsurvey.lab.simulated.network import SimulatedNetwork
+from dnsurvey.lab.simulated.root_and_tlds import delegation, soa
 
 BIND_SIGNED, BELOW = "127.0.6.4", "127.0.6.5"
 SIGNED_BY_BIND = {"nsec.example": [], "nsec3.example": ["-3", "ab12", "-H", "2"], "opt-out.example": ["-3", "-", "-A"]}
@@ -42,18 +42,18 @@ def whole_hierarchy(folder):
         parents[zone], ds = _signed_by_bind(folder, zone, text(BIND_SIGNED) + below, options)
         records += delegation(zone, BIND_SIGNED) + ds
     with (
-        Stations() as stations,
-        hosted(stations, make_domains(ipv6=has_ipv6()), folder, records=records) as hosting,
+        SimulatedNetwork() as network,
+        hosted(network, make_domains(ipv6=has_ipv6()), folder, records=records) as name_servers,
         RealServer("nsd", [BIND_SIGNED], parents).start(folder),
         RealServer("knotd", [BELOW], children).start(folder),
     ):
-        yield hosting
+        yield name_servers
 
 
-def unbound(hosting, address, validating):
+def unbound(name_servers, address, validating):
     settings = "do-ip6: yes\noutgoing-interface: ::1\nrrset-roundrobin: no\naggressive-nsec: no\n"
-    settings += f'trust-anchor-file: "{hosting.trust_anchor}"' if validating else 'module-config: "iterator"'
-    return RealResolver("unbound", address, settings=settings).start(hosting.root_hints.parent)
+    settings += f'trust-anchor-file: "{name_servers.trust_anchor}"' if validating else 'module-config: "iterator"'
+    return RealResolver("unbound", address, settings=settings).start(name_servers.root_hints.parent)
 
 
 def ask(address, name, kind="A", timeout=20, **options):

@@ -4,8 +4,8 @@ import contextlib
 import subprocess
 import time
 
-from dnsurvey.lab.namespace import require_isolation
-from dnsurvey.lab.programs import installed, running
+from dnsurvey.lab.machine.namespace import require_isolation
+from dnsurvey.lab.machine.programs import installed, running
 
 
 @contextlib.contextmanager

@@ -1,8 +1,8 @@
 """Reverse zones that `dpar zone` wrote, on a real server."""
 
-from dnsurvey.analysis.dpar.ingest import ingest
-from dnsurvey.lab.real_servers import RealServer
-from dnsurvey.lab.traffic import write_capture
+from dnsurvey.ingest.run import ingest
+from dnsurvey.lab.dpar.captures import write_capture
+from dnsurvey.lab.real.servers import RealServer
 
 from .commands import run, saved
 

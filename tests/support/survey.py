@@ -13,8 +13,8 @@ from dnsurvey.db.schema import arrivals, replies, scans
 from dnsurvey.db.store import Database
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.probe import ProbeKey
-from dnsurvey.scanner import receiver
-from dnsurvey.scanner.plan import ScanOptions, make_plan
+from dnsurvey.scanner.survey import receiver
+from dnsurvey.scanner.survey.plan import ScanOptions, make_plan
 
 ZONE = ProbeZone("probe.example", "ns1.probe.example", ["127.0.1.53", "::1"], "Survey. Opt out: dns@example.org")
 
@@ -48,7 +48,7 @@ class Survey:
     def reply(self, target, records, source=None):
         response = dns.message.make_response(dns.message.make_query(self.name(target), "A", use_edns=0))
         response.answer = records
-        self.scanner.hear(response.to_wire(), pack(source or target), 53, False, self.now)
+        self.scanner.receive(response.to_wire(), pack(source or target), 53, False, self.now)
 
     def resolve(self, target, sources, reply_from=None):
         self.reply(target, self.follow(self.name(target), sources), reply_from)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dnsurvey.inputs.address_set import AddressSet
-from dnsurvey.scanner.permutation import Permutation
+from dnsurvey.scanner.survey.permutation import Permutation
 from support.commands import refusal, run, saved
 
 ranges = st.lists(st.tuples(st.integers(0, 2**32 - 300), st.integers(0, 299)), min_size=1, max_size=6)

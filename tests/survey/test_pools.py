@@ -4,13 +4,13 @@ import random
 
 import pytest
 
-from dnsurvey.analysis import chains
-from dnsurvey.analysis.pools import analyse_pools
-from dnsurvey.analysis.pools_view import pools_section
-from dnsurvey.analysis.tables import table_frames
+from dnsurvey.analysis.report.exports import table_frames
+from dnsurvey.analysis.survey import chains
+from dnsurvey.analysis.survey.pools import analyse_pools
+from dnsurvey.analysis.survey.view import pools_section
 from dnsurvey.db.store import Database
 from dnsurvey.inputs.as_table import read_as_table
-from dnsurvey.lab.population import OPEN, as_table_text, make_population, true_summary
+from dnsurvey.lab.survey.population import OPEN, as_table_text, make_population, true_summary
 from support.commands import run_json, saved, sql
 from support.survey import Survey
 

@@ -5,10 +5,10 @@ import subprocess
 
 import pytest
 
-from dnsurvey.lab.far_side import FAR_MAC, NEAR, NEAR_ADDRESS, far_side
-from dnsurvey.lab.programs import installed, own_server, wait_until
+from dnsurvey.lab.machine.programs import installed, own_server, wait_until
 from dnsurvey.protocol.addresses import ipv4_text
 from support.commands import exported, refusal, run, run_json, sql, started
+from support.far_side import FAR_MAC, NEAR, NEAR_ADDRESS, far_side
 
 
 @pytest.fixture

@@ -3,17 +3,17 @@
 import contextlib
 from dataclasses import replace
 
-from dnsurvey.lab.hierarchy import serve_hierarchy
 from dnsurvey.lab.layout import PROBE_SERVER, REAL_RESOLVERS
-from dnsurvey.lab.programs import own_server
-from dnsurvey.lab.real_resolvers import CAST, UNBOUND_POOL, RealResolver
+from dnsurvey.lab.machine.programs import own_server
+from dnsurvey.lab.real.resolvers import CAST, UNBOUND_POOL, RealResolver
+from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
 from support.commands import exported, run, run_json
 
 WIDE_POOL = tuple(f"127.0.9.{host}" for host in range(1, 61))
 
 
-def test_kinds_egress_and_pools_with_one_arrival_a_step(stations, tmp_path, db):
-    serve_hierarchy(stations, {"probe.example": PROBE_SERVER})
+def test_kinds_egress_and_pools_with_one_arrival_a_step(network, tmp_path, db):
+    serve_hierarchy(network, {"probe.example": PROBE_SERVER})
     cast = [*CAST.values(), RealResolver("unbound", "127.0.2.7", WIDE_POOL, "use-caps-for-id: yes")]
     cast.append(replace(CAST["dnsmasq"], address="127.0.2.8", egress=["127.0.2.7"]))
     scanner_db = tmp_path / "scanner.db"

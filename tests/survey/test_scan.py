@@ -12,12 +12,12 @@ import dns.rrset
 import pytest
 
 from dnsurvey.inputs.address_set import AddressSet
-from dnsurvey.lab.programs import wait_until
+from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.protocol.addresses import ipv4_text, to_number
 from dnsurvey.protocol.probe import ProbeKey
-from dnsurvey.scanner.outlet import query_template
-from dnsurvey.scanner.permutation import Permutation
-from dnsurvey.scanner.sender import Sender
+from dnsurvey.scanner.survey.outlet import query_template
+from dnsurvey.scanner.survey.permutation import Permutation
+from dnsurvey.scanner.survey.sender import Sender
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
 from support.sink import PORT, Sink, busiest_second, scan_arguments
 

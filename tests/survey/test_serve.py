@@ -8,9 +8,9 @@ import time
 import dns.message
 import dns.query
 
-from dnsurvey.lab.hierarchy import serve_hierarchy
-from dnsurvey.lab.programs import own_server
-from dnsurvey.lab.real_resolvers import CAST
+from dnsurvey.lab.machine.programs import own_server
+from dnsurvey.lab.real.resolvers import CAST
+from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
 from support.commands import counters, exported, refusal, run, sql
 
 
@@ -89,11 +89,11 @@ def test_a_taken_port_is_explained(db):
         assert "port is in use" in refusal("serve", "probe.example", "--listen", "127.0.0.1", "--db", db)
 
 
-def test_doctor_says_what_to_fix(stations, tmp_path, db):
+def test_doctor_says_what_to_fix(network, tmp_path, db):
     def doctor(zone, resolver="127.0.2.1", status=1):
         return run("doctor", zone, "--resolver", resolver, "--db", db, status=status).stdout
 
-    serve_hierarchy(stations, {"probe.example": "127.0.1.53", "other.example": "127.0.1.53"})
+    serve_hierarchy(network, {"probe.example": "127.0.1.53", "other.example": "127.0.1.53"})
     with CAST["Unbound"].start(tmp_path), serving(db, "127.0.1.53"):
         healthy = doctor("probe.example", status=0)
         assert healthy.count("ok  ") == 5 and "ended at 127.0.2.1" in healthy

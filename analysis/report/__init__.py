@@ -1,0 +1,1 @@
+"""What all views share: tables, figures, exports and the HTML page."""

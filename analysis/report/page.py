@@ -1,0 +1,75 @@
+"""The report: one HTML file, with a section for each kind of data, and aggregates only."""
+
+import base64
+import io
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import jinja2
+from sqlalchemy import select
+
+from ...base.errors import InputError
+from ...base.version import VERSION
+from ...db.output import whole_file
+from ...db.schema import runs
+from ...db.store import Database
+from ...inputs.as_table import AsTable
+from ..channels.support import analyse_channels
+from ..channels.view import channels_section
+from ..dpar.landscape import analyse_landscape
+from ..dpar.landscape_view import landscape_section
+from ..dpar.prefixes import analyse_prefixes, prefixes_section
+from ..survey.pools import analyse_pools
+from ..survey.view import pools_section
+from .views import Picture, Section, moment
+
+
+def report_sections(database: Database, table: AsTable | None, exclude_sources: Sequence[str]) -> list[Section]:
+    with database.read() as connection:
+        commands = set(connection.execute(select(runs.c.command).distinct()).scalars())
+    sections = []
+    if commands & {"scan", "serve"}:
+        sections.append(pools_section(analyse_pools(database, table)))
+    if "channels" in commands:
+        sections.append(channels_section(analyse_channels(database)))
+    if "ingest" in commands:
+        sections.append(landscape_section(analyse_landscape(database, table, exclude_sources=exclude_sources)))
+        if table:
+            sections.append(prefixes_section(analyse_prefixes([table])))
+    if not sections:
+        raise InputError(database.path, "the database holds no measurements yet")
+    return sections
+
+
+def write_report(
+    database: Database,
+    output: Path,
+    table: AsTable | None = None,
+    exclude_sources: Sequence[str] = (),
+    banner: str = "",
+) -> None:
+    database.refuse_as_output(output)
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("page.html").render(
+        sections=report_sections(database, table, exclude_sources),
+        banner=banner,
+        made=moment(time.time()),
+        version=VERSION,
+        as_table=table.path.name if table else None,
+        embedded=_embedded,
+    )
+    with whole_file(output) as file:
+        file.write(page.encode(errors="replace"))
+
+
+def _embedded(picture: Picture) -> str:
+    image = io.BytesIO()
+    picture.draw().savefig(image, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,1 @@
+"""Open resolvers and their pools, derived from a survey's two logs."""

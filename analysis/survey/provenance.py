@@ -1,0 +1,88 @@
+"""How a survey's data was collected, and what was lost on the way."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, Row, select
+
+from ...base.errors import DnsurveyError
+from ...db.schema import runs, scans
+
+
+@dataclass(frozen=True)
+class ScanRecord:
+    id: int
+    started: float
+    zone: str
+    seed: int
+    shard: str
+    targets: int
+    done: int
+    allowed_digest: str
+    rate: float
+    version: str
+    allow_reserved: bool
+    blocklist_digests: list[str]
+    counters: dict[str, int]
+    unclosed_runs: int
+
+
+@dataclass(frozen=True)
+class ServerRecord:
+    started: float
+    updated: float
+    version: str
+    max_chain: int
+    stored: int
+    closed: bool
+    counters: dict[str, int]
+
+
+def chosen_scans(connection: Connection, ids: Sequence[int] = ()) -> list[Row[Any]]:
+    """Oldest first; all of them when `ids` is empty."""
+    found = connection.execute(select(scans).order_by(scans.c.started, scans.c.uuid)).all()
+    if missing := set(ids) - {scan.id for scan in found}:
+        known = ", ".join(str(scan.id) for scan in found) or "none"
+        raise DnsurveyError(f"there is no scan {min(missing)}; the database has: {known}")
+    return [scan for scan in found if not ids or scan.id in ids]
+
+
+def scan_record(connection: Connection, scan: Row[Any]) -> ScanRecord:
+    own = connection.execute(select(runs).where(runs.c.scan_id == scan.id).order_by(runs.c.started)).all()
+    counters: Counter[str] = Counter()
+    for run in own:
+        counters.update(run.counters)
+    return ScanRecord(
+        id=scan.id,
+        started=scan.started,
+        zone=scan.zone,
+        seed=scan.seed,
+        shard=f"{scan.shard}/{scan.shards}",
+        targets=scan.size,
+        done=scan.position,
+        allowed_digest=scan.allowed_digest,
+        rate=own[-1].parameters["rate"],
+        version=own[-1].version,
+        allow_reserved=own[0].parameters["allow_reserved"],
+        blocklist_digests=sorted({digest for run in own for digest in run.parameters["blocklists"].values()}),
+        counters=dict(counters),
+        unclosed_runs=sum(not run.closed for run in own),
+    )
+
+
+def server_records(connection: Connection) -> list[ServerRecord]:
+    found = connection.execute(select(runs).where(runs.c.command == "serve").order_by(runs.c.started))
+    return [
+        ServerRecord(
+            run.started,
+            run.updated,
+            run.version,
+            run.parameters["max_chain"],
+            run.stored,
+            run.closed,
+            run.counters,
+        )
+        for run in found
+    ]

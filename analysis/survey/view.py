@@ -1,0 +1,260 @@
+"""The survey's findings, tables and figures."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, moment, percent, share
+from .pools import Holder, Owners, Pools
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LENGTHS = ("1", "2", "3", "4", "5", "6", "7", "8+")
+
+# Al-Dalky, Rabinovich and Allman, "Practical Challenge-Response for DNS": their scan of 2016.
+_PAPER_CDF = {
+    "basic": ("76.2%", "81.0%", "84.1%", "86.4%", "88.2%", "90.4%", "91.5%", "100%"),
+    "explicit": ("99.7%", "99.9%", "99.9%", "~100%"),
+    "/24": ("92.7%", "98.9%", "~100%"),
+    "/16": ("~99%",),
+}
+_POOL_SIZES = ((2, 2), (3, 4), (5, 10), (11, 30), (31, 100), (101, None))
+_FEATURES = {
+    "cookie": "DNS cookies",
+    "mixed_case": "Random letter case",
+    "client_subnet": "Client subnet",
+    "dnssec_ok": "DO bit",
+}
+_REPLIES = {
+    "answer": "The server's final answer",
+    "changed": "A changed answer",
+    "truncated": "Truncated",
+    "empty": "No address",
+    "error": "An error code",
+    "malformed": "Malformed",
+    "duplicate": "Not credited: duplicate",
+    "other_scan": "Not credited: another scan's",
+    "stray": "Not credited: stray",
+}
+_LOSSES = {
+    "incomplete_chains": "chains were begun but not finished, or lack a step in the log",
+    "chains_without_answer": "whole chains belong to targets that did not return the final answer",
+    "resolvers_without_chain": "open resolvers have no whole chain in the log, and are left out of the shares",
+    "foreign_steps": "queries had probe names of no scan analysed here, and were left out",
+    "late_steps": "queries repeated a probe name long after its scan, and were left out",
+}
+_DROPS = {
+    "clock_steps": "clock steps may have cut or split the chains then under way",
+    "send_failures": "sends failed",
+    "kernel_drops": "incoming packets were dropped by the kernel",
+    "rows_dropped": "rows were dropped because the database could not take them",
+    "tcp_evicted": "TCP connections were closed to make room",
+    "unread_blocklist_lines": "blocklist lines could not be read on a reload",
+}
+_METHOD = (
+    "Each target got one query for a name of its own. The probe server answered with CNAME challenges "
+    "until a requester repeated, up to seven times. An open resolver is a target that returned the final answer.",
+    "An open resolver is pooled if its chain holds two or more addresses. A pool is all such chains with one "
+    "first address. The explicit column replays the chains in a seeded random order, starting with no "
+    "knowledge. The /24 and /16 columns accept a requester in the prefix of an earlier one (/48 and /32 for IPv6).",
+)
+
+
+def pools_section(result: Pools) -> Section:
+    tables = [_totals(result), _chain_table(result), _kinds(result)]
+    tables += [
+        Table(
+            "Accepted after one challenge, by prefix length",
+            ("Prefix", "Share"),
+            [(prefix, percent(value)) for prefix, value in result.coverage.items()],
+        ),
+        Table("Pools by size", ("Addresses", "Pools"), list(_size_bands(result))),
+        Table(
+            "What RDNS addresses use",
+            ("Feature", "Share"),
+            [(label, percent(result.features[name])) for name, label in _FEATURES.items()],
+        ),
+        Table(
+            "Replies",
+            ("Kind", "Count"),
+            [(label, result.replies.get(name, 0)) for name, label in _REPLIES.items()],
+            "A target counts once in each scan, under its best reply.",
+        ),
+    ]
+    if result.owners:
+        tables += _owner_tables(result, result.owners)
+    pictures = [
+        Picture("Challenges needed under each scheme.", lambda: chain_figure(result)),
+        Picture("How much a wider prefix adds to acceptance after one challenge.", lambda: coverage_figure(result)),
+    ]
+    return Section(
+        "Open resolvers and their pools",
+        list(_findings(result)),
+        tables,
+        list(_cautions(result)),
+        pictures if result.whole_chains else [],
+        _METHOD,
+        _provenance(result),
+    )
+
+
+def _findings(result: Pools) -> Iterator[str]:
+    yield f"{result.open_resolvers:,} open resolvers asked through {result.rdns_addresses:,} RDNS addresses."
+    if result.whole_chains:
+        first = {name: percent(cdf[0]) for name, cdf in result.chain_cdf.items()}
+        yield f"{percent(result.pooled_share)} of them use a pool; there are {result.pools:,} pools."
+        yield (
+            f"One challenge is enough for {first['basic']}. That rises to {first['/24']} with /24 pools, "
+            f"{first['/16']} with /16 pools and {first['explicit']} with explicit pools."
+        )
+
+
+def _cautions(result: Pools) -> Iterator[str]:
+    if any(scan.allow_reserved for scan in result.scans):
+        yield "Lab or private-network result: special-purpose addresses were scanned with --allow-reserved."
+    if not result.scans or not result.servers:
+        missing = "scan" if not result.scans else "log of the probe server"
+        yield f"This database holds no {missing}. Join the scanner's and the server's with `dnsurvey merge`."
+    yield from _scan_cautions(result)
+    for who, records in (("Scanner", result.scans), ("Probe server", result.servers)):
+        totals = sum((Counter(record.counters) for record in records), Counter())
+        yield from (f"{who}: {totals[name]:,} {text}." for name, text in _DROPS.items() if totals[name])
+    if unclosed := sum(not server.closed for server in result.servers):
+        yield f"{unclosed:,} run(s) of the probe server are live or were killed; each may lack its last second."
+    yield from (f"{result.losses[name]:,} {text}." for name, text in _LOSSES.items() if result.losses.get(name))
+    if bad := result.arrivals.get("forged", 0) + result.arrivals.get("expired", 0):
+        yield f"{bad:,} queries had forged or expired challenge names, and were left out."
+    if result.whole_chains and None in result.chain_cdf["basic"]:
+        yield "The server cut chains short of seven challenges, so longer lengths are unmeasured."
+
+
+def _scan_cautions(result: Pools) -> Iterator[str]:
+    for scan in result.scans:
+        if scan.done < scan.targets:
+            yield f"Scan {scan.id} is unfinished: {scan.done:,} of {scan.targets:,} targets."
+        if scan.unclosed_runs:
+            yield f"Scan {scan.id} is live or was killed; a reply slower than half a second at a kill is lost."
+    sharded = [scan for scan in result.scans if not scan.shard.endswith("/1")]
+    for seed, shards in sorted({(scan.seed, int(scan.shard.partition("/")[2])) for scan in sharded}):
+        group = [scan for scan in sharded if scan.seed == seed and scan.shard.endswith(f"/{shards}")]
+        if (present := len({scan.shard for scan in group})) < shards:
+            yield f"Only {present} of the {shards} shards with seed {seed} are here."
+        if len({scan.allowed_digest for scan in group}) > 1:
+            yield f"The shards with seed {seed} had different targets or blocklists, so they overlap and leave gaps."
+    if len(result.scans) > 1:
+        yield f"{len(result.scans)} scans are combined: an address counts once, as of the latest in which it was open."
+
+
+def _totals(result: Pools) -> Table:
+    rows = [
+        ("Open resolvers", result.open_resolvers, "10,300,000"),
+        ("RDNS addresses", result.rdns_addresses, "85,000"),
+        ("Pools", result.pools, "5,300"),
+        ("Pooled share", percent(result.pooled_share), "24%"),
+    ]
+    return Table("Totals", ("", "This survey", "Paper, 2016"), rows)
+
+
+def _chain_table(result: Pools) -> Table:
+    rows = []
+    for scheme, cdf in result.chain_cdf.items():
+        paper = _PAPER_CDF[scheme]
+        rows += [(scheme, *map(percent, cdf)), ("  paper, 2016", *paper, *[""] * (len(LENGTHS) - len(paper)))]
+    note = f"Of {result.whole_chains:,} open resolvers with a whole chain."
+    return Table("Chain length, cumulative (the paper's Table 1)", ("Scheme", *LENGTHS), rows, note)
+
+
+def _kinds(result: Pools) -> Table:
+    kinds = {**result.kinds, **({"unknown": result.unknown_kind} if result.unknown_kind else {})}
+    return Table(
+        "Open resolvers by kind",
+        ("Kind", "Count", "Share"),
+        [(kind.replace("_", " "), n, percent(share(n, result.open_resolvers))) for kind, n in kinds.items()],
+        "A resolver that asks from another address than it listens on looks like a forwarder.",
+    )
+
+
+def _size_bands(result: Pools) -> Iterator[tuple[str, int]]:
+    for low, high in _POOL_SIZES:
+        label = f"over {low - 1}" if high is None else str(low) if low == high else f"{low} to {high}"
+        yield label, sum(n for size, n in result.pool_sizes.items() if low <= size <= (high or size))
+
+
+def _owner_tables(result: Pools, owners: Owners) -> list[Table]:
+    def ranking(title: str, unit: str, holders: list[Holder], total: int) -> Table:
+        rows = [
+            (
+                f"AS{h.asn}" if h.asn else "unrouted",
+                h.name,
+                h.country,
+                h.count,
+                percent(share(h.count, total)),
+            )
+            for h in holders
+        ]
+        return Table(title, ("AS", "Name", "Country", unit, "Share"), rows)
+
+    spreads = [
+        ("Open resolvers", owners.open_resolvers, "20,000 ASes, 221 countries"),
+        ("RDNS addresses", owners.rdns_addresses, "13,000 ASes, 210 countries"),
+        ("Pools", owners.pools, "over 900 organisations"),
+    ]
+    return [
+        Table(
+            "Where they are",
+            ("", "ASes", "Countries", "Organisations", "Unrouted", "Paper, 2016"),
+            [(name, s.ases, s.countries, s.organisations, s.unrouted, paper) for name, s, paper in spreads],
+            "An organisation is an AS description without its handle.",
+        ),
+        ranking("ASes with most RDNS addresses", "Addresses", owners.top_rdns, result.rdns_addresses),
+        ranking("Who causes the longest chains", "Chains", owners.long_chains, result.long_chains),
+    ]
+
+
+def _provenance(result: Pools) -> list[Table]:
+    scans = [
+        (
+            *(s.id, moment(s.started), s.zone, str(s.seed), s.shard, s.targets, s.counters.get("sent", 0)),
+            *(f"{s.rate:,g}/s" if s.rate else "no limit", s.counters.get("send_failures", 0)),
+            *(
+                s.counters.get("kernel_drops", 0),
+                " ".join(d[:8] for d in s.blocklist_digests) or None,
+                s.version,
+            ),
+        )
+        for s in result.scans
+    ]
+    servers = [
+        (
+            *(moment(s.started), s.max_chain, s.stored, s.counters.get("kernel_drops", 0)),
+            *(s.counters.get("rows_dropped", 0), s.closed, s.version),
+        )
+        for s in result.servers
+    ]
+    scan_header = "Scan,Started (UTC),Zone,Seed,Shard,Targets,Sent,Rate,Failed,Drops,Blocklists,Version"
+    server_header = "Started (UTC),Longest chain,Arrivals,Kernel drops,Rows dropped,Stopped cleanly,Version"
+    return [
+        Table("Scans", scan_header.split(","), scans),
+        Table("Probe server", server_header.split(","), servers),
+    ]
+
+
+def chain_figure(result: Pools) -> "Figure":
+    figure, axes = chart("Challenges", "Open resolvers accepted", shares=True)
+    for (scheme, cdf), marker in zip(result.chain_cdf.items(), "osD^", strict=True):
+        axes.plot(LENGTHS, [float("nan") if value is None else value for value in cdf], marker=marker, label=scheme)
+    paper = [float(text.rstrip("%")) / 100 for text in _PAPER_CDF["basic"]]
+    axes.plot(LENGTHS, paper, ":", color="grey", label="basic, paper 2016")
+    axes.legend(frameon=False)
+    return figure
+
+
+def coverage_figure(result: Pools) -> "Figure":
+    figure, axes = chart("Prefix that counts as one pool", "Accepted after one challenge", shares=True)
+    lengths = [int(prefix[1:]) for prefix in result.coverage]
+    axes.plot(lengths, [value or 0 for value in result.coverage.values()], marker="o")
+    axes.set_xticks(lengths, list(result.coverage))
+    axes.invert_xaxis()
+    return figure

@@ -1,0 +1,7 @@
+from libc.stdint cimport uint16_t
+
+from ...protocol.wire cimport Message
+
+
+cdef bytes forwarded(Message query, size_t strip, uint16_t query_id)
+cpdef bytes relayed(Message query, Message response, bytes options, bint answers_only=*)

@@ -1,0 +1,3 @@
+from ...protocol.wire import Message
+
+def relayed(query: Message, response: Message, options: bytes, answers_only: bool = False) -> bytes | None: ...

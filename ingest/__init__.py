@@ -1,0 +1,1 @@
+"""Counts the queries in captures into the database."""

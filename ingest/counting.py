@@ -1,0 +1,82 @@
+"""The part of an ingest that runs on a worker: count a group of files, and combine their counts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..base.errors import InputError
+from ..inputs.captures.reader import Capture, read_capture
+from ..inputs.captures.sinks import COUNTS, ClientCounter
+
+Counts = NDArray[Any]  # of COUNTS
+
+_KEY = ("day", "family", "high", "low")
+_ENOUGH_TO_JUDGE = 8
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path
+    source: str
+    stamp: str | None  # size and time of change; None for a stream
+    in_tree: bool = False
+    known_starts: Mapping[int, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Counted:
+    read: list[tuple[File, Capture, bool]]  # the flag: its addresses look masked
+    failed: list[tuple[File, InputError]]
+    counts: Counts
+
+
+def count_files(files: Sequence[File], port: int) -> Counted:
+    read, failed, counts = [], [], np.empty(0, COUNTS)
+    for file in files:
+        counter = ClientCounter()
+        try:
+            capture = read_capture(file.path, counter, port, file.known_starts, counter.take)
+        except InputError as error:
+            failed.append((file, error))
+            continue
+        own = counter.take()
+        read.append((file, capture, looks_masked(own)))
+        counts = combined([counts, own])
+    return Counted(read, failed, counts)
+
+
+def _key_order(rows: NDArray[np.int64]) -> NDArray[np.intp]:
+    """Each pass sorts only what it must, which leaves sorted runs for the merge sort to use."""
+    is_ipv6 = rows[:, 1] == 6
+    ipv4, ipv6 = np.flatnonzero(~is_ipv6), np.flatnonzero(is_ipv6)
+    order = np.concatenate(
+        [ipv4[np.argsort(rows[ipv4, 2], kind="stable")], ipv6[np.lexsort((rows[ipv6, 3], rows[ipv6, 2]))]]
+    )
+    return order[np.argsort(rows[order, 0], kind="stable")]
+
+
+def combined(parts: Sequence[Counts]) -> Counts:
+    """One row for each client and day, in key order."""
+    # As a plain matrix: NumPy moves structured rows field by field, several times slower.
+    rows = np.concatenate([part.view(np.int64) for part in parts]).reshape(-1, COUNTS.itemsize // 8)
+    rows = rows.take(_key_order(rows), axis=0)
+    first = np.zeros(len(rows), bool)
+    first[:1] = True
+    for column in rows.T[: len(_KEY)]:
+        first[1:] |= column[1:] != column[:-1]
+    starts = np.flatnonzero(first)
+    result = rows.take(starts, axis=0)
+    if len(starts) < len(rows):
+        result[:, len(_KEY) :] = np.add.reduceat(rows[:, len(_KEY) :], starts)
+    return result.view(COUNTS).ravel()
+
+
+def looks_masked(counts: Counts) -> bool:
+    """Whether nearly all of a family's clients end in a zero byte (IPv4) or a zero half (IPv6)."""
+    is_ipv4 = counts["family"] == 4
+    endings = (counts["high"][is_ipv4] & 0xFF, counts["low"][~is_ipv4])
+    return any(len(ending) >= _ENOUGH_TO_JUDGE and np.mean(ending == 0) > 0.9 for ending in endings)

@@ -1,0 +1,156 @@
+"""Counts each client's queries in a tree of captures, never counting a file twice."""
+
+import itertools
+import logging
+import os
+import re
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..base.errors import InputError
+from ..db.schema import TRANSPORTS
+from ..db.store import Database
+from ..inputs.captures.reader import NotACaptureError, files_under
+from ..inputs.compression import STDIN
+from .counting import Counted, File
+from .ledger import Ledger, path_text
+from .workers import HERE, Workers, open_workers
+
+log = logging.getLogger(__name__)
+
+_ROOT_LETTER = re.compile(r"[a-m][-_.]?root", re.I)
+_MAX_GROUP = 16
+
+
+@dataclass
+class Ingested:
+    files: int = 0
+    already_counted: int = 0
+    packets: Counter[str] = field(default_factory=Counter)  # by fate
+    queries: Counter[str] = field(default_factory=Counter)
+    losses: Counter[str] = field(default_factory=Counter)
+    sources: Counter[str] = field(default_factory=Counter)  # files by source
+    masked_sources: list[str] = field(default_factory=list)
+    cut_short: list[str] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)  # in a tree, and no captures by content or by name
+    failed: list[str] = field(default_factory=list)
+
+
+def ingest(
+    paths: Sequence[Path],
+    db: Path,
+    port: int = 53,
+    source: str | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Ingested:
+    for path in paths:
+        if path != STDIN and not path.exists():
+            raise InputError(path, "no such file or folder")
+    with Database(db, create=True) as database:
+        run = _Ingest(Ledger(database, port), port)
+        files = run.new_files(paths, source, db)
+        with open_workers(min(jobs, len(files)), scheduler) as workers:
+            run.count(files, workers)
+    return run.result
+
+
+def _source_of(file: Path, given: Path) -> str:
+    """A root letter's folder anywhere on the path; else the first folder inside the tree."""
+    if file == STDIN:
+        return "stdin"
+    letters = [name for name in file.parent.parts if _ROOT_LETTER.match(name)]
+    inside = file.relative_to(given).parts[:-1]
+    return path_text(Path([*letters[:1], *inside, file.parent.name][0]))
+
+
+class _Ingest:
+    def __init__(self, ledger: Ledger, port: int) -> None:
+        self.result = Ingested()
+        self._ledger, self._port = ledger, port
+
+    def new_files(self, paths: Sequence[Path], source: str | None, db: Path) -> list[File]:
+        files = []
+        own = {os.path.abspath(f"{db}{suffix}") for suffix in ("", "-wal", "-shm")}
+        for given in (path if path == STDIN else Path(os.path.abspath(path)) for path in paths):
+            for path in files_under(given, lambda error: self.result.failed.append(str(error))):
+                status = path.stat() if path != STDIN and path.is_file() else None
+                stamp = status and f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+                file = File(path, source or _source_of(path, given), stamp, in_tree=path != given)
+                if self._ledger.unchanged(file):
+                    self.result.already_counted += 1
+                elif str(path) not in own:
+                    files.append(file)
+        return files
+
+    def count(self, files: Sequence[File], workers: Workers) -> None:
+        """Results are taken in file order, so the database does not depend on who finishes first."""
+        size = 1 if workers is HERE else max(1, min(_MAX_GROUP, len(files) // (4 * workers.size)))
+        running: deque[tuple[int, Callable[[], Counted]]] = deque()
+        with tqdm(total=len(files), unit=" files", disable=None) as bar:
+            for group in itertools.chain(_groups(files, size), [None]):
+                if group:
+                    # Only this process can read its own pipes.
+                    running.append((len(group), (workers if group[0].stamp else HERE).start(group, self._port)))
+                while len(running) > (2 * workers.size if group else 0):
+                    length, result = running.popleft()
+                    self._accept(result(), workers)
+                    bar.update(length)
+        self._ledger.commit(closed=True)
+
+    def _accept(self, counted: Counted, workers: Workers) -> None:
+        for file, error in counted.failed:
+            self._fail(file, error)
+        heads = {capture.head for _, capture, _ in counted.read}
+        holders = [self._ledger.holder(capture) for _, capture, _ in counted.read]
+        starts = [self._ledger.possible_starts(file, capture) for file, capture, _ in counted.read]
+        if len(counted.read) > 1 and (any(holders) or any(starts) or len(heads) < len(counted.read)):
+            # The group's counts are combined, so a repeat in it cannot be taken out again.
+            for result in [workers.start([file], self._port) for file, _, _ in counted.read]:
+                self._accept(result(), workers)
+        elif any(holders):
+            log.info("%s: already counted, as %s", counted.read[0][0].path, holders[0])
+            self.result.already_counted += 1
+        elif any(starts) and not (file := counted.read[0][0]).known_starts:
+            if file.stamp:
+                self._accept(workers.start([replace(file, known_starts=starts[0])], self._port)(), workers)
+            else:
+                self._fail(file, InputError(file.path, "it starts like a capture already counted; give it as a file"))
+        else:
+            self._ledger.add(counted)
+            self._note(counted)
+
+    def _fail(self, file: File, error: InputError) -> None:
+        if (
+            file.in_tree
+            and isinstance(error, NotACaptureError)
+            and not re.search(r"cap|\.(gz|xz|bz2|zst)$", file.path.name)
+        ):
+            self.result.ignored.append(path_text(file.path))
+        else:
+            self.result.failed.append(str(error))
+
+    def _note(self, counted: Counted) -> None:
+        result = self.result
+        result.queries.update({kind: int(counted.counts[kind].sum()) for kind in TRANSPORTS})
+        for file, capture, masked in counted.read:
+            result.files += 1
+            result.sources[file.source] += 1
+            result.packets.update(capture.fates)
+            result.losses.update(capture.losses)
+            if capture.cut_short:
+                result.cut_short.append(path_text(file.path))
+                log.warning("%s: cut short; the packets before the cut are counted", file.path)
+            if masked and file.source not in result.masked_sources:
+                result.masked_sources.append(file.source)
+                log.warning("%s: addresses look masked; --exclude-source %s leaves them out", file.path, file.source)
+
+
+def _groups(files: Sequence[File], size: int) -> Iterator[list[File]]:
+    for (_, is_stream), run in itertools.groupby(files, lambda file: (file.source, file.stamp is None)):
+        while group := list(itertools.islice(run, 1 if is_stream else size)):
+            yield group

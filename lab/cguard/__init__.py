@@ -1,0 +1,1 @@
+"""The attack that CGuard is tried against."""

@@ -1,0 +1,1 @@
+"""The domains that a channels round measures, and their servers."""

@@ -1,0 +1,1 @@
+"""The captures that an ingest counts."""

@@ -1,0 +1,1 @@
+"""What the lab needs of this machine: a private network, and programs started in it."""

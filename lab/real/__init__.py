@@ -1,0 +1,1 @@
+"""Real DNS programs, set up to know only the lab."""

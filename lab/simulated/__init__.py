@@ -1,0 +1,1 @@
+"""The lab's own network, authoritative server and signed root."""

@@ -1,3 +1,0 @@
-from .wire import Message
-
-def relayed(query: Message, response: Message, options: bytes, answers_only: bool = False) -> bytes | None: ...

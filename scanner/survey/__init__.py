@@ -1,0 +1,1 @@
+"""The IPv4 scan: its plan, sending and receiving."""

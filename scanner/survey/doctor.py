@@ -1,0 +1,126 @@
+"""Checks, through one resolver, everything that a scan depends on."""
+
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import dns.flags
+import dns.message
+import dns.rcode
+import dns.rdatatype
+from sqlalchemy import func, select
+
+from ...db.schema import arrivals, runs
+from ...db.store import Database
+from ...protocol.addresses import Endpoint, ipv4_text
+from ...protocol.names import normal_name
+from ...protocol.outcomes import Arrival
+from ...protocol.probe import ProbeKey
+from ...transport.lookup import NoReplyError, look_up
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool | None  # None: not checked
+    found: str
+    fix: str = ""
+
+
+def examine(zone: str, resolver: Endpoint, db: Path) -> Iterator[Check]:
+    """Stops at a failure that would make the later checks meaningless."""
+    zone = normal_name(zone)
+    key = ProbeKey(os.urandom(16))
+    try:
+        yield (delegation := _delegation(zone, resolver))
+        if not delegation.passed:
+            return
+        yield _name_servers(zone, resolver)
+        yield _contact(zone, resolver)
+        yield (chain := _chain(zone, resolver, key))
+    except NoReplyError as error:
+        fix = "check that the resolver runs and serves this host, and that the probe server answers on port 53"
+        yield Check("resolver", False, str(error), fix)
+        return
+    if chain.passed:
+        yield _stored(db, key)
+
+
+def _records(response: dns.message.Message, kind: dns.rdatatype.RdataType) -> list[str]:
+    return [record.to_text() for rrset in response.answer if rrset.rdtype == kind for record in rrset]
+
+
+def _delegation(zone: str, resolver: Endpoint) -> Check:
+    response = look_up(resolver, zone, "SOA")
+    rcode = response.rcode()
+    if _records(response, dns.rdatatype.SOA):
+        return Check("delegation", True, f"{resolver} finds the SOA of {zone}")
+    if rcode == dns.rcode.SERVFAIL:
+        fix = (
+            f"start `dnsurvey serve {zone}`, open port 53 for UDP and TCP, check the parent's NS and glue "
+            "records, and remove any DS record"
+        )
+    elif rcode == dns.rcode.REFUSED or not response.flags & dns.flags.RA:
+        fix = "this resolver does not recurse for this host, or the server has another zone; check both"
+    else:
+        fix = f"the zone is not delegated: add `{zone}. NS ns1.{zone}.` and its address to the parent zone"
+    return Check("delegation", False, f"{dns.rcode.to_text(rcode)} and no SOA for {zone}", fix)
+
+
+def _name_servers(zone: str, resolver: Endpoint) -> Check:
+    found = {
+        name: [
+            address
+            for kind in (dns.rdatatype.A, dns.rdatatype.AAAA)
+            for address in _records(look_up(resolver, name, kind.name), kind)
+        ]
+        for name in _records(look_up(resolver, zone, "NS"), dns.rdatatype.NS)
+    }
+    text = "; ".join(f"{name} {' '.join(addresses) or 'has no address'}" for name, addresses in found.items())
+    fix = "give `serve` the --ns-name and --ns-address that the parent zone has"
+    return Check("name servers", bool(found) and all(found.values()), text or "no NS record", fix)
+
+
+def _contact(zone: str, resolver: Endpoint) -> Check:
+    text = " ".join(_records(look_up(resolver, zone, "TXT"), dns.rdatatype.TXT))
+    fix = "serve the zone with `dnsurvey serve --contact`, and open TCP port 53: a long text needs it"
+    return Check("opt-out notice", bool(text), text or "no TXT record", fix)
+
+
+def _chain(zone: str, resolver: Endpoint, key: ProbeKey) -> Check:
+    response = look_up(resolver, f"{key.label(0)}.{zone}", "A")
+    challenges = len(_records(response, dns.rdatatype.CNAME))
+    addresses = _records(response, dns.rdatatype.A)
+    if addresses == [ipv4_text(key.answer(0))]:
+        return Check("chain", True, f"the final answer came after {challenges} challenge(s)")
+    if addresses:
+        fix = "something rewrites answers, or another server holds the zone; try another resolver"
+    elif challenges:
+        fix = "this resolver does not follow the chain to its end; name a recursive one with --resolver"
+    else:
+        fix = f"check that the zone's only name server is `dnsurvey serve {zone}`"
+    found = f"{dns.rcode.to_text(response.rcode())}, {challenges} challenge(s), answer {addresses or 'missing'}"
+    return Check("chain", False, found, fix)
+
+
+def _stored(db: Path, key: ProbeKey) -> Check:
+    elsewhere = Check("storage", None, f"{db} is not the probe server's database; run doctor there with --db")
+    if not db.exists():
+        return elsewhere
+    newest = select(func.max(arrivals.c.id)).scalar_subquery()
+    ends = select(arrivals.c.source, arrivals.c.qname).where(
+        arrivals.c.id > newest - 1_000_000,
+        arrivals.c.target == 0,
+        arrivals.c.outcome.in_([Arrival.ACCEPTED, Arrival.EXHAUSTED]),
+        arrivals.c.qname.ilike(f"{key.label(0)}%"),
+    )
+    with Database(db) as database:
+        for _ in range(20):
+            with database.read() as connection:
+                if not connection.execute(select(runs.c.id).where(runs.c.command == "serve")).first():
+                    return elsewhere
+                if end := connection.execute(ends).first():
+                    return Check("storage", True, f"{db} holds the chain, which ended at {end.source}")
+            time.sleep(0.1)
+    return Check("storage", False, f"the chain is not in {db}", "compare --db with the server's, and read its log")

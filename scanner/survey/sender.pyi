@@ -1,0 +1,29 @@
+from collections import Counter
+
+from ...inputs.address_set import AddressSet
+from ...protocol.probe import ProbeKey
+from .permutation import Permutation
+from .ring import Ring
+
+class Sender:
+    position: int
+    sent: int
+    skipped: int
+    failures: Counter[str]
+    finished: bool
+    def __init__(
+        self,
+        fd: int,
+        template: bytes,
+        ring: Ring | None,
+        port: int,
+        order: Permutation,
+        key: ProbeKey,
+        start: int,
+        stop: int,
+        rate: float,
+        subnet_rate: float,
+        blocked: AddressSet,
+    ) -> None: ...
+    def block(self, addresses: AddressSet) -> None: ...
+    def send_due(self, now: float) -> float: ...

@@ -1,0 +1,176 @@
+# cython: boundscheck=False, wraparound=False, initializedcheck=False
+"""Sends a scan's probes: one template, patched for each target, in paced batches."""
+
+cimport cython
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from libc.errno cimport EAGAIN, EINTR, ENOBUFS, errno
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from ...protocol.cursor cimport put16, put32
+from ...protocol.layout cimport HEADER
+from ...protocol.probe cimport PROBE_DIGITS, ProbeKey, put_probe
+from ...transport.linux cimport AF_INET, MSG_DONTWAIT, htonl, htons, iovec, mmsghdr, sendmmsg, sockaddr_in
+from .pacing cimport SUBNET_SLOTS, Pacer, admit, set_rates
+from .permutation cimport Permutation, last_at_most
+from .ring cimport Ring
+
+from collections import Counter
+from errno import errorcode
+
+cdef enum:
+    BATCH = 256
+    SLOT = 384
+    # Offsets in an Ethernet frame with a plain IPv4 header.
+    IP_CHECKSUM = 24
+    IP_DESTINATION = 30
+    UDP_CHECKSUM = 40
+    FRAME_HEADERS = 42
+
+cdef double FULL_QUEUE_WAIT = 0.0002
+cdef double FULL_QUEUE_PATIENCE = 1
+
+
+@cython.final
+cdef class Sender:
+    """`template` is a query with a zero ID, or with a `ring` a frame around one.
+
+    A frame's checksums must be right for destination 0.0.0.0 and a label of zero bytes.
+    """
+
+    cdef readonly uint64_t position  # every target before it is sent, failed or skipped
+    cdef readonly uint64_t sent
+    cdef readonly uint64_t skipped
+    cdef readonly object failures
+    cdef Permutation order
+    cdef ProbeKey key
+    cdef Ring ring
+    cdef Pacer pacer
+    cdef const uint32_t[::1] blocked_firsts
+    cdef const uint32_t[::1] blocked_lasts
+    cdef uint64_t stop
+    cdef uint64_t built  # the position after the last probe in the batch
+    cdef int fd
+    cdef int query_at
+    cdef uint16_t ip_sum
+    cdef uint16_t udp_sum
+    cdef int count
+    cdef int done
+    cdef double full_since
+    cdef uint8_t[BATCH][SLOT] packets
+    cdef sockaddr_in[BATCH] destinations
+    cdef iovec[BATCH] data
+    cdef mmsghdr[BATCH] messages
+
+    def __init__(
+        self, int fd, bytes template, Ring ring, int port, Permutation order not None, ProbeKey key not None,
+        uint64_t start, uint64_t stop, double rate, double subnet_rate, blocked,
+    ):
+        self.query_at = FRAME_HEADERS if ring else 0
+        if not self.query_at + HEADER + 1 + PROBE_DIGITS < len(template) <= SLOT:
+            raise ValueError("the template is no probe")
+        self.fd, self.ring, self.order, self.key = fd, ring, order, key
+        self.position = self.built = start
+        self.stop = min(stop, order.size)
+        self.failures = Counter()
+        self.block(blocked)
+        set_rates(&self.pacer, rate, subnet_rate)
+        self.pacer.subnet_due = <double*>PyMem_Calloc(SUBNET_SLOTS, sizeof(double))
+        if not self.pacer.subnet_due:
+            raise MemoryError
+        if ring:
+            self.ip_sum = 0xFFFF - int.from_bytes(template[IP_CHECKSUM:IP_CHECKSUM + 2])
+            self.udp_sum = 0xFFFF - int.from_bytes(template[UDP_CHECKSUM:UDP_CHECKSUM + 2])
+        cdef int i
+        for i in range(BATCH):
+            memcpy(self.packets[i], <char*>template, len(template))
+            self.data[i] = iovec(&self.packets[i][0], len(template))
+            if not ring:
+                self.messages[i].msg_hdr.msg_iov = &self.data[i]
+                self.messages[i].msg_hdr.msg_iovlen = 1
+                self.destinations[i].sin_family = AF_INET
+                self.destinations[i].sin_port = htons(port)
+                self.messages[i].msg_hdr.msg_name = &self.destinations[i]
+                self.messages[i].msg_hdr.msg_namelen = sizeof(sockaddr_in)
+
+    def __dealloc__(self):
+        PyMem_Free(self.pacer.subnet_due)
+
+    @property
+    def finished(self):
+        return self.position >= self.stop
+
+    def block(self, addresses):
+        """Skips these addresses from now on."""
+        self.blocked_firsts, self.blocked_lasts = addresses.firsts, addresses.lasts
+
+    def send_due(self, double now):
+        """Sends up to one batch, and returns the seconds until there is more to send."""
+        cdef double wait = self.fill(now) if self.done == self.count else 0
+        cdef int sent, error
+        while self.done < self.count:
+            with nogil:
+                if self.ring is None:
+                    sent = sendmmsg(self.fd, self.messages + self.done, self.count - self.done, MSG_DONTWAIT)
+                else:
+                    sent = self.ring.send(self.data + self.done, self.count - self.done)
+                error = errno
+            if sent > 0:
+                self.done += sent
+                self.sent += sent
+                self.full_since = 0
+                continue
+            if error in (EAGAIN, ENOBUFS, EINTR):
+                self.full_since = self.full_since or now
+                if now - self.full_since < FULL_QUEUE_PATIENCE:
+                    return FULL_QUEUE_WAIT
+                self.full_since = 0
+            self.failures[errorcode[error]] += 1
+            self.done += 1
+        self.position = self.built
+        return wait
+
+    cdef double fill(self, double now) noexcept:
+        cdef uint32_t target
+        cdef double wait
+        cdef uint64_t stop = min(self.stop, self.built + BATCH)
+        self.count = self.done = 0
+        while self.built < stop:
+            target = self.order.address(self.built)
+            if self.is_blocked(target):
+                self.skipped += 1
+            else:
+                wait = admit(&self.pacer, target, now)
+                if wait:
+                    return wait
+                self.patch(self.count, target)
+                self.count += 1
+            self.built += 1
+        return 0
+
+    cdef bint is_blocked(self, uint32_t target) noexcept:
+        cdef Py_ssize_t run = last_at_most(&self.blocked_firsts[0], self.blocked_firsts.shape[0], target)
+        return run >= 0 and target <= self.blocked_lasts[run]
+
+    cdef void patch(self, int slot, uint32_t target) noexcept:
+        cdef uint8_t* packet = self.packets[slot]
+        cdef uint8_t* query = packet + self.query_at
+        cdef uint16_t query_id
+        put_probe(query + HEADER + 1, self.key.probe(target, &query_id))
+        put16(query, query_id)
+        if not self.query_at:
+            self.destinations[slot].sin_addr.s_addr = htonl(target)
+            return
+        # RFC 1624: add only the words that the template left at zero. The label starts on an odd byte.
+        cdef uint32_t added = (target >> 16) + (target & 0xFFFF)
+        put32(packet + IP_DESTINATION, target)
+        put16(packet + IP_CHECKSUM, _checksum(self.ip_sum + added))
+        cdef int i
+        for i in range(HEADER + 1, HEADER + 1 + PROBE_DIGITS, 2):
+            added += query[i] | query[i + 1] << 8
+        put16(packet + UDP_CHECKSUM, _checksum(self.udp_sum + added + query_id) or 0xFFFF)
+
+
+cdef inline uint16_t _checksum(uint32_t total) noexcept:
+    total = (total >> 16) + (total & 0xFFFF)
+    return ~(total + (total >> 16)) & 0xFFFF
