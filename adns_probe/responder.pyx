@@ -2,7 +2,9 @@
 
 A challenge is one label under the zone, so that QNAME minimisation has nothing to ask:
 
-    probe (16 characters) | start time (4) | a mark for each requester so far (5 each) | MAC (8)
+    probe (16 characters) | start time (4) | a mark for each requester so far (4 each) | MAC (8)
+
+At those sizes, seven challenges and the answer fit 512 bytes under a short zone.
 
 The MAC also names the challenge: a row keeps the one asked for and the one issued, and the analysis
 follows these links, so a retransmission is a side branch and never a step.
@@ -16,8 +18,8 @@ from libc.string cimport memcpy
 from ..protocol.base32 cimport digits, put_digits
 from ..protocol.cursor cimport Cursor, confined, cursor, left, put32, u8, u16
 from ..protocol.layout cimport FLAG_AA, FLAG_TC, TYPE_A
-from ..protocol.probe cimport PROBE_DIGITS, Probe, final_answer, read_probe
-from ..protocol.rule cimport CHALLENGE, EXHAUSTED, LONGEST, MARK_DIGITS, Rule, mark_of
+from ..protocol.probe cimport PROBE_DIGITS, Prefix, Probe, final_answer, read_probe, to_prefix
+from ..protocol.rule cimport CHALLENGE, EXHAUSTED, LONGEST, Rule, mark_of
 from ..protocol.siphash cimport Key, siphash, to_key
 from ..protocol.wire cimport Message, alias, record
 
@@ -32,6 +34,8 @@ COLUMNS = (
 
 cdef enum:
     TIME_DIGITS = 4
+    MARK_DIGITS = 4
+    MARK_MASK = (1 << 5 * MARK_DIGITS) - 1
     MAC_DIGITS = 8
     FIXED_DIGITS = PROBE_DIGITS + TIME_DIGITS + MAC_DIGITS
     CHAIN_TTL = 60
@@ -70,7 +74,7 @@ cdef bint read_chain(Cursor label, Chain* chain) noexcept:
     chain.probe = read_probe(&label)
     chain.count = 0
     if left(&label):
-        if rest <= 0 or rest % MARK_DIGITS:
+        if rest <= 0 or rest % MARK_DIGITS or rest > LONGEST * MARK_DIGITS:
             return False
         chain.start = digits(&label, TIME_DIGITS)
         chain.count = rest // MARK_DIGITS
@@ -105,6 +109,7 @@ cdef bint has_mixed_case(str name) noexcept:
 cdef class Responder:
     cdef Key key
     cdef Rule rule
+    cdef Prefix answer_prefix
     cdef bytes apex
     cdef dict contents
     cdef list soa_at
@@ -117,6 +122,7 @@ cdef class Responder:
             raise ValueError("a label holds from 1 to 7 marks")
         self.key = to_key(secret)
         self.rule = Rule(max_chain)
+        self.answer_prefix = to_prefix(zone.answer_prefix)
         self.apex = zone.wire
         self.contents = zone.contents()
         self.soa_at = [zone.soa(offset) for offset in range(255)]
@@ -131,7 +137,7 @@ cdef class Responder:
         if len(address) not in (4, 16):
             raise ValueError("an address has 4 or 16 bytes")
         cdef Message query = Message.__new__(Message, wire)
-        cdef Step step = Step(0, ABSENT, ABSENT, ABSENT, ABSENT, ABSENT)
+        cdef Step step = Step(outcome=0, target=ABSENT, tag=ABSENT, count=ABSENT, asked=ABSENT, issued=ABSENT)
         cdef int limit = 65535 if tcp else min(query.udp_limit(), len(wire) + MAX_GROWTH)
         reply = self.respond(query, address, now, limit, &step)
         cdef str name = query.name_text()
@@ -201,11 +207,11 @@ cdef class Responder:
         if query.m.qtype != TYPE_A:
             step.outcome = OTHER_TYPE
             return self.negative(query, 0, apex, limit)
-        cdef uint32_t mark = mark_of(self.key, address, len(address), 128)
+        cdef uint32_t mark = mark_of(self.key, address, len(address), 128) & MARK_MASK
         cdef int verdict = self.rule.judge(chain.marks, chain.count, mark, now)
         if verdict != CHALLENGE:
             step.outcome = RAN_OUT if verdict == EXHAUSTED else ACCEPTED
-            put32(final, final_answer(chain.probe))
+            put32(final, final_answer(chain.probe, self.answer_prefix))
             return query.reply(0, FLAG_AA, record(0, TYPE_A, CHAIN_TTL, final, 4), 1)
         if not chain.count:
             put_digits(label + size, now, TIME_DIGITS)

@@ -13,6 +13,7 @@ from ..db.store import Database
 from ..db.writer import BackgroundWriter, Batch
 from ..protocol.addresses import Endpoint, parse_address
 from ..protocol.names import normal_name, probe_zone
+from ..protocol.probe import ANSWER_PREFIX
 from ..protocol.rule import MAX_CHAIN
 from ..transport.server import Listeners
 from .responder import COLUMNS, Responder
@@ -29,6 +30,7 @@ def serve(
     ns_addresses: Sequence[str] = (),
     contact: str | None = None,
     max_chain: int = MAX_CHAIN,
+    answer_prefix: ipaddress.IPv4Network | None = None,
 ) -> None:
     """Answers until SIGINT or SIGTERM."""
     name = probe_zone(name)
@@ -40,11 +42,17 @@ def serve(
         normal_name(ns_name or f"ns1.{name}"),
         addresses,
         contact or f"DNS research survey. To opt out, write to hostmaster@{name}",
+        answer_prefix or ANSWER_PREFIX,
     )
     if not addresses and not ns_name:
         log.warning("%s has no address, so resolvers may lose the zone; give --ns-address", zone.ns_name)
     with Listeners(listen) as listeners, Database(db, create=True) as database:
-        parameters = {"zone": name, "listen": list(map(str, listeners.endpoints)), "max_chain": max_chain}
+        parameters = {
+            "zone": name,
+            "listen": list(map(str, listeners.endpoints)),
+            "max_chain": max_chain,
+            "answer_prefix": str(zone.answer_prefix),
+        }
         with database.write() as connection:
             # Kept in the database, so that chains survive a restart.
             responder = Responder(zone, lasting_secret(connection, "challenge"), max_chain)

@@ -4,19 +4,27 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from ipaddress import IPv4Network
+from typing import NamedTuple
 
 import dns.rdatatype as types
 
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import pack
 from ..protocol.names import name_to_wire
+from ..protocol.probe import ANSWER_PREFIX
 
 TTL = 3600
 NEGATIVE_TTL = 60
 _HEADER = 12
 
-# The records of one response: their wire form, and how many are answers and additionals.
-Section = tuple[bytes, int, int]
+
+class Records(NamedTuple):
+    """The records of one response."""
+
+    wire: bytes
+    answers: int
+    additionals: int = 0
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class ProbeZone:
     ns_name: str
     ns_addresses: Sequence[str]
     contact: str
+    answer_prefix: IPv4Network = ANSWER_PREFIX
 
     def __post_init__(self) -> None:
         if len(self.contact.encode()) > 4000:
@@ -42,10 +51,10 @@ class ProbeZone:
         names = primary + self._compressed(f"hostmaster.{self.name}", apex)
         return _record(_pointer(apex), types.SOA, names + timers, ttl)
 
-    def contents(self) -> dict[bytes, dict[int, list[Section]]]:
+    def contents(self) -> dict[bytes, dict[int, list[Records]]]:
         """By wire name and type, the possible responses, the fullest first."""
         server = self._compressed(self.ns_name, 0)
-        soa = [(self.soa(0, TTL), 1, 0)]
+        soa = [Records(self.soa(0, TTL), answers=1)]
         ns = _record(_pointer(0), types.NS, server)
         text = self.contact.encode()
         strings = b"".join(
@@ -55,14 +64,14 @@ class ProbeZone:
             self.wire: {
                 types.SOA: soa,
                 types.ANY: soa,  # RFC 8482
-                types.NS: [(ns, 1, 0)],
-                types.TXT: [(_record(_pointer(0), types.TXT, strings), 1, 0)],
+                types.NS: [Records(ns, answers=1)],
+                types.TXT: [Records(_record(_pointer(0), types.TXT, strings), answers=1)],
             }
         }
         if self._inside(self.ns_name):
             glue = self._addresses(server)
             everything = [record for records in glue.values() for record in records]
-            names[self.wire][types.NS].insert(0, (ns + b"".join(everything), 1, len(everything)))
+            names[self.wire][types.NS].insert(0, Records(ns + b"".join(everything), 1, len(everything)))
             # Every name between the apex and the server exists, though empty (RFC 8020).
             between = self.ns_name
             while between != self.name:
@@ -70,7 +79,7 @@ class ProbeZone:
                 between = between.partition(".")[2]
             at_server = names[name_to_wire(self.ns_name)]
             for kind, records in self._addresses(_pointer(0)).items():
-                at_server[kind] = [(b"".join(records), len(records), 0)]
+                at_server[kind] = [Records(b"".join(records), len(records))]
                 at_server.setdefault(types.ANY, at_server[kind])
         return {name: {int(kind): found for kind, found in kinds.items()} for name, kinds in names.items()}
 

@@ -24,8 +24,8 @@ DB = "dnsurvey.db"
 
 def table(name: str, db: File = DB, round: int | None = None) -> pl.DataFrame:
     """A whole table of `dnsurvey export`."""
-    with Database(Path(db)) as database, database.read() as connection:
-        return pl.concat(table_frames(connection, name, round))
+    with Database(Path(db)) as database:
+        return pl.concat(table_frames(database, name, round))
 
 
 def pools(db: File = DB, asn: File | None = None, scans: Sequence[int] = (), seed: int = 0) -> Result:

@@ -59,7 +59,7 @@ def merge(
 def export(
     table: Annotated[
         str,
-        Argument(metavar="TABLE", help="arrivals, replies, resolvers, pools, domains, servers or clients."),
+        Argument(metavar="TABLE", help="arrivals, replies, resolvers, chains, pools, domains, servers or clients."),
     ],
     db: Db = DEFAULT_DB,
     kind: Annotated[Format | None, Option("--format", show_default="by the file's ending, else csv")] = None,
@@ -75,8 +75,7 @@ def export(
     kind = kind or Format.__members__.get(output.suffix[1:].lower() if output else "", Format.csv)
     if kind is Format.parquet and output is None and sys.stdout.isatty():
         raise DnsurveyError("Parquet is binary; name a file with -o")
-    with Database(db) as database, database.read() as connection:
-        frames = table_frames(connection, table, round_id)
+    with Database(db) as database, contextlib.closing(table_frames(database, table, round_id)) as frames:
         if output:
             database.refuse_as_output(output)
         with whole_file(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import asdict
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated
 
@@ -9,13 +10,25 @@ import typer
 from typer import Argument, Option
 
 from ..analysis.report.views import Section, Table, printable
-from ..base.errors import IncompleteError
+from ..base.errors import DnsurveyError, IncompleteError
+from ..protocol.addresses import parse_network
 from . import common
 from .common import DEFAULT_DB, AllowReserved, Asn, Blocklists, Db, Json, Listen, Resolver, command
 
 app = common.group()
 
 Zone = Annotated[str, Argument(metavar="ZONE", help="The zone delegated to the probe server.")]
+AnswerPrefix = Annotated[
+    str | None,
+    Option(metavar="CIDR", help="The IPv4 prefix that final answers come from.", show_default="198.19.0.0/16"),
+]
+
+
+def _answer_prefix(text: str | None) -> IPv4Network | None:
+    prefix = parse_network(text) if text else None
+    if isinstance(prefix, IPv6Network):
+        raise DnsurveyError("--answer-prefix must be IPv4, since the answer is an A record")
+    return prefix
 
 
 @command(app, "serve probe.example --listen 192.0.2.53 --contact 'DNS survey. Opt out: dns@example.org'")
@@ -34,25 +47,28 @@ def serve(
         str | None, Option(metavar="TEXT", help="The zone's TXT record: who you are, and how to opt out.")
     ] = None,
     max_chain: Annotated[int, Option(min=1, max=7, metavar="N", help="The most challenges in a chain.")] = 7,
+    answer_prefix: AnswerPrefix = None,
     db: Db = DEFAULT_DB,
 ) -> None:
     """Run the probe server, and store every query that arrives."""
     from ..adns_probe import server
 
-    server.serve(zone, common.endpoints(listen), db, ns_name, ns_address or (), contact, max_chain)
+    server.serve(
+        zone, common.endpoints(listen), db, ns_name, ns_address or (), contact, max_chain, _answer_prefix(answer_prefix)
+    )
 
 
 @command(app, "doctor probe.example --resolver 127.0.0.1 --db server.db")
-def doctor(zone: Zone, resolver: Resolver = None, db: Db = DEFAULT_DB) -> None:
+def doctor(zone: Zone, resolver: Resolver = None, db: Db = DEFAULT_DB, answer_prefix: AnswerPrefix = None) -> None:
     """Check the delegation and one whole chain before a scan."""
     from ..scanner.survey.doctor import examine
 
     healthy = True
-    for check in examine(zone, common.resolver_or_default(resolver), db):
-        label = {True: "ok", False: "FAILED", None: "skipped"}[check.passed]
+    for check in examine(zone, common.resolver_or_default(resolver), db, _answer_prefix(answer_prefix)):
+        label = {True: "warning" if check.fix else "ok", False: "FAILED", None: "skipped"}[check.passed]
         print(f"{label:8}{check.name}: {printable(check.found)}")
-        if check.passed is False:
-            healthy = False
+        healthy &= check.passed is not False
+        if check.fix:
             print(f"{'':8}fix: {check.fix}")
     raise typer.Exit(0 if healthy else 1)
 
@@ -87,6 +103,7 @@ def scan(
         str | None, Option(metavar="NAME", help="Send raw frames on this interface; needs CAP_NET_RAW.")
     ] = None,
     gateway_mac: Annotated[str | None, Option(metavar="MAC", help="The next hop for raw frames.")] = None,
+    answer_prefix: AnswerPrefix = None,
     as_json: Json = False,
 ) -> None:
     """Send one probe to each target, and store the replies."""
@@ -109,6 +126,7 @@ def scan(
         edns=edns,
         interface=interface,
         gateway_mac=gateway_mac,
+        answer_prefix=_answer_prefix(answer_prefix),
     )
     plan = make_plan(options, db)
     if dry_run:

@@ -31,6 +31,13 @@ def dotted(column: str) -> pl.Expr:
     return pl.concat_str(octets, separator=".").alias(column)
 
 
+def ipv4_number(text: pl.Expr) -> pl.Expr:
+    """The number of an IPv4 address; null for any other text."""
+    octets = text.str.split_exact(".", 3).struct
+    terms = [octets[place].cast(pl.UInt32, strict=False) * 256 ** (3 - place) for place in range(4)]
+    return (terms[0] + terms[1] + terms[2] + terms[3]).cast(pl.UInt32)
+
+
 def write_frames(frames: Iterable[pl.DataFrame], kind: str, output: IO[bytes]) -> None:
     if kind == "parquet":
         # Polars cannot append to a Parquet file, but it can stream several into one.

@@ -17,12 +17,12 @@ _ROWS_OF = {"scan": replies, "serve": arrivals, "ingest": captures}
 def merge(sources: Sequence[Path], target: Path) -> Counter[str]:
     """Returns the rows added, by table. Each source commits whole or not at all."""
     for path in sources:  # a wrong name is found before anything is written
-        Database(path).close()
+        Database(path, untouched=True).close()
     added: Counter[str] = Counter()
     with Database(target, create=True) as output:
         for path in sources:
             if not path.samefile(target):
-                with Database(path) as source, source.read() as theirs, output.write() as ours:
+                with Database(path, untouched=True) as source, source.read() as theirs, output.write() as ours:
                     _Merge(path, theirs, ours, added).run()
     return added
 

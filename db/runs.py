@@ -3,14 +3,19 @@
 import os
 import time
 import uuid
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from ipaddress import IPv4Network
 from typing import Any
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, Row, select
 from sqlalchemy.dialects.sqlite import insert
 
 from ..base.version import VERSION
+from ..protocol.probe import ANSWER_PREFIX
 from .schema import runs, secrets
+
+HEARTBEAT = 1.0  # an idle run's row is written this often, which shows that it lives
 
 
 def begin_run(connection: Connection, command: str, parameters: Mapping[str, Any], **links: int) -> int:
@@ -52,3 +57,30 @@ def lasting_secret(connection: Connection, name: str) -> bytes:
     """A key made on first use, and the same ever after."""
     connection.execute(insert(secrets).values(name=name, value=os.urandom(16)).on_conflict_do_nothing())
     return connection.execute(select(secrets.c.value).where(secrets.c.name == name)).scalar_one()
+
+
+def server_runs(connection: Connection, zone: str) -> list[Row[Any]]:
+    """The probe server's runs for a zone, oldest first."""
+    found = connection.execute(select(runs).where(runs.c.command == "serve").order_by(runs.c.started))
+    return [run for run in found if run.parameters.get("zone", zone) == zone]
+
+
+def answer_prefix_of(run: Row[Any]) -> IPv4Network:
+    return IPv4Network(run.parameters.get("answer_prefix", ANSWER_PREFIX))
+
+
+def runs_of(connection: Connection, scan_id: int) -> list[Row[Any]]:
+    """A scan's runs, oldest first."""
+    return list(connection.execute(select(runs).where(runs.c.scan_id == scan_id).order_by(runs.c.started)))
+
+
+def total_counters(own_runs: Iterable[Row[Any]]) -> Counter[str]:
+    counters: Counter[str] = Counter()
+    for run in own_runs:
+        counters.update(run.counters)
+    return counters
+
+
+def is_live(run: Row[Any]) -> bool:
+    """Whether the run's heartbeat goes on."""
+    return not run.closed and time.time() - run.updated < 3 * HEARTBEAT

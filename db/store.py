@@ -1,6 +1,7 @@
 """Opens a database: checks that it is ours, migrates it, and hands out transactions."""
 
 import contextlib
+import logging
 import os
 import sqlite3
 import time
@@ -11,9 +12,13 @@ from typing import Self
 from sqlalchemy import Connection, NullPool, create_engine, exc
 
 from ..base.errors import InputError
-from .schema import APPLICATION_ID, REVISION, metadata
+from . import formats
+from .schema import APPLICATION_ID, REVISION
+
+log = logging.getLogger(__name__)
 
 LOCK_PATIENCE = 10.0
+READER_PATIENCE = 1.0  # for writes that a reader can do without
 
 _CAUSES = {
     sqlite3.SQLITE_BUSY: "the database is locked by another program",
@@ -31,18 +36,25 @@ class DatabaseError(InputError):
 
 
 class Database:
-    """One connection, for one thread at a time."""
+    """One connection, for one thread at a time.
 
-    def __init__(self, path: str | Path, create: bool = False) -> None:
+    A writer opens it with `create`. A reader migrates it if it can, and never writes to one opened `untouched`.
+    """
+
+    def __init__(self, path: str | Path, create: bool = False, untouched: bool = False) -> None:
         self.path = Path(path)
         with self._explained():
             self._check_file(create)
+            self._archived, self._outdated = _is_archived(self.path), False
+            if create and self._archived:
+                raise DatabaseError(self.path, _CAUSES[sqlite3.SQLITE_READONLY])
+            self.writable = not (untouched or self._archived)
             self._engine = create_engine(
                 "sqlite://", creator=self._connect, poolclass=NullPool, isolation_level="AUTOCOMMIT"
             )
             self._connection = self._engine.connect()
         try:
-            self._migrate(create)
+            self._make_current(create)
         except BaseException:
             self.close()
             raise
@@ -113,43 +125,60 @@ class Database:
         return f"{self.path.absolute().as_uri()}?{options}"
 
     def _connect(self) -> sqlite3.Connection:
-        # WAL needs to create files even to read, which an archive's folder does not allow.
-        archived = self.path.exists() and not os.access(self.path.absolute().parent, os.W_OK)
-        options = "immutable=1" if archived and not Path(f"{self.path}-wal").exists() else "mode=rwc"
-        return sqlite3.connect(self._uri(options), uri=True, check_same_thread=False, isolation_level=None)
+        has_log, has_index = (Path(f"{self.path.resolve()}-{suffix}").exists() for suffix in ("wal", "shm"))
+        # WAL needs to create files even to read, which an archive does not allow.
+        orphaned_log = self._archived and has_log and not has_index
+        if orphaned_log:
+            options = "mode=ro&vfs=unix-none"
+        elif has_log and not self.writable:
+            options = "mode=ro"  # or closing would move the log into the file
+        else:
+            options = "immutable=1" if self._archived else "mode=rwc"
+        driver = sqlite3.connect(self._uri(options), uri=True, check_same_thread=False, isolation_level=None)
+        if orphaned_log:
+            driver.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the log's index in memory
+        if self._outdated:
+            formats.show_as_current(driver)
+        return driver
 
-    def _migrate(self, create: bool) -> None:
+    def _make_current(self, create: bool) -> None:
         with self.read() as connection:
-            found = _revision(connection)
+            found = formats.revision_of(connection)
         if found is None and not create:
             raise DatabaseError(self.path, "the database is empty")
         if found is not None and not (found.isdigit() and int(found) <= int(REVISION)):
             raise DatabaseError(self.path, f"written by a newer dnsurvey (format {found!r}); upgrade to open it")
-        if found != REVISION:
-            with self.write() as connection:
-                # Read again: another process may have been first.
-                (upgrade if _revision(connection) else _create)(connection)
-        if create:
+        if found != REVISION and not (self.writable and self._migrate(needed=create)):
+            self.writable, self._outdated = False, True
             with self._explained():
+                formats.show_as_current(driver_of(self._connection))
+        with self._explained():
+            if create:
                 # WAL lets readers and writers share the file; NORMAL survives any crash of ours.
                 _when_unlocked(driver_of(self._connection), "PRAGMA journal_mode = WAL", LOCK_PATIENCE)
-                self._connection.exec_driver_sql("PRAGMA synchronous = NORMAL")
+            self._connection.exec_driver_sql("PRAGMA synchronous = NORMAL")
+
+    def _migrate(self, needed: bool) -> bool:
+        """Whether the file now has the current format. It is one transaction, so a kill leaves the old one."""
+        try:
+            with self.write(LOCK_PATIENCE if needed else READER_PATIENCE) as connection:
+                found = formats.revision_of(connection)  # again: another process may have been first
+                if found is None:
+                    formats.create(connection)
+                elif found != REVISION:
+                    log.info("%s: migrating from format %s to %s", self.path, found, REVISION)
+                    formats.upgrade(connection)
+        except DatabaseError:
+            if needed:
+                raise
+            return False
+        return True
 
 
-def upgrade(connection: Connection) -> None:
-    from alembic import command, config
-
-    settings = config.Config(attributes={"connection": connection})
-    settings.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
-    command.upgrade(settings, REVISION)
-
-
-def _create(connection: Connection) -> None:
-    """What the migrations would build, without the quarter second that importing Alembic takes."""
-    connection.exec_driver_sql(f"PRAGMA application_id = {APPLICATION_ID}")
-    metadata.create_all(connection)
-    connection.exec_driver_sql("CREATE TABLE alembic_version (version_num VARCHAR(32) NOT NULL PRIMARY KEY)")
-    connection.exec_driver_sql("INSERT INTO alembic_version VALUES (?)", (REVISION,))
+def _is_archived(path: Path) -> bool:
+    """Whether the file is there and is not to be written. A file marked read-only is that to root too."""
+    path = path.resolve()
+    return path.exists() and not all(os.access(p, os.W_OK) and p.stat().st_mode & 0o222 for p in (path, path.parent))
 
 
 def driver_of(connection: Connection) -> sqlite3.Connection:
@@ -173,9 +202,3 @@ def _when_unlocked(driver: sqlite3.Connection, statement: str, patience: float) 
                 time.sleep(0.002)
     finally:
         driver.execute(f"PRAGMA busy_timeout = {int(patience * 1000)}")
-
-
-def _revision(connection: Connection) -> str | None:
-    if not connection.exec_driver_sql("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").first():
-        return None
-    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()

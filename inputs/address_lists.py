@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import DnsurveyError, InputError, quoted
+from ..protocol.address_set import AddressSet
 from ..protocol.addresses import pack
-from .address_set import AddressSet
 from .text import lines
 
 log = logging.getLogger(__name__)

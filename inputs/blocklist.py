@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..base.errors import InputError
+from ..protocol.address_set import AddressSet
 from ..protocol.addresses import pack
 from .address_lists import Range, note_ipv6, parse_range, read_ranges
-from .address_set import AddressSet
 
 log = logging.getLogger(__name__)
 

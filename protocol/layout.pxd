@@ -48,8 +48,6 @@ cdef struct Layout:
     bint has_rrsig
     bint has_alias
     bint has_soa
-    uint16_t a_records  # in the answer section
-    uint32_t first_a
     Span name  # of the first question
     Span opt  # the whole record
     Span cookie  # the option's value
@@ -109,10 +107,6 @@ cdef inline bint _read_record(Cursor* c, Layout* m, uint32_t index) noexcept nog
         return _read_options(&data, m)
     if index < m.answers:
         m.has_alias |= kind == TYPE_CNAME or kind == TYPE_DNAME
-        if kind == TYPE_A and left(&data) == 4:
-            if not m.a_records:
-                m.first_a = u32(&data)
-            m.a_records += 1
     else:
         m.signed_message |= kind == TYPE_TSIG or (kind == TYPE_SIG and at_root)
     m.has_soa |= kind == TYPE_SOA

@@ -1,4 +1,4 @@
-"""The codes that the database keeps for arrivals and replies. Their numbers never change."""
+"""The codes that the database keeps for arrivals, replies and open resolvers. Their numbers never change."""
 
 from enum import IntEnum
 
@@ -22,6 +22,10 @@ class Arrival(IntEnum):
     IGNORED = 11  # a response, or less than a header
 
 
+# The arrivals that chains are made of.
+STEPS = [int(Arrival.CHALLENGED), int(Arrival.ACCEPTED), int(Arrival.EXHAUSTED)]
+
+
 class Reply(IntEnum):
     """What came back to the scanner. The first six are credited to a target."""
 
@@ -33,3 +37,11 @@ class Reply(IntEnum):
     MALFORMED = 6
     OTHER_SCAN = 7
     STRAY = 8
+
+
+class Kind(IntEnum):
+    """What an open resolver is."""
+
+    RESOLVER = 1
+    FORWARDER = 2
+    TRANSPARENT_FORWARDER = 3

@@ -3,6 +3,7 @@
 #     target address (32) | scan number (16) | MAC of the target under the scan's key (32)
 #
 # The last two fields are the tag. Only the scanner can check it; the server just passes it on.
+# The MAC's low bits are flipped by the attempt, so that a repeat has a name that no cache holds.
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
@@ -13,6 +14,8 @@ from .siphash cimport Key
 
 cdef enum:
     PROBE_DIGITS = 16
+    ATTEMPT_VALUES = 16
+    NOT_OURS = -1
 
 
 cdef struct Probe:
@@ -20,11 +23,17 @@ cdef struct Probe:
     uint64_t tag
 
 
+cdef struct Prefix:
+    uint32_t network
+    uint32_t host_mask
+
+
 cdef class ProbeKey:
     cdef Key key
     cdef readonly uint16_t number
 
-    cdef Probe probe(self, uint32_t target, uint16_t* query_id) noexcept nogil
+    cdef Probe probe(self, uint32_t target, int attempt, uint16_t* query_id) noexcept nogil
+    cdef int attempt_of(self, Probe probe) noexcept nogil
 
 
 cdef inline void put_probe(uint8_t* out, Probe probe) noexcept nogil:
@@ -37,7 +46,10 @@ cdef inline Probe read_probe(Cursor* c) noexcept nogil:
     return Probe(head >> 8, (head & 0xFF) << 40 | digits(c, 8))
 
 
-cdef inline uint32_t final_answer(Probe probe) noexcept nogil:
-    # Differs by probe, so that a liar's fixed answer fails. 198.19/16 is never routed (RFC 2544),
-    # and unlike private space it passes rebinding filters.
-    return 0xC6130000U | probe.tag & 0xFFFF
+cdef inline Prefix to_prefix(network) except *:
+    return Prefix(int(network.network_address), int(network.hostmask))
+
+
+cdef inline uint32_t final_answer(Probe probe, Prefix prefix) noexcept nogil:
+    # Differs by probe, so that a liar's fixed answer fails.
+    return prefix.network | probe.tag & prefix.host_mask

@@ -86,7 +86,7 @@ def test_analysis_writes_nothing_but_its_derived_tables():
     writers = [
         path.name for path in (ROOT / "analysis").rglob("*.py") if re.search(r"database\.write\(", path.read_text())
     ]
-    assert writers == []
+    assert writers == ["derived_tables.py"]
 
 
 @pytest.mark.parametrize(

@@ -1,244 +1,132 @@
-"""Rebuilds each probe's chain from the server's arrivals, and pairs it with the scanner's reply.
+"""From a scan's steps and replies to its chains and open resolvers, in the stages that docs/methods.md defines.
 
-Rows are split by target into parts, and each part is joined alone, so that a survey of all IPv4 fits
-in memory. A probe is one number: its target, then its scan's rank in time.
+A step is one query at the probe server for a probe name or a challenge. Steps have the columns
+
+    target, attempt   the probe that the name belongs to
+    source, time      the requester, as a number that stands for its address, and when it asked
+    step              how many challenges came before: 0 for the probe name itself
+    asked, issued     the challenge that it asked for, and the one that it got
+    outcome           an Arrival
+
+and come in the order of the log. Replies have target, outcome, elsewhere and time.
 """
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
-from sqlalchemy import Connection, Row, select
 
-from ...db.columns import last_id, read_chunks
-from ...db.replies import best_replies
-from ...db.schema import arrivals, replies, runs
-from ...protocol.addresses import to_number
-from ...protocol.outcomes import CHAIN_SECONDS, Arrival, Reply
-from ...protocol.probe import ProbeKey
+from ...protocol.outcomes import CHAIN_SECONDS, Arrival, Kind, Reply
 from ...protocol.rule import MAX_CHAIN
 
-KINDS = ("resolver", "forwarder", "transparent_forwarder")
-UNKNOWN_KIND = len(KINDS)
-FEATURES = ("cookie", "mixed_case", "client_subnet", "dnssec_ok")
-WIDTH = MAX_CHAIN + 1
-
-_ROWS_A_PART = 500_000
-_STEPS = (Arrival.CHALLENGED, Arrival.ACCEPTED, Arrival.EXHAUSTED)
-
-# SQLite's cost is by the column, so numbers travel two or more to a word.
-_TARGET_AND_TIME = ("ifnull(target, 0) << 32 | time", pl.Int64)
-_TARGET = pl.col("head").reinterpret(signed=False) // 2**32
-_TIME = (pl.col("head") & 0xFFFFFFFF).cast(pl.UInt32)
+PROBE = ["target", "attempt"]
 
 
-@dataclass(frozen=True)
-class Chains:
-    """One entry for each open resolver. An address open in several scans keeps its latest."""
-
-    address: NDArray[np.uint32]
-    kind: NDArray[np.uint8]  # an index into KINDS, or UNKNOWN_KIND
-    size: NDArray[np.uint8]  # distinct requesters; 0 where no whole chain is in the log
-    egress: NDArray[np.uint32]  # WIDTH indices into `sources` a row, in order; a short row repeats its first
-    sources: list[str]
-    features: NDArray[np.uint8]  # by source, one bit for each of FEATURES
-    limit: int  # the fewest challenges after which the server cut a chain short
-    replies: Counter[str]
-    arrivals: Counter[str]
-    losses: Counter[str]
+def timely_steps(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
+    """The steps within CHAIN_SECONDS of their probe's first, or of its target's answer. The rest are replays."""
+    steps = steps.join(answers.select("target", answered="time"), on="target", how="left", maintain_order="left")
+    deadline = pl.max_horizontal(pl.col("time").min().over(PROBE), "answered") + CHAIN_SECONDS
+    return steps.filter(pl.col("time") <= deadline).drop("answered")
 
 
-def read_chains(connection: Connection, scans: Sequence[Row[Any]]) -> Chains:
-    """`scans` are those to analyse, oldest first."""
-    return _Reader(connection, scans).chains()
+def linked_steps(steps: pl.DataFrame) -> pl.DataFrame:
+    """Adds each step's `row`, and `earlier`: the row of the step that got the challenge that this one asks for."""
+    steps = steps.with_row_index("row")
+    issuers = steps.filter(pl.col("outcome") == Arrival.CHALLENGED)
+    issuers = issuers.group_by("target", pl.col("step") + 1, asked="issued").agg(earlier=pl.col("row").min())
+    return steps.join(issuers, on=["target", "step", "asked"], how="left", maintain_order="left")
 
 
-class _Reader:
-    def __init__(self, connection: Connection, scans: Sequence[Row[Any]]) -> None:
-        self._connection, self._scans = connection, scans
-        self._parts = last_id(connection, arrivals) // _ROWS_A_PART + 1
-        self._sources = pl.DataFrame(schema={"text": pl.String, "source": pl.UInt32})
-        self._features = np.zeros(0, np.uint8)
-        self._limit = MAX_CHAIN
-        self._replies: Counter[str] = Counter()
-        self._arrivals: Counter[str] = Counter()
-        self._losses: Counter[str] = Counter()
+def paths(steps: pl.DataFrame) -> pl.DataFrame:
+    """For each final answer, the steps that led to it from the probe name. `chain` is the final answer's row.
 
-    def chains(self) -> Chains:
-        reply_parts = self._split(self._read_replies())
-        step_parts = self._split(self._read_steps())
-        sources = self._sources["text"].to_list()
-        numbers = np.array([-1 if ":" in text else to_number(text) for text in sources] or [-1])
-        parts = [
-            self._pair(pl.concat(reply_parts.pop()), pl.concat(step_parts.pop()), numbers) for _ in range(self._parts)
-        ]
-        address, kind, size, egress = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return Chains(
-            address, kind, size, egress, sources, self._features, self._limit,
-            self._replies, self._arrivals, self._losses,
-        )  # fmt: skip
-
-    def _split(self, frames: Iterator[pl.DataFrame]) -> list[list[pl.DataFrame]]:
-        parts: list[list[pl.DataFrame]] = [[] for _ in range(self._parts)]
-        for frame in frames:
-            keyed = frame.with_columns(part=(pl.col("probe") // 2**32).hash() % self._parts)
-            pieces = keyed.partition_by("part", as_dict=True, include_key=False)
-            for index, part in enumerate(parts):
-                part.append(pieces.get((index,), frame.clear()))
-        return parts
-
-    def _read_replies(self) -> Iterator[pl.DataFrame]:
-        rank_of = {scan.id: rank for rank, scan in enumerate(self._scans)}
-        own = self._connection.execute(select(runs.c.id, runs.c.scan_id).where(runs.c.scan_id.in_(rank_of)))
-        ranks = {run.id: rank_of[run.scan_id] for run in own}
-        columns = {
-            "head": _TARGET_AND_TIME,
-            "code": ("run_id * 256 + outcome * 2 + (source IS NOT target)", pl.UInt64),
-        }
-        for frame in read_chunks(self._connection, replies, columns, f"run_id IN ({_listed(ranks)})"):
-            frame = frame.select(
-                replied=_TIME,
-                probe=_TARGET * 2**32 + (pl.col("code") // 256).replace_strict(ranks, return_dtype=pl.UInt64),
-                reply=(pl.col("code") % 256 // 2).cast(pl.UInt8),
-                elsewhere=pl.col("code") % 2 == 1,
-            )
-            credited = pl.col("reply") < Reply.OTHER_SCAN
-            _tally(self._replies, Reply, frame.filter(~credited)["reply"])
-            yield frame.filter(credited)
-
-    def _read_steps(self) -> Iterator[pl.DataFrame]:
-        keys = [ProbeKey(scan.key) for scan in self._scans]
-        features = "cookie + 2 * mixed_case + 4 * (client_subnet IS NOT NULL) + 8 * dnssec_ok"
-        columns = {
-            "head": _TARGET_AND_TIME,
-            "text": ("source", pl.String),
-            # Within one probe and one step, 31 bits of a MAC tell challenges apart.
-            "links": ("(ifnull(asked, 0) & 0x7FFFFFFF) << 32 | (ifnull(issued, 0) & 0x7FFFFFFF)", pl.UInt64),
-            "rest": (f"outcome + 16 * ifnull(step, 0) + 256 * ({features}) + 4096 * ifnull(tag, 0)", pl.UInt64),
-        }
-        for frame in read_chunks(self._connection, arrivals, columns, "1"):
-            frame = frame.select(
-                "text",
-                "links",
-                time=_TIME,
-                target=_TARGET.cast(pl.UInt32),
-                tag=pl.col("rest") // 4096,
-                code=(pl.col("rest") % 4096).cast(pl.UInt16),
-                outcome=(pl.col("rest") % 16).cast(pl.UInt8),
-            )
-            _tally(self._arrivals, Arrival, frame["outcome"])
-            frame = frame.filter(pl.col("outcome").is_in([int(outcome) for outcome in _STEPS]))
-            ranks = np.zeros(len(frame), np.uint64)
-            targets, tags = frame["target"].to_numpy(), frame["tag"].to_numpy()
-            for rank, key in enumerate(keys, 1):
-                found = np.zeros(len(frame), np.uint8)
-                key.mark_authentic(targets, tags, found)
-                ranks[found == 1] = rank
-            self._losses["foreign_steps"] += int((ranks == 0).sum())
-            frame = self._numbered(frame.with_columns(rank=ranks).filter(pl.col("rank") > 0))
-            yield frame.select(
-                "time",
-                "source",
-                "outcome",
-                probe=pl.col("target").cast(pl.UInt64) * 2**32 + pl.col("rank") - 1,
-                step=(pl.col("code") // 16 % 16).cast(pl.UInt8),
-                asked=(pl.col("links") // 2**32).cast(pl.UInt32),
-                issued=(pl.col("links") % 2**32).cast(pl.UInt32),
-            )
-
-    def _numbered(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Gives each source a number, and notes the features that it used."""
-        frame = frame.join(self._sources, on="text", how="left", maintain_order="left")
-        new = frame.filter(pl.col("source").is_null()).select("text").unique(maintain_order=True)
-        if len(new):
-            new = new.with_row_index("source", len(self._sources)).select(self._sources.columns)
-            self._sources = pl.concat([self._sources, new], rechunk=True)
-            known = frame.select("text").join(new, on="text", how="left", maintain_order="left")["source"]
-            frame = frame.with_columns(pl.col("source").fill_null(known))
-        self._features = np.pad(self._features, (0, len(new)))
-        np.bitwise_or.at(self._features, frame["source"].to_numpy(), (frame["code"] // 256).cast(pl.UInt8).to_numpy())
-        return frame
-
-    def _pair(self, heard: pl.DataFrame, steps: pl.DataFrame, numbers: NDArray[np.int64]) -> tuple[NDArray[Any], ...]:
-        best = best_replies(heard.rename({"reply": "outcome", "replied": "time"}), "probe")
-        best = best.rename({"outcome": "reply", "time": "replied"})
-        self._replies["duplicate"] += len(heard) - len(best)
-        _tally(self._replies, Reply, best["reply"])
-        answered = best.filter(pl.col("reply") == Reply.ANSWER)
-
-        # Security products look names up again hours later. A resumed scan does too, but gets a reply.
-        steps = steps.sort("probe", maintain_order=True)  # so that each probe's steps are one run
-        starts = np.flatnonzero(steps.select(pl.col("probe").ne_missing(pl.col("probe").shift())).to_series())
-        seen = steps.select(pl.col("probe").gather(starts))
-        replied = seen.join(answered, on="probe", how="left", maintain_order="left")["replied"].fill_null(0)
-        times = steps["time"].to_numpy()
-        deadline = np.maximum(np.minimum.reduceat(times, starts), replied.to_numpy()) + CHAIN_SECONDS
-        in_time = times <= np.repeat(deadline, np.diff(starts, append=len(steps)))
-        self._losses["late_steps"] += int((~in_time).sum())
-
-        probes, egress, size = self._walk(steps.filter(in_time))
-        whole = pl.DataFrame({"probe": probes}).with_row_index("row")
-        own = numbers[steps["source"].to_numpy()] == (steps["probe"] // 2**32).cast(pl.Int64).to_numpy()
-        seen = seen.with_columns(own=np.logical_or.reduceat(own & in_time, starts))
-        self._losses["incomplete_chains"] += len(seen) - len(whole)
-        self._losses["chains_without_answer"] += len(whole.join(answered, on="probe", how="anti"))
-
-        found = (
-            answered.with_columns(address=(pl.col("probe") // 2**32).cast(pl.UInt32))
-            .sort("probe")
-            .unique("address", keep="last")
-            .join(seen, on="probe", how="left")
-            .join(whole, on="probe", how="left")
-        )
-        kind = (
-            pl.when("elsewhere").then(2).when(pl.col("own")).then(0).when(pl.col("row").is_not_null()).then(1)
-        ).otherwise(UNKNOWN_KIND)
-        rows = found["row"].fill_null(len(whole)).to_numpy()  # one past the end: a row of zeros
-        return (
-            found["address"].to_numpy(),
-            found.select(kind.cast(pl.UInt8)).to_series().to_numpy(),
-            np.pad(size, (0, 1))[rows],
-            np.pad(egress, ((0, 1), (0, 0)))[rows],
-        )
-
-    def _walk(self, steps: pl.DataFrame) -> tuple[NDArray[np.uint64], NDArray[np.uint32], NDArray[np.uint8]]:
-        """From each probe's first final answer back to its first query, along the challenges asked for."""
-        is_end = pl.col("outcome") != Arrival.CHALLENGED
-        ends = steps.filter(is_end).sort("time", maintain_order=True).unique("probe", keep="first")
-        issued = steps.filter(~is_end).with_row_index("order")
-        lengths = ends["step"].to_numpy()
-        last = ends["source"].to_numpy()
-        egress = np.zeros((len(ends), WIDTH), np.uint32)
-        egress[np.arange(len(ends)), lengths] = last
-        waiting = ends.with_row_index("row").select("row", "probe", "step", "asked")
-        reached = waiting.clear()
-        for step in range(MAX_CHAIN, 0, -1):
-            asking = pl.concat([reached, waiting.filter(pl.col("step") == step)])
-            earlier = issued.filter(pl.col("step") == step - 1)
-            linked = asking.select("row", "probe", issued="asked").join(earlier, on=["probe", "issued"])
-            if np.bincount(linked["row"].to_numpy()).max(initial=0) > 1:  # a retransmission got the same challenge
-                linked = linked.sort("order").unique("row", keep="first")
-            egress[linked["row"].to_numpy(), step - 1] = linked["source"].to_numpy()
-            reached = linked.select(waiting.columns)
-        whole = np.zeros(len(ends), bool)
-        whole[reached["row"].to_numpy()] = True
-        exhausted = (ends["outcome"] == Arrival.EXHAUSTED).to_numpy()
-        size = (lengths + exhausted).astype(np.uint8)
-        inside = np.arange(WIDTH) < size[:, None]
-        # Two addresses with one mark would end a chain too early; the full addresses show it.
-        whole &= ((egress == last[:, None]) & inside).any(axis=1)
-        self._limit = int(lengths[whole & exhausted].min(initial=self._limit))
-        return ends["probe"].to_numpy()[whole], np.where(inside, egress, egress[:, :1])[whole], size[whole]
+    A path is left out if the log lacks one of its steps, or if it was accepted only because two addresses share a mark.
+    """
+    reached = steps.filter(pl.col("outcome") != Arrival.CHALLENGED).select(
+        "row", chain="row", last="source", exhausted=pl.col("outcome") == Arrival.EXHAUSTED
+    )
+    walked = []
+    for _ in range(MAX_CHAIN + 1):
+        walked.append(steps[reached["row"]].with_columns(reached.drop("row")))
+        reached = reached.with_columns(row=walked[-1]["earlier"]).drop_nulls("row")
+    found = pl.concat(reversed(walked))
+    from_probe_name = found.filter(pl.col("step") == 0)
+    repeats = found.filter(pl.col("row") != pl.col("chain"), pl.col("exhausted") | (pl.col("source") == pl.col("last")))
+    return found.join(from_probe_name, on="chain", how="semi").join(repeats, on="chain", how="semi").drop("last")
 
 
-def _tally(counts: Counter[str], codes: type[Arrival] | type[Reply], column: pl.Series) -> None:
-    for code, count in column.value_counts().iter_rows():
-        counts[codes(code).name.lower()] += count
+def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
+    """The steps of each finished chain, in order, with the step that it `begins` at.
+
+    A chain begins at the probe name, or at a challenge that is asked for again after its chain was finished. Some
+    forwarders do that, perhaps through another upstream, which shares no pool with the first. A chain that begins at
+    its final answer is a retransmission.
+    """
+    challenges = paths.filter(pl.col("step") > 0)
+    asked_again = challenges.filter(pl.col("row") > pl.col("chain").min().over("earlier"))
+    beginnings = asked_again.group_by("chain").agg(begins=pl.col("step").max())
+    steps = paths.join(beginnings, on="chain", how="left").with_columns(pl.col("begins").fill_null(0))
+    retransmitted = steps.filter(pl.col("row") == pl.col("chain"), pl.col("step") == pl.col("begins"))
+    steps = steps.filter(pl.col("step") >= pl.col("begins")).join(retransmitted, on="chain", how="anti")
+    return steps.sort("chain", "step")
 
 
-def _listed(numbers: dict[int, int]) -> str:
-    return ", ".join(map(str, numbers))
+def of_one_attempt(steps: pl.DataFrame) -> pl.DataFrame:
+    """Of a target that was probed again, the chain steps of the first attempt that finished any."""
+    ends = steps.filter(pl.col("row") == pl.col("chain"))
+    first = ends.group_by("target").agg(pl.col("attempt").sort_by("chain").first())
+    return steps.join(first, on=PROBE, how="semi", maintain_order="left")
+
+
+def chains(steps: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
+    """One row for each distinct finished chain of a target: its `egress`, which is its requesters in order."""
+    requesters = steps.unique(["chain", "source"], keep="first", maintain_order=True)
+    return (
+        requesters.with_columns(egress=addresses.gather(requesters["source"]))
+        .group_by("chain", maintain_order=True)
+        .agg(pl.col("target", "exhausted").first(), "egress", from_probe_name=pl.col("begins").first() == 0)
+        .with_columns(pl.col("egress").list.join(" "))
+        .unique(["target", "egress"], keep="first", maintain_order=True)
+        .drop("chain")
+    )
+
+
+def with_table_1_choice(chains: pl.DataFrame) -> pl.DataFrame:
+    """Adds `in_table_1`, true for one of each target's chains from the probe name.
+
+    The target's address draws the lot. Taking the first to finish would favour short chains.
+    """
+    lot = pl.col("target").cast(pl.UInt64) * 2654435761 % 2**32 // 2**16  # Knuth's multiplicative hash
+    place = pl.int_range(pl.len()).over("target")
+    chosen = place == lot % pl.col("from_probe_name").sum().clip(1).over("target")
+    several = pl.col("target").is_duplicated()
+    in_order = chains.filter(several).sort(~pl.col("from_probe_name"), "egress")
+    return pl.concat([chains.filter(~several).with_columns(in_table_1=True), in_order.with_columns(in_table_1=chosen)])
+
+
+def resolvers(answers: pl.DataFrame, steps: pl.DataFrame, chains: pl.DataFrame) -> pl.DataFrame:
+    """One row for each target that returned the server's answer, with its kind."""
+    asked_itself = pl.col("target").is_in(steps.filter("by_target")["target"].implode())
+    has_chain = pl.col("target").is_in(chains["target"].implode())
+    kind = (
+        pl.when("elsewhere")
+        .then(int(Kind.TRANSPARENT_FORWARDER))
+        .when(asked_itself)
+        .then(int(Kind.RESOLVER))
+        .when(has_chain)
+        .then(int(Kind.FORWARDER))
+    )
+    return answers.select("target", kind=kind.cast(pl.UInt8))
+
+
+def unconfirmed(best_replies: pl.DataFrame, chains: pl.DataFrame) -> dict[str, int]:
+    """The targets with a whole chain in the log whose reply was cut, or held no address."""
+    outcomes = best_replies.join(chains, on="target", how="semi")["outcome"]
+    return {reply.name.lower(): int((outcomes == reply).sum()) for reply in (Reply.TRUNCATED, Reply.EMPTY)}
+
+
+def own_features(steps: pl.DataFrame, features: list[str]) -> pl.DataFrame:
+    """For each requester, how many of its own queries had each feature.
+
+    The query that begins a chain may be a client's, passed on as it came. So a query is the requester's own if it
+    follows a challenge, or if the requester is the target, whose client is the scanner.
+    """
+    own = steps.filter((pl.col("step") > pl.col("begins")) | pl.col("by_target"))
+    return own.group_by("source").agg(pl.col(features).sum())

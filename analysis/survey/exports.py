@@ -7,11 +7,8 @@ from sqlalchemy import Connection, func, select
 
 from ...db.frames import Frames, dotted, frames_of
 from ...db.schema import arrivals, replies, runs
-from ...protocol.addresses import pack
-from ...protocol.outcomes import Arrival, Reply
-from .chains import KINDS, WIDTH, read_chains
-from .pools import pool_members
-from .provenance import chosen_scans
+from ...protocol.outcomes import Arrival, Kind, Reply
+from .population import WIDTH, Population
 
 _CHUNK = 200_000
 
@@ -36,34 +33,45 @@ def export_replies(connection: Connection) -> Frames:
         yield frame.with_columns(dotted("source"), dotted("target"), _named(Reply))
 
 
-def export_resolvers(connection: Connection) -> Frames:
-    chains = read_chains(connection, chosen_scans(connection))
-    sources = pl.Series([*chains.sources, None], dtype=pl.String)
-    kinds = pl.Series([*KINDS, None])
-    for rows in np.array_split(np.argsort(chains.address), len(chains.address) // _CHUNK + 1):
-        size = chains.size[rows]
-        egress = np.where(np.arange(WIDTH) < size[:, None], chains.egress[rows], len(chains.sources))
-        frame = pl.DataFrame({"address": chains.address[rows], "kind": kinds.gather(chains.kind[rows]), "size": size})
-        known = pl.when(pl.col("size") > 0)
-        yield frame.select(
+def export_resolvers(population: Population) -> Frames:
+    further = population.further_chains.group_by("address").len("further")
+    kinds = {int(kind): kind.name.lower() for kind in Kind}
+    for rows in _in_chunks(population.resolvers.join(further, on="address", how="left", maintain_order="left")):
+        yield _with_chain(population, rows).select(
             dotted("address"),
-            "kind",
-            pooled=known.then(pl.col("size") > 1),
-            chain_length=pl.when(pl.col("size").is_between(1, chains.limit) | (pl.col("size") == WIDTH)).then("size"),
-            egress=pl.concat_list([sources.gather(column) for column in egress.T]).list.drop_nulls(),
+            pl.col("kind").replace_strict(kinds, default=None, return_dtype=pl.String),
+            pooled=pl.col("size") > 1,
+            chain_length=pl.when((pl.col("size") <= population.limit) | (pl.col("size") == WIDTH)).then("size"),
+            egress="egress",
+            chains=pl.col("chain_id").is_not_null() + pl.col("further").fill_null(0),
         )
 
 
-def export_pools(connection: Connection) -> Frames:
-    chains = read_chains(connection, chosen_scans(connection))
-    pairs = pool_members(chains, np.flatnonzero(chains.size > 1))
-    ordered = sorted(chains.sources, key=lambda source: (":" in source, pack(source)))
-    in_order = pl.Enum(ordered)
-    sources = pl.Series(chains.sources, dtype=in_order)
+def export_chains(population: Population) -> Frames:
+    for rows in _in_chunks(population.all_chains().sort("address", ~pl.col("in_table_1"), "chain_id")):
+        yield _with_chain(population, rows).select(dotted("address"), "in_table_1", "egress")
+
+
+def export_pools(population: Population) -> Frames:
+    pairs = population.pool_members.sort("first", "member")
     yield (
-        pl.DataFrame({name: sources.gather(pairs[name]) for name in pairs.columns})
-        .sort("first", "member")
-        .cast(pl.String)
+        pl.DataFrame({name: population.sources.gather(pairs[name]) for name in pairs.columns})
         .group_by("first", maintain_order=True)
         .agg(size=pl.len(), members="member")
     )
+
+
+def _in_chunks(rows: pl.DataFrame) -> Frames:
+    return (rows.slice(start, _CHUNK) for start in range(0, len(rows) or 1, _CHUNK))
+
+
+def _with_chain(population: Population, rows: pl.DataFrame) -> pl.DataFrame:
+    """Adds the `size` and the `egress` of each row's chain."""
+    known = rows["chain_id"].is_not_null().to_numpy()
+    chains = rows["chain_id"].drop_nulls().to_numpy()
+    size, egress = np.zeros(len(rows), np.uint8), np.zeros((len(rows), WIDTH), np.uint32)
+    size[known], egress[known] = population.size[chains], population.egress[chains]
+    sources = population.sources.clone().extend_constant(None, 1)
+    places = np.where(np.arange(WIDTH) < size[:, None], egress, len(population.sources))
+    lists = pl.concat_list([sources.gather(column) for column in places.T]).list.drop_nulls()
+    return rows.with_columns(size=pl.Series(size).replace(0, None), egress=lists)

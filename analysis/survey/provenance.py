@@ -1,6 +1,6 @@
 """How a survey's data was collected, and what was lost on the way."""
 
-from collections import Counter
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError
+from ...db.runs import is_live, runs_of, server_runs, total_counters
 from ...db.schema import runs, scans
 
 
@@ -50,10 +51,7 @@ def chosen_scans(connection: Connection, ids: Sequence[int] = ()) -> list[Row[An
 
 
 def scan_record(connection: Connection, scan: Row[Any]) -> ScanRecord:
-    own = connection.execute(select(runs).where(runs.c.scan_id == scan.id).order_by(runs.c.started)).all()
-    counters: Counter[str] = Counter()
-    for run in own:
-        counters.update(run.counters)
+    own = runs_of(connection, scan.id)
     return ScanRecord(
         id=scan.id,
         started=scan.started,
@@ -67,7 +65,7 @@ def scan_record(connection: Connection, scan: Row[Any]) -> ScanRecord:
         version=own[-1].version,
         allow_reserved=own[0].parameters["allow_reserved"],
         blocklist_digests=sorted({digest for run in own for digest in run.parameters["blocklists"].values()}),
-        counters=dict(counters),
+        counters=dict(total_counters(own)),
         unclosed_runs=sum(not run.closed for run in own),
     )
 
@@ -86,3 +84,26 @@ def server_records(connection: Connection) -> list[ServerRecord]:
         )
         for run in found
     ]
+
+
+def server_gap(connection: Connection, scan: Row[Any]) -> float:
+    """The seconds in which the scan sent while no probe server of its zone ran; 0 without any server's log."""
+    servers = server_runs(connection, scan.zone)
+    running = [(run.started, math.inf if is_live(run) else run.updated) for run in servers]
+    return sum(_outside(sending, running) for sending in _sending_times(connection, scan)) if servers else 0
+
+
+def _sending_times(connection: Connection, scan: Row[Any]) -> list[tuple[float, float]]:
+    return [
+        (run.started, run.updated - run.closed * run.parameters.get("cooldown", 0))
+        for run in runs_of(connection, scan.id)
+    ]
+
+
+def _outside(span: tuple[float, float], others: list[tuple[float, float]]) -> float:
+    """How much of a span of time lies in none of the others, which come in order of their starts."""
+    (at, end), total = span, 0.0
+    for start, stop in others:
+        total += max(0, min(start, end) - at)
+        at = max(at, stop)
+    return total + max(0, end - at)

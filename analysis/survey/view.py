@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, moment, percent, share
-from .pools import Holder, Owners, Pools
+from .owners import Holder, Owners
+from .pools import Pools
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,11 +39,28 @@ _REPLIES = {
     "other_scan": "Not credited: another scan's",
     "stray": "Not credited: stray",
 }
+_ARRIVALS = {
+    "in_chains": "In a chain of an open resolver",
+    "repeated": "Retransmitted, or a branch that was given up",
+    "unfinished": "Of a probe with no finished chain",
+    "without_answer": "Of a target that did not return the answer",
+    "late": "Repeated long after the probe",
+    "foreign": "Of no scan in this database",
+    "other_scans": "Of scans not chosen here",
+    "forged": "A forged challenge",
+    "expired": "An expired challenge",
+    "other_type": "A probe name, but not type A",
+    "zone_data": "The zone's own records",
+    "no_such_name": "No such name",
+    "refused": "Outside the zone",
+    "malformed": "Malformed",
+    "ignored": "No query",
+}
 _LOSSES = {
     "incomplete_chains": "chains were begun but not finished, or lack a step in the log",
     "chains_without_answer": "whole chains belong to targets that did not return the final answer",
     "resolvers_without_chain": "open resolvers have no whole chain in the log, and are left out of the shares",
-    "foreign_steps": "queries had probe names of no scan analysed here, and were left out",
+    "foreign_steps": "queries had probe names of no scan in this database, and were left out",
     "late_steps": "queries repeated a probe name long after its scan, and were left out",
 }
 _DROPS = {
@@ -50,12 +68,15 @@ _DROPS = {
     "send_failures": "sends failed",
     "kernel_drops": "incoming packets were dropped by the kernel",
     "rows_dropped": "rows were dropped because the database could not take them",
+    "writer_errors": "attempts to store failed with an unexpected error",
     "tcp_evicted": "TCP connections were closed to make room",
     "unread_blocklist_lines": "blocklist lines could not be read on a reload",
 }
 _METHOD = (
     "Each target got one query for a name of its own. The probe server answered with CNAME challenges "
     "until a requester repeated, up to seven times. An open resolver is a target that returned the final answer.",
+    "Every finished chain counts towards RDNS addresses and pools. Where a probe finished several, one drawn by lot "
+    "stands for it in the shares. A pool group is a set of RDNS addresses that chains connect.",
     "An open resolver is pooled if its chain holds two or more addresses. A pool is all such chains with one "
     "first address. The explicit column replays the chains in a seeded random order, starting with no "
     "knowledge. The /24 and /16 columns accept a requester in the prefix of an earlier one (/48 and /32 for IPv6).",
@@ -75,11 +96,18 @@ def pools_section(result: Pools) -> Section:
             "What RDNS addresses use",
             ("Feature", "Share"),
             [(label, percent(result.features[name])) for name, label in _FEATURES.items()],
+            f"Of the {result.features_of:,} that made a query of their own, and did not just pass on a client's.",
+        ),
+        Table(
+            "Queries at the probe server",
+            ("What became of them", "Count"),
+            [(_ARRIVALS[name], count) for name, count in result.arrival_accounts.items() if count],
         ),
         Table(
             "Replies",
             ("Kind", "Count"),
-            [(label, result.replies.get(name, 0)) for name, label in _REPLIES.items()],
+            [(label, result.replies.get(name, 0)) for name, label in _REPLIES.items()]
+            + [("Targets that were silent", result.targets["silent"])],
             "A target counts once in each scan, under its best reply.",
         ),
     ]
@@ -102,13 +130,38 @@ def pools_section(result: Pools) -> Section:
 
 def _findings(result: Pools) -> Iterator[str]:
     yield f"{result.open_resolvers:,} open resolvers asked through {result.rdns_addresses:,} RDNS addresses."
+    yield from _doubts_about_the_count(result)
     if result.whole_chains:
         first = {name: percent(cdf[0]) for name, cdf in result.chain_cdf.items()}
-        yield f"{percent(result.pooled_share)} of them use a pool; there are {result.pools:,} pools."
+        yield f"{percent(result.pooled_share)} of them use a pool."
+        yield f"There are {result.pools:,} pools, which form {result.pool_groups:,} connected groups."
         yield (
             f"One challenge is enough for {first['basic']}. That rises to {first['/24']} with /24 pools, "
             f"{first['/16']} with /16 pools and {first['explicit']} with explicit pools."
         )
+    if result.mixed_family:
+        change, whole = result.family_change, result.whole_chains
+        yield (
+            f"{result.mixed_family:,} chains hold both IPv4 and IPv6. The change of family alone accounts for "
+            f"{100 * change.pooled / whole:.1f} points of the pooled share and {change.pools:,} of the pools. "
+            "It takes "
+            f"{100 * change.second_challenge / whole:.1f} points from the /24 and /16 figures."
+        )
+
+
+def _doubts_about_the_count(result: Pools) -> Iterator[str]:
+    if result.suspect_subnets:
+        yield (
+            f"{result.suspect_subnets:,} /24(s) look intercepted: nearly every address answers. "
+            f"Without them there are {result.open_resolvers - result.in_suspect_subnets:,} open resolvers."
+        )
+    if any(result.unconfirmed.values()):
+        yield (
+            f"Not counted: {sum(result.unconfirmed.values()):,} more targets resolved the name, but their reply was "
+            f"truncated ({result.unconfirmed['truncated']:,}) or held no address ({result.unconfirmed['empty']:,})."
+        )
+    if gap := result.losses["server_gap_seconds"]:
+        yield f"Caution: the scan sent for {gap:,g} s while no probe server ran, so the count may be too low."
 
 
 def _cautions(result: Pools) -> Iterator[str]:
@@ -124,6 +177,8 @@ def _cautions(result: Pools) -> Iterator[str]:
     if unclosed := sum(not server.closed for server in result.servers):
         yield f"{unclosed:,} run(s) of the probe server are live or were killed; each may lack its last second."
     yield from (f"{result.losses[name]:,} {text}." for name, text in _LOSSES.items() if result.losses.get(name))
+    if result.several_chains:
+        yield f"{result.several_chains:,} open resolvers finished several chains; the shares use one, drawn by lot."
     if bad := result.arrivals.get("forged", 0) + result.arrivals.get("expired", 0):
         yield f"{bad:,} queries had forged or expired challenge names, and were left out."
     if result.whole_chains and None in result.chain_cdf["basic"]:
@@ -152,6 +207,7 @@ def _totals(result: Pools) -> Table:
         ("Open resolvers", result.open_resolvers, "10,300,000"),
         ("RDNS addresses", result.rdns_addresses, "85,000"),
         ("Pools", result.pools, "5,300"),
+        ("Pool groups", result.pool_groups, None),
         ("Pooled share", percent(result.pooled_share), "24%"),
     ]
     return Table("Totals", ("", "This survey", "Paper, 2016"), rows)

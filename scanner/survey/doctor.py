@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from ipaddress import IPv4Network
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,34 +18,42 @@ from ...db.store import Database
 from ...protocol.addresses import Endpoint, ipv4_text
 from ...protocol.names import normal_name
 from ...protocol.outcomes import Arrival
-from ...protocol.probe import ProbeKey
+from ...protocol.probe import ANSWER_PREFIX, LONGEST_ZONE, ProbeKey
 from ...transport.lookup import NoReplyError, look_up
+from .plan import served_prefix
 
 
 class Check(NamedTuple):
     name: str
     passed: bool | None  # None: not checked
     found: str
-    fix: str = ""
+    fix: str = ""  # beside a check that passed, it makes a warning
 
 
-def examine(zone: str, resolver: Endpoint, db: Path) -> Iterator[Check]:
+def examine(zone: str, resolver: Endpoint, db: Path, answer_prefix: IPv4Network | None = None) -> Iterator[Check]:
     """Stops at a failure that would make the later checks meaningless."""
     zone = normal_name(zone)
     key = ProbeKey(os.urandom(16))
+    if len(zone) > LONGEST_ZONE:
+        found = f"with {len(zone)} characters, a long chain overflows 512 bytes, which some forwarders cut"
+        yield Check("zone length", True, found, f"use a zone of at most {LONGEST_ZONE} characters")
     try:
         yield (delegation := _delegation(zone, resolver))
         if not delegation.passed:
             return
         yield _name_servers(zone, resolver)
         yield _contact(zone, resolver)
-        yield (chain := _chain(zone, resolver, key))
+        yield (chain := _chain(zone, resolver, key, answer_prefix or served_prefix(db, zone) or ANSWER_PREFIX))
     except NoReplyError as error:
         fix = "check that the resolver runs and serves this host, and that the probe server answers on port 53"
         yield Check("resolver", False, str(error), fix)
         return
     if chain.passed:
         yield _stored(db, key)
+
+
+def _verdict(name: str, passed: bool, found: str, fix: str) -> Check:
+    return Check(name, passed, found, "" if passed else fix)
 
 
 def _records(response: dns.message.Message, kind: dns.rdatatype.RdataType) -> list[str]:
@@ -79,29 +88,38 @@ def _name_servers(zone: str, resolver: Endpoint) -> Check:
     }
     text = "; ".join(f"{name} {' '.join(addresses) or 'has no address'}" for name, addresses in found.items())
     fix = "give `serve` the --ns-name and --ns-address that the parent zone has"
-    return Check("name servers", bool(found) and all(found.values()), text or "no NS record", fix)
+    return _verdict("name servers", bool(found) and all(found.values()), text or "no NS record", fix)
 
 
 def _contact(zone: str, resolver: Endpoint) -> Check:
     text = " ".join(_records(look_up(resolver, zone, "TXT"), dns.rdatatype.TXT))
     fix = "serve the zone with `dnsurvey serve --contact`, and open TCP port 53: a long text needs it"
-    return Check("opt-out notice", bool(text), text or "no TXT record", fix)
+    return _verdict("opt-out notice", bool(text), text or "no TXT record", fix)
 
 
-def _chain(zone: str, resolver: Endpoint, key: ProbeKey) -> Check:
+def _chain(zone: str, resolver: Endpoint, key: ProbeKey, prefix: IPv4Network) -> Check:
     response = look_up(resolver, f"{key.label(0)}.{zone}", "A")
     challenges = len(_records(response, dns.rdatatype.CNAME))
     addresses = _records(response, dns.rdatatype.A)
-    if addresses == [ipv4_text(key.answer(0))]:
+    if addresses == [ipv4_text(key.answer(0, prefix=prefix))]:
         return Check("chain", True, f"the final answer came after {challenges} challenge(s)")
     if addresses:
-        fix = "something rewrites answers, or another server holds the zone; try another resolver"
+        fix = (
+            "give the server's --answer-prefix, if it has one; else something rewrites answers, so try another resolver"
+        )
+    elif _is_answer_filtered(response):
+        fix = f"this resolver strips {prefix} from answers; give `serve` an --answer-prefix from your own address space"
     elif challenges:
         fix = "this resolver does not follow the chain to its end; name a recursive one with --resolver"
     else:
-        fix = f"check that the zone's only name server is `dnsurvey serve {zone}`"
+        fix = f"check that the zone's only name server is `dnsurvey serve {zone}`, and that nothing filters {prefix}"
     found = f"{dns.rcode.to_text(response.rcode())}, {challenges} challenge(s), answer {addresses or 'missing'}"
     return Check("chain", False, found, fix)
+
+
+def _is_answer_filtered(response: dns.message.Message) -> bool:
+    """Whether a resolver went to the chain's end and dropped the address. The probe server itself never sets RA."""
+    return bool(response.flags & dns.flags.RA and response.answer) and response.rcode() == dns.rcode.NOERROR
 
 
 def _stored(db: Path, key: ProbeKey) -> Check:

@@ -1,5 +1,6 @@
 """What a scan will send: worked out from the options, or taken up again from the database."""
 
+import contextlib
 import logging
 import math
 import os
@@ -9,20 +10,24 @@ import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError, quoted
+from ...db.runs import answer_prefix_of, server_runs
+from ...db.scans import allowed_of
 from ...db.schema import runs, scan_targets, scans
-from ...db.store import Database
+from ...db.store import Database, DatabaseError
 from ...inputs.address_lists import read_targets
-from ...inputs.address_set import AddressSet
 from ...inputs.blocklist import Blocklist, read_blocklist
+from ...protocol.address_set import AddressSet
 from ...protocol.names import probe_zone
+from ...protocol.permutation import Permutation
+from ...protocol.probe import ANSWER_PREFIX
 from .listing import address_lines
-from .permutation import Permutation
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +55,7 @@ class ScanOptions:
     edns: bool = True
     interface: str | None = None
     gateway_mac: str | None = None
+    answer_prefix: IPv4Network | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,7 @@ class Plan:
     subnet_rate: float
     blocklist: Blocklist
     edns: bool
+    answer_prefix: IPv4Network
     position: int = 0
     scan_id: int | None = None  # set when resuming
 
@@ -101,6 +108,8 @@ def make_plan(options: ScanOptions, db: Path) -> Plan:
     options = replace(options, zone=probe_zone(options.zone))
     if not all(math.isfinite(value or 0) for value in (options.rate, options.subnet_rate, options.cooldown)):
         raise DnsurveyError("--rate, --subnet-rate and --cooldown must be finite numbers")
+    if not options.answer_prefix:
+        options = replace(options, answer_prefix=served_prefix(db, options.zone))
     given = options.targets or options.target_files
     targets = read_targets(options.targets, options.target_files) if given else None
     if options.resume and (db.exists() or targets is None):
@@ -112,6 +121,15 @@ def make_plan(options: ScanOptions, db: Path) -> Plan:
     if options.resume:
         log.info("nothing to resume in %s; starting from the first target", db)
     return _fresh(options, targets)
+
+
+def served_prefix(db: Path, zone: str) -> IPv4Network | None:
+    """The --answer-prefix of the probe server, if it stores into this database."""
+    if not db.exists():
+        return None
+    with contextlib.suppress(DatabaseError), Database(db, untouched=True) as database, database.read() as connection:
+        return next(map(answer_prefix_of, reversed(server_runs(connection, zone))), None)
+    return None
 
 
 def _fresh(options: ScanOptions, targets: AddressSet) -> Plan:
@@ -139,6 +157,7 @@ def _fresh(options: ScanOptions, targets: AddressSet) -> Plan:
         subnet_rate=DEFAULT_SUBNET_RATE if options.subnet_rate is None else options.subnet_rate,
         blocklist=blocklist,
         edns=options.edns,
+        answer_prefix=options.answer_prefix or ANSWER_PREFIX,
     )
 
 
@@ -168,13 +187,12 @@ def _interrupted(connection: Connection, options: ScanOptions, targets: AddressS
 def _resumed(connection: Connection, scan: Row[Any], options: ScanOptions) -> Plan:
     last = select(runs.c.parameters).where(runs.c.scan_id == scan.id).order_by(runs.c.started.desc())
     before = connection.execute(last).scalars().first() or {}
-    stored = connection.execute(select(scan_targets.c.allowed).where(scan_targets.c.scan_id == scan.id))
     # Opt-outs added since the start must hold even if the lists are not named again.
     paths = list(dict.fromkeys([*map(Path, before["blocklists"]), *(path.absolute() for path in options.blocklists)]))
     for path in [path for path in map(Path, before["blocklists"]) if options.blocklists and not path.exists()]:
         log.warning("%s is gone; it still blocks what it held when the scan began", path)
         paths.remove(path)
-    allowed = AddressSet.from_bytes(stored.scalar_one())
+    allowed = allowed_of(connection, scan.id)
     whole = len(range(scan.shard - 1, len(allowed), scan.shards))
     if options.max_targets and _limited(whole, options.max_targets) != scan.size:
         raise DnsurveyError(f"scan {scan.id} has {scan.size:,} targets, which --max-targets cannot change")
@@ -183,6 +201,7 @@ def _resumed(connection: Connection, scan: Row[Any], options: ScanOptions) -> Pl
         targets_digest=scan.targets_digest,
         allowed=allowed,
         edns=options.edns and before.get("edns", True),
+        answer_prefix=options.answer_prefix or IPv4Network(before.get("answer_prefix", ANSWER_PREFIX)),
         size=scan.size,
         rate=before["rate"] if options.rate is None else options.rate,
         subnet_rate=before["subnet_rate"] if options.subnet_rate is None else options.subnet_rate,

@@ -20,6 +20,7 @@ from ...db.writer import BackgroundWriter, Batch
 from ...inputs.blocklist import read_blocklist
 from ...protocol.names import name_to_wire
 from ...protocol.probe import ProbeKey
+from ...protocol.replies import ReplyRule
 from ...transport.clock import ClockWatch
 from ...transport.datagrams import Datagrams
 from ...transport.sockets import receive_drops
@@ -49,6 +50,7 @@ def run_scan(plan: Plan, options: ScanOptions, db: Path) -> ScanSummary:
             "max_targets": options.max_targets,
             "cooldown": options.cooldown,
             "edns": plan.edns,
+            "answer_prefix": str(plan.answer_prefix),
             "interface": options.interface,
         }
         scan = _Scan(plan, outlet)
@@ -70,7 +72,7 @@ class _Scan:
         self._datagrams = Datagrams(outlet.udp)
         self._blocked = plan.blocklist.ipv4
         key = ProbeKey(plan.key)
-        self._receiver = Receiver(key, name_to_wire(plan.zone))
+        self._receiver = Receiver(ReplyRule(key, name_to_wire(plan.zone), plan.answer_prefix))
         self._sender = Sender(
             outlet.udp.fileno(),
             outlet.template,
@@ -120,7 +122,7 @@ class _Scan:
             "clock_steps": self._clock.steps,
             **self._events,
         }
-        return Batch(self._receiver.take(), counters, checkpoint)
+        return Batch(self._receiver.take(), counters, lambda connection: connection.execute(checkpoint))
 
     def run(self, writer: BackgroundWriter, cooldown: float) -> None:
         plan, sender = self._plan, self._sender

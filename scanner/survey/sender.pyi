@@ -1,8 +1,8 @@
 from collections import Counter
 
-from ...inputs.address_set import AddressSet
+from ...protocol.address_set import AddressSet
+from ...protocol.permutation import Permutation
 from ...protocol.probe import ProbeKey
-from .permutation import Permutation
 from .ring import Ring
 
 class Sender:

@@ -12,7 +12,7 @@ from ...protocol.layout cimport HEADER
 from ...protocol.probe cimport PROBE_DIGITS, ProbeKey, put_probe
 from ...transport.linux cimport AF_INET, MSG_DONTWAIT, htonl, htons, iovec, mmsghdr, sendmmsg, sockaddr_in
 from .pacing cimport SUBNET_SLOTS, Pacer, admit, set_rates
-from .permutation cimport Permutation, last_at_most
+from ...protocol.permutation cimport Permutation, last_at_most
 from .ring cimport Ring
 
 from collections import Counter
@@ -156,7 +156,7 @@ cdef class Sender:
         cdef uint8_t* packet = self.packets[slot]
         cdef uint8_t* query = packet + self.query_at
         cdef uint16_t query_id
-        put_probe(query + HEADER + 1, self.key.probe(target, &query_id))
+        put_probe(query + HEADER + 1, self.key.probe(target, 0, &query_id))
         put16(query, query_id)
         if not self.query_at:
             self.destinations[slot].sin_addr.s_addr = htonl(target)

@@ -10,9 +10,10 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import create_engine, inspect
 
+from dnsurvey.db.formats import upgrade
 from dnsurvey.db.merge import merge
 from dnsurvey.db.schema import metadata
-from dnsurvey.db.store import Database, upgrade
+from dnsurvey.db.store import Database
 from support.commands import ROOT, exported, refusal, run, run_json, sql
 from support.survey import Survey
 

@@ -35,6 +35,7 @@ from dnsurvey.protocol.addresses import Endpoint
 from dnsurvey.protocol.dpar import Record
 from dnsurvey.protocol.names import normal_name
 from dnsurvey.protocol.probe import ProbeKey
+from dnsurvey.protocol.replies import ReplyRule
 from dnsurvey.protocol.wire import Message
 from dnsurvey.recursion.steps import LameError, ResolutionError, read_step
 from dnsurvey.scanner.survey.receiver import Receiver
@@ -106,7 +107,7 @@ def packed(text):
 
 def make_targets(path):
     """By name, a function of bytes and its seeds. Parsers of files read them from `path`."""
-    server, scanner = Responder(ZONE, SECRET, 7), Receiver(ProbeKey(SECRET), ZONE.wire)
+    server, scanner = Responder(ZONE, SECRET, 7), Receiver(ReplyRule(ProbeKey(SECRET), ZONE.wire))
     gate, sound = Gate(GuardOptions(["probe.example"], pools="explicit"), SECRET), list(responses())
     longer = Message(dns.message.make_query(TOKENS + NAME, "TXT", use_edns=0).to_wire())
 

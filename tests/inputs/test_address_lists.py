@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from dnsurvey.base.errors import InputError
 from dnsurvey.inputs.address_lists import read_targets
-from dnsurvey.inputs.address_set import AddressSet
 from dnsurvey.inputs.blocklist import read_blocklist
+from dnsurvey.protocol.address_set import AddressSet
 from dnsurvey.protocol.addresses import to_number
 from support.commands import DATA, needs_data, saved
 

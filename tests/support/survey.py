@@ -9,10 +9,11 @@ from dnsurvey.adns_probe import responder
 from dnsurvey.adns_probe.zone import ProbeZone
 from dnsurvey.db.bulk import insert_flat
 from dnsurvey.db.runs import begin_run, update_run
-from dnsurvey.db.schema import arrivals, replies, scans
+from dnsurvey.db.schema import arrivals, replies, runs, scans
 from dnsurvey.db.store import Database
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.probe import ProbeKey
+from dnsurvey.protocol.replies import ReplyRule
 from dnsurvey.scanner.survey import receiver
 from dnsurvey.scanner.survey.plan import ScanOptions, make_plan
 
@@ -22,14 +23,14 @@ ZONE = ProbeZone("probe.example", "ns1.probe.example", ["127.0.1.53", "::1"], "S
 class Survey:
     def __init__(self, db, max_chain=7):
         self.db, self.max_chain = db, max_chain
-        self.now = time.time()
+        self.began = self.now = time.time()
         self.plan = make_plan(ScanOptions("probe.example", ["127.0.0.0/8"], allow_reserved=True), db)
         self.key = ProbeKey(self.plan.key)
         self.server = responder.Responder(ZONE, b"sixteen byte key", max_chain)
-        self.scanner = receiver.Receiver(self.key, ZONE.wire)
+        self.scanner = receiver.Receiver(ReplyRule(self.key, ZONE.wire))
 
-    def name(self, target):
-        return f"{self.key.label(to_number(target))}.probe.example."
+    def name(self, target, attempt=0):
+        return f"{self.key.label(to_number(target), attempt)}.probe.example."
 
     def ask(self, name, source, kind="A", **options):
         query = dns.message.make_query(name, kind, **options)
@@ -64,6 +65,7 @@ class Survey:
         with Database(server_db or self.db, create=True) as database, database.write() as connection:
             run_id = begin_run(connection, "serve", {"max_chain": self.max_chain})
             _store(connection, run_id, arrivals, responder.COLUMNS, self.server.take())
+            connection.execute(runs.update().where(runs.c.id == run_id).values(started=self.began))
 
 
 def _store(connection, run_id, table, columns, values):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dnsurvey.inputs.address_set import AddressSet
-from dnsurvey.scanner.survey.permutation import Permutation
+from dnsurvey.protocol.address_set import AddressSet
+from dnsurvey.protocol.permutation import Permutation
 from support.commands import refusal, run, saved
 
 ranges = st.lists(st.tuples(st.integers(0, 2**32 - 300), st.integers(0, 299)), min_size=1, max_size=6)

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from dnsurvey.analysis.report.exports import table_frames
-from dnsurvey.analysis.survey import chains
+from dnsurvey.analysis.survey import derive
 from dnsurvey.analysis.survey.pools import analyse_pools
 from dnsurvey.analysis.survey.view import pools_section
 from dnsurvey.db.store import Database
@@ -28,8 +28,8 @@ def analysed(db, **options):
 
 
 def rows(db, table):
-    with Database(db) as database, database.read() as connection:
-        return [row for frame in table_frames(connection, table) for row in frame.to_dicts()]
+    with Database(db) as database:
+        return [row for frame in table_frames(database, table) for row in frame.to_dicts()]
 
 
 def test_pools_group_by_first_address(survey, db):
@@ -112,6 +112,7 @@ def test_invented_late_and_broken_chains_are_reported_and_kept_out(survey, db):
         "resolvers_without_chain": 1,
         "foreign_steps": 3,
         "late_steps": 3,
+        "server_gap_seconds": 0,
     }
     assert sum("left out" in caution for caution in pools_section(result).cautions) == 3
 
@@ -142,7 +143,7 @@ def test_an_empty_survey_measures_nothing(survey, db):
 
 
 def test_many_parts_give_the_truth_and_a_naive_replay_agrees(survey, db, tmp_path, monkeypatch):
-    monkeypatch.setattr(chains, "_ROWS_A_PART", 700)
+    monkeypatch.setattr(derive, "_ROWS_A_PART", 700)
     monkeypatch.setattr("dnsurvey.db.columns.CHUNK", 1000)
     hosts = [host for host in make_population(2000, 5) if host.role in OPEN]
     for host in hosts:

@@ -11,12 +11,12 @@ import dns.rcode
 import dns.rrset
 import pytest
 
-from dnsurvey.inputs.address_set import AddressSet
 from dnsurvey.lab.machine.programs import wait_until
+from dnsurvey.protocol.address_set import AddressSet
 from dnsurvey.protocol.addresses import ipv4_text, to_number
+from dnsurvey.protocol.permutation import Permutation
 from dnsurvey.protocol.probe import ProbeKey
 from dnsurvey.scanner.survey.outlet import query_template
-from dnsurvey.scanner.survey.permutation import Permutation
 from dnsurvey.scanner.survey.sender import Sender
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
 from support.sink import PORT, Sink, busiest_second, scan_arguments

@@ -5,10 +5,11 @@ The N allowed addresses are numbered 0 to N - 1, so an excluded one is never gen
 network permutes the numbers below the next power of two. Applying it again until the result is
 below N (cycle walking) permutes 0 to N - 1, in under two applications on average. Shard k of n takes
 positions k, k + n, k + 2n and so on, so shards are disjoint and any position can be computed alone.
+Running the network backwards gives an address's position, so no row is needed to know what was probed.
 """
 
 cimport cython
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 import hashlib
 
@@ -21,7 +22,7 @@ cdef class Permutation:
         if not 1 <= shard <= shards:
             raise ValueError("shards count from 1")
         sizes = addresses.lasts.astype(np.uint64) - addresses.firsts + 1
-        self.firsts = addresses.firsts
+        self.firsts, self.lasts = addresses.firsts, addresses.lasts
         self.before = (np.cumsum(sizes) - sizes).astype(np.uint32)
         self.total = len(addresses)
         self.offset, self.stride = shard - 1, shards
@@ -39,6 +40,15 @@ cdef class Permutation:
             low ^= _mixed(high ^ self.keys[i + 1]) & low_mask
         return <uint64_t>high << self.low_bits | low
 
+    cdef uint64_t unshuffled(self, uint64_t index) noexcept nogil:
+        cdef uint32_t low_mask = (1U << self.low_bits) - 1, high_mask = (1U << self.high_bits) - 1
+        cdef uint32_t low = index & low_mask, high = index >> self.low_bits
+        cdef int i
+        for i in range(ROUNDS - 2, -1, -2):
+            low ^= _mixed(high ^ self.keys[i + 1]) & low_mask
+            high ^= _mixed(low ^ self.keys[i]) & high_mask
+        return <uint64_t>high << self.low_bits | low
+
     cdef uint32_t address(self, uint64_t position) noexcept nogil:
         cdef uint64_t index = self.shuffled(self.offset + position * self.stride)
         while index >= self.total:
@@ -54,6 +64,23 @@ cdef class Permutation:
         cdef Py_ssize_t i
         for i in range(out.shape[0]):
             out[i] = self.address(start + i)
+        return result
+
+    def positions(self, const uint32_t[::1] addresses):
+        """Where each address stands in this shard's order, or -1 if it is not in the shard."""
+        result = np.full(addresses.shape[0], -1, np.int64)
+        cdef int64_t[::1] out = result
+        cdef Py_ssize_t i, run
+        cdef uint64_t index
+        for i in range(addresses.shape[0]):
+            run = last_at_most(&self.firsts[0], self.firsts.shape[0], addresses[i])
+            if run < 0 or addresses[i] > self.lasts[run]:
+                continue
+            index = self.unshuffled(self.before[run] + (addresses[i] - self.firsts[run]))
+            while index >= self.total:
+                index = self.unshuffled(index)
+            if index % self.stride == self.offset:
+                out[i] = index // self.stride
         return result
 
 

@@ -14,9 +14,11 @@ cdef class Permutation:
     cdef int high_bits
     cdef uint32_t[ROUNDS] keys
     cdef const uint32_t[::1] firsts
+    cdef const uint32_t[::1] lasts
     cdef const uint32_t[::1] before
 
     cdef uint64_t shuffled(self, uint64_t index) noexcept nogil
+    cdef uint64_t unshuffled(self, uint64_t index) noexcept nogil
     cdef uint32_t address(self, uint64_t position) noexcept nogil
 
 

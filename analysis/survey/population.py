@@ -1,0 +1,119 @@
+"""The open resolvers of some scans together, with their chains in the form that the figures are counted from."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from sqlalchemy import Row
+
+from ...protocol.addresses import pack
+from ...protocol.probe import ProbeKey
+from ...protocol.rule import MAX_CHAIN
+from .derive import Accounts, Derived
+from .derived_tables import DerivedTables
+
+WIDTH = MAX_CHAIN + 1
+
+_CHAINS_A_TURN = 200_000
+
+
+@dataclass(frozen=True)
+class Population:
+    """An address that is open in several scans is here once, as of the latest."""
+
+    resolvers: pl.DataFrame  # address, kind, chain_id (the one that Table 1 uses); in address order
+    further_chains: pl.DataFrame  # address, chain_id
+    egress: NDArray[np.uint32]  # by chain, WIDTH indices into `sources`, in order; a short chain repeats its first
+    size: NDArray[np.uint8]  # by chain, its distinct requesters
+    exhausted: NDArray[np.bool_]  # by chain, whether the server cut it short
+    sources: pl.Series  # the RDNS addresses, in order
+    requesters: pl.DataFrame  # address, and how many of its own queries had each feature
+    accounts: Accounts
+
+    @cached_property
+    def table_1_chains(self) -> NDArray[np.uint32]:
+        """The chain of each open resolver that has one, in address order."""
+        return self.resolvers["chain_id"].drop_nulls().to_numpy()
+
+    @cached_property
+    def is_ipv6(self) -> NDArray[np.bool_]:
+        return self.sources.str.contains(":", literal=True).to_numpy()
+
+    @cached_property
+    def limit(self) -> int:
+        """The fewest challenges after which the server cut a chain short."""
+        cut = self.table_1_chains[self.exhausted[self.table_1_chains]]
+        return int(self.size[cut].min(initial=WIDTH)) - 1
+
+    @cached_property
+    def pool_members(self) -> pl.DataFrame:
+        """Each distinct pair of a pooled chain's `first` address and a `member` of the chain, itself included."""
+        pooled = self.egress[self.size > 1]
+        pairs = (pl.DataFrame({"first": pooled[:, 0], "member": column}).unique() for column in pooled.T)
+        return pl.concat(pairs).unique()
+
+    def all_chains(self) -> pl.DataFrame:
+        """One row for each finished chain of an open resolver: address, chain_id and in_table_1."""
+        chosen = self.resolvers.drop_nulls("chain_id").select("address", "chain_id", in_table_1=True)
+        return pl.concat([chosen, self.further_chains.with_columns(in_table_1=False)])
+
+
+def read_population(tables: DerivedTables, scans: Sequence[Row[Any]]) -> Population:
+    """`scans` come oldest first."""
+    accounts: Accounts = defaultdict(Counter)
+    foreign: dict[int, int] = {}
+    joined = None
+    for scan in scans:
+        derived = tables.of(scan)
+        joined = _later_wins(joined, derived) if joined else derived
+        for name, counts in derived.accounts.items():
+            accounts[name].update(counts)
+        foreign[ProbeKey(scan.key).number] = derived.accounts["steps"]["foreign"]  # scans with one number share these
+    accounts["steps"]["foreign"] = sum(foreign.values()) + tables.steps_of_no_scan()
+    return population_of(joined or Derived.empty(), accounts)
+
+
+def _later_wins(earlier: Derived, later: Derived) -> Derived:
+    def kept(rows: pl.DataFrame) -> pl.DataFrame:
+        rows = rows.join(later.resolvers, on="address", how="anti")
+        return rows.with_columns(pl.col("chain_id") + len(later.chains))
+
+    joined = Derived(
+        pl.concat([later.resolvers, kept(earlier.resolvers)]).sort("address"),
+        pl.concat([later.chains, earlier.chains.with_columns(pl.col("id") + len(later.chains))]),
+        pl.concat([later.further_chains, kept(earlier.further_chains)]),
+        pl.concat([later.requesters, earlier.requesters]).group_by("address").sum(),
+        later.accounts,
+    )
+    return joined.without_unused_chains()
+
+
+def population_of(derived: Derived, accounts: Accounts) -> Population:
+    def turns() -> list[pl.DataFrame]:
+        return list(derived.chains.iter_slices(_CHAINS_A_TURN))
+
+    named = {address for rows in turns() for address in rows["egress"].str.split(" ").explode().unique()}
+    sources = pl.Series("address", sorted(named, key=lambda source: (":" in source, pack(source))), pl.String)
+    egress, size = np.zeros((len(derived.chains), WIDTH), np.uint32), np.zeros(len(derived.chains), np.uint8)
+    for rows in turns():
+        requesters = rows["egress"].str.split(" ")
+        numbers = requesters.explode().cast(pl.Enum(sources)).to_physical().to_numpy()
+        sizes = requesters.list.len().to_numpy().astype(np.int64)
+        places = np.where(np.arange(WIDTH) < sizes[:, None], np.arange(WIDTH), 0)
+        ids = rows["id"].to_numpy()
+        egress[ids], size[ids] = numbers[(np.cumsum(sizes) - sizes)[:, None] + places], sizes
+    return Population(
+        derived.resolvers,
+        derived.further_chains,
+        egress,
+        size,
+        derived.chains["exhausted"].to_numpy(),
+        sources,
+        derived.requesters.filter(pl.col("address").is_in(sources.implode())),
+        accounts,
+    )

@@ -1,0 +1,88 @@
+"""Reads one scan's steps from the probe server's log."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from sqlalchemy import Connection, Row
+
+from ...db.columns import Bits, read_chunks
+from ...db.frames import ipv4_number
+from ...db.log_index import SCAN_NUMBER
+from ...db.schema import arrivals
+from ...protocol.outcomes import STEPS
+from ...protocol.probe import ProbeKey
+
+FEATURES = ["cookie", "mixed_case", "client_subnet", "dnssec_ok"]
+COUNTED = ["edns", *FEATURES]
+
+_COLUMNS = {
+    "target": Bits("target", 32),
+    "tag": Bits("tag & 0xFFFFFFFF", 32),
+    "time": Bits("CAST(time AS INTEGER)", 32),
+    # Within one probe and one step, 31 bits of a MAC tell challenges apart.
+    "asked": Bits("ifnull(asked, 0) & 0x7FFFFFFF", 31),
+    "issued": Bits("ifnull(issued, 0) & 0x7FFFFFFF", 31),
+    "step": Bits("step", 3),
+    "outcome": Bits("outcome", 2),
+    "edns": Bits("edns_size IS NOT NULL", 1),
+    "cookie": Bits("cookie", 1),
+    "dnssec_ok": Bits("dnssec_ok", 1),
+    # The label alone: the server echoes the zone's name as it was asked, so that part may be a client's doing.
+    "mixed_case": Bits("CASE WHEN mixed_case THEN substr(qname, 1, 32) GLOB '*[A-Z]*' ELSE 0 END", 1),
+    "address": ("source", pl.String),
+    "subnet": ("ifnull(client_subnet, '-')", pl.String),
+}
+
+
+class StepReader:
+    """`siblings` are the other scans whose names carry the same scan number."""
+
+    def __init__(self, scan: Row[Any], siblings: Sequence[Row[Any]]) -> None:
+        self.foreign = 0  # steps with this scan's number that no scan here made
+        self._key, self._other_keys = ProbeKey(scan.key), [ProbeKey(other.key) for other in siblings]
+        self._sources = pl.DataFrame(schema={"address": pl.String, "source": pl.UInt32, "ipv4": pl.UInt32})
+
+    @property
+    def addresses(self) -> pl.Series:
+        """The address that each `source` stands for."""
+        return self._sources["address"]
+
+    def read(self, connection: Connection, ids: range) -> Iterator[pl.DataFrame]:
+        """The steps as chains.py describes them, with COUNTED and `by_target`: the target itself asked."""
+        ours = f"{SCAN_NUMBER} = {self._key.number} AND outcome IN ({', '.join(map(str, STEPS))})"
+        for frame in read_chunks(connection, arrivals, _COLUMNS, ours, ids):
+            frame = self._with_sources(self._authentic(frame))
+            frame = frame.with_columns(by_target=pl.col("ipv4").eq_missing(pl.col("target")))
+            yield _with_own_subnet(frame).drop("tag", "address", "ipv4", "subnet")
+
+    def _authentic(self, frame: pl.DataFrame) -> pl.DataFrame:
+        targets = frame["target"].to_numpy()
+        tags = frame["tag"].to_numpy().astype(np.uint64) | np.uint64(self._key.number << 32)
+        attempts = self._key.attempts(targets, tags)
+        elsewhere = sum(int((key.attempts(targets, tags) >= 0).sum()) for key in self._other_keys)
+        self.foreign += int((attempts < 0).sum()) - elsewhere
+        return frame.with_columns(attempt=attempts).filter(pl.col("attempt") >= 0)
+
+    def _with_sources(self, frame: pl.DataFrame) -> pl.DataFrame:
+        new = frame.select("address").unique(maintain_order=True)
+        new = new.join(self._sources, on="address", how="anti", maintain_order="left")
+        new = new.with_row_index("source", len(self._sources)).with_columns(ipv4=ipv4_number(pl.col("address")))
+        self._sources = pl.concat([self._sources, new.select(self._sources.columns)], rechunk=True)
+        return frame.join(self._sources, on="address", how="left", maintain_order="left")
+
+
+def _with_own_subnet(steps: pl.DataFrame) -> pl.DataFrame:
+    """A client subnet is the requester's doing if it describes the target, or if the target itself sent it.
+
+    A forwarder that adds one describes its own client, and the requester may just pass that on.
+    """
+    sent = steps.with_row_index().filter(pl.col("subnet") != "-")
+    parts = pl.col("subnet").str.split_exact("/", 1).struct
+    length = parts[1].cast(pl.Int64, strict=False)
+    size = pl.lit(2, pl.Int64).pow((32 - length).clip(0))
+    describes_target = (length > 0) & (ipv4_number(parts[0]) // size == pl.col("target") // size)
+    own = np.zeros(len(steps), bool)
+    own[sent.filter(describes_target | pl.col("by_target"))["index"].to_numpy()] = True
+    return steps.with_columns(client_subnet=own)

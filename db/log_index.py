@@ -1,0 +1,81 @@
+"""What the survey's two logs hold and where, kept up by reading only their new rows."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import polars as pl
+from sqlalchemy import Connection, Table, select
+
+from ..protocol.outcomes import STEPS, Arrival
+from . import columns
+from .columns import Bits, last_id, read_chunks
+from .schema import arrivals, log_state, replies
+
+SCAN_NUMBER = "(tag >> 32)"  # see protocol/probe.pxd
+
+
+class Span(NamedTuple):
+    """So many rows, all with ids from `start` up to `stop`."""
+
+    rows: int = 0
+    start: int = 0
+    stop: int = 0
+
+    def __or__(self, other: "Span") -> "Span":
+        if not (self.rows and other.rows):
+            return self if self.rows else other
+        return Span(self.rows + other.rows, min(self.start, other.start), max(self.stop, other.stop))
+
+    @property
+    def ids(self) -> range:
+        return range(self.start, self.stop)
+
+
+@dataclass
+class LogIndex:
+    edits: int
+    next_ids: dict[str, int] = field(default_factory=dict)  # by log, the first row not yet looked at
+    outcomes: Counter[str] = field(default_factory=Counter)  # of all arrivals
+    steps: dict[int, Span] = field(default_factory=dict)  # by the scan number in their names
+    replies: dict[int, Span] = field(default_factory=dict)  # by run
+    is_stored: bool = False
+
+    def save(self, connection: Connection) -> None:
+        connection.execute(log_state.update().values(contents=vars(self)))
+
+    def _new_rows(
+        self, connection: Connection, log: Table, wanted: columns.Columns
+    ) -> Iterator[tuple[pl.DataFrame, range]]:
+        """Each chunk of rows that the index has yet to take in, with the ids that it lies within."""
+        ids = range(self.next_ids.get(log.name, 0), last_id(connection, log) + 1)
+        self.next_ids[log.name] = ids.stop
+        if ids:
+            self.is_stored = False
+            for start, rows in zip(ids[:: columns.CHUNK], read_chunks(connection, log, wanted, "1", ids), strict=True):
+                yield rows, range(start, min(start + columns.CHUNK, ids.stop))
+
+    def catch_up(self, connection: Connection) -> None:
+        wanted = {"outcome": Bits("outcome", 4), "number": Bits(f"ifnull({SCAN_NUMBER}, 0)", 16)}
+        for rows, ids in self._new_rows(connection, arrivals, wanted):
+            self.outcomes.update({Arrival(code).name.lower(): n for code, n in rows["outcome"].value_counts().rows()})
+            _extend(self.steps, rows.filter(pl.col("outcome").is_in(STEPS))["number"], ids)
+        for rows, ids in self._new_rows(connection, replies, {"run": Bits("run_id", 32)}):
+            _extend(self.replies, rows["run"], ids)
+
+
+def _extend(spans: dict[int, Span], keys: pl.Series, ids: range) -> None:
+    for key, rows in keys.value_counts().rows():
+        spans[key] = spans.get(key, Span()) | Span(rows, ids.start, ids.stop)
+
+
+def read_log_index(connection: Connection) -> LogIndex:
+    """The index, as of the connection's snapshot."""
+    edits, stored = connection.execute(select(log_state.c.edits, log_state.c.contents)).first() or (0, None)
+    index = LogIndex(edits)
+    if stored and stored["edits"] == edits:
+        steps, by_run = ({int(key): Span(*span) for key, span in stored[name].items()} for name in ("steps", "replies"))
+        index = LogIndex(edits, stored["next_ids"], Counter(stored["outcomes"]), steps, by_run, is_stored=True)
+    index.catch_up(connection)
+    return index

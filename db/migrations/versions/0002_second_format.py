@@ -1,0 +1,69 @@
+"""Adds tables and nullable columns only. So it takes no longer on a large file, and an older writer is unharmed."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0002"
+down_revision = "0001"
+
+
+def _scan_key() -> sa.Column[int]:
+    return sa.Column("scan_id", sa.Integer(), sa.ForeignKey("scans.id"), primary_key=True)
+
+
+def upgrade() -> None:
+    _add_derived_tables()
+
+
+def _add_derived_tables() -> None:
+    op.create_table(
+        "log_state",
+        sa.Column("id", sa.Integer(), primary_key=True),
+        sa.Column("edits", sa.Integer(), nullable=False),
+        sa.Column("contents", sa.JSON()),
+    )
+    op.execute("INSERT INTO log_state (id, edits) VALUES (1, 0)")
+    for log in ("arrivals", "replies"):
+        for edit in ("DELETE", "UPDATE"):
+            op.execute(
+                f"CREATE TRIGGER {log}_{edit.lower()} AFTER {edit} ON {log} "
+                "BEGIN UPDATE log_state SET edits = edits + 1; END"
+            )
+    op.create_table(
+        "derivations",
+        _scan_key(),
+        sa.Column("writer", sa.Text(), nullable=False),
+        sa.Column("basis", sa.Text(), nullable=False),
+        sa.Column("accounts", sa.JSON()),
+    )
+    op.create_table(
+        "chains",
+        _scan_key(),
+        sa.Column("id", sa.Integer(), primary_key=True),
+        sa.Column("egress", sa.Text(), nullable=False),
+        sa.Column("exhausted", sa.Boolean(), nullable=False),
+        sqlite_with_rowid=False,
+    )
+    op.create_table(
+        "resolvers",
+        _scan_key(),
+        sa.Column("address", sa.Integer(), primary_key=True),
+        sa.Column("kind", sa.Integer()),
+        sa.Column("chain_id", sa.Integer()),
+        sqlite_with_rowid=False,
+    )
+    op.create_table(
+        "further_chains",
+        _scan_key(),
+        sa.Column("address", sa.Integer(), primary_key=True),
+        sa.Column("chain_id", sa.Integer(), primary_key=True),
+        sqlite_with_rowid=False,
+    )
+    features = ("edns", "cookie", "mixed_case", "client_subnet", "dnssec_ok")
+    op.create_table(
+        "requesters",
+        _scan_key(),
+        sa.Column("address", sa.Text(), primary_key=True),
+        *(sa.Column(name, sa.Integer(), nullable=False) for name in features),
+        sqlite_with_rowid=False,
+    )

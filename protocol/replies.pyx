@@ -1,0 +1,129 @@
+"""Whose probe a reply belongs to, and its outcome. The scanner asks here, and the analysis asks again."""
+
+cimport cython
+from cpython.bytes cimport PyBytes_AS_STRING
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
+
+from .cursor cimport Cursor, confined, cursor, left, take, u8, u16, u32
+from .layout cimport FLAG_QR, FLAG_TC, HEADER, TYPE_A, TYPE_CNAME, skip_name
+from .probe cimport (
+    ATTEMPT_VALUES, NOT_OURS, PROBE_DIGITS, Probe, ProbeKey, final_answer, put_probe, read_probe, to_prefix,
+)
+from .wire cimport Message
+
+from .outcomes import Reply
+from .probe import ANSWER_PREFIX
+
+cdef int ANSWER = Reply.ANSWER, CHANGED = Reply.CHANGED, TRUNCATED = Reply.TRUNCATED, EMPTY = Reply.EMPTY
+cdef int ERROR = Reply.ERROR, MALFORMED = Reply.MALFORMED, OTHER_SCAN = Reply.OTHER_SCAN, STRAY = Reply.STRAY
+
+
+cdef struct AnswerSection:
+    bint whole
+    bint has_final
+    bint has_other_address
+    bint has_challenge
+
+
+cdef Cursor _from_start(bytes data) noexcept:
+    return cursor(<const uint8_t*>PyBytes_AS_STRING(data), len(data))
+
+
+cdef bint _is_challenge(Cursor name, Probe probe) noexcept:
+    """Whether a name's first label goes on from the probe's, in any letter case."""
+    cdef uint8_t[PROBE_DIGITS] expected
+    cdef int i
+    put_probe(expected, probe)
+    cdef Cursor label = confined(&name, u8(&name))
+    for i in range(PROBE_DIGITS):
+        if u8(&label) | 0x20 != expected[i]:
+            return False
+    return left(&label) > 0
+
+
+cdef AnswerSection _read_answers(Message reply, Probe probe, uint32_t final) noexcept:
+    cdef AnswerSection found = AnswerSection(whole=False, has_final=False, has_other_address=False, has_challenge=False)
+    cdef Cursor c = _from_start(reply.wire), data
+    cdef int i, kind
+    take(&c, HEADER)
+    for i in range(reply.m.questions):
+        skip_name(&c)
+        take(&c, 4)  # type and class
+    for i in range(reply.m.answers):
+        skip_name(&c)
+        kind = u16(&c)
+        take(&c, 6)  # class and TTL
+        data = confined(&c, u16(&c))
+        if c.failed:
+            break
+        if kind == TYPE_CNAME:
+            found.has_challenge |= _is_challenge(data, probe)
+        elif kind == TYPE_A and left(&data) == 4:
+            if u32(&data) == final:
+                found.has_final = True
+            else:
+                found.has_other_address = True
+    found.whole = not c.failed
+    return found
+
+
+cdef bint _read_probe_name(Message reply, bytes zone, Probe* probe) except -1:
+    """Whether the message's first name is a probe's: the question's or, with no question, the first record's."""
+    cdef Cursor c = _from_start(reply.wire)
+    cdef size_t size = 1 + PROBE_DIGITS + len(zone)
+    take(&c, HEADER)
+    cdef const uint8_t* start = take(&c, size)
+    if not start:
+        return False
+    cdef bytes name = (<bytes>start[:size]).lower()
+    c = _from_start(name)
+    if u8(&c) != PROBE_DIGITS or not name.endswith(zone):
+        return False
+    probe[0] = read_probe(&c)
+    return not c.failed
+
+
+@cython.final
+cdef class ReplyRule:
+    def __init__(self, ProbeKey key not None, bytes zone not None, prefix=ANSWER_PREFIX):
+        self.key, self.zone, self.prefix = key, zone, to_prefix(prefix)
+
+    cdef Ruling judge(self, Message reply, uint32_t source) except *:
+        cdef Ruling ruling = Ruling(outcome=STRAY, target=NO_TARGET, attempt=0, reached_server=False)
+        cdef Probe probe
+        cdef uint16_t query_id
+        cdef bint named = _read_probe_name(reply, self.zone, &probe)
+        if named:
+            ruling.attempt = self.key.attempt_of(probe)
+            if ruling.attempt == NOT_OURS:
+                ruling.outcome = STRAY if probe.tag >> 32 == self.key.number else OTHER_SCAN
+                return ruling
+        else:
+            # Many servers send errors without the question. The ID then shows whose probe it was.
+            self.key.probe(source, 0, &query_id)
+            ruling.attempt = reply.m.id ^ query_id
+            if reply.m.name.at or len(reply.wire) < 2 or ruling.attempt >= ATTEMPT_VALUES:
+                return ruling
+            probe = self.key.probe(source, ruling.attempt, &query_id)
+        ruling.target = probe.target
+
+        cdef AnswerSection answers = _read_answers(reply, probe, final_answer(probe, self.prefix))
+        ruling.reached_server = answers.has_final or answers.has_challenge
+        if not reply.m.flags & FLAG_QR:
+            ruling.outcome = MALFORMED
+        elif reply.rcode:
+            ruling.outcome = ERROR if reply.m.well_formed or not reply.m.name.at else MALFORMED
+        elif answers.whole and answers.has_final and not answers.has_other_address:
+            ruling.outcome = ANSWER
+        elif reply.m.flags & FLAG_TC:
+            ruling.outcome = TRUNCATED
+        elif not reply.m.well_formed:
+            ruling.outcome = MALFORMED
+        else:
+            ruling.outcome = CHANGED if answers.has_other_address else EMPTY
+        return ruling
+
+    def answered_target(self, bytes wire not None, uint32_t source):
+        """The target for which this reply holds the server's final answer, or None."""
+        cdef Ruling ruling = self.judge(Message.__new__(Message, wire), source)
+        return ruling.target if ruling.outcome == ANSWER else None
