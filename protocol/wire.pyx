@@ -14,7 +14,13 @@ from .layout cimport (
 
 cdef enum:
     _EDNS_SIZE = 1232  # fits the smallest IPv6 MTU
-    _OPT_SIZE = 11
+    MIN_UDP_SIZE = 512
+    RCODE_BITS = 4  # in the header; the OPT record holds the rest
+    MASK_RCODE = 0x000F
+    FLAG_DO = 0x8000
+    CLIENT_COOKIE = 8  # bytes
+    MIN_SERVER_COOKIE = 8
+    MAX_SERVER_COOKIE = 32
 
 EDNS_SIZE = _EDNS_SIZE
 AA, TC = FLAG_AA, FLAG_TC
@@ -24,7 +30,7 @@ SILENCE, NOERROR, FORMERR, SERVFAIL, NXDOMAIN, NOTIMP, REFUSED, BADVERS, BADCOOK
 @cython.final
 @cython.freelist(64)
 cdef class Message:
-    """Any bytes at all; a malformed message is data, not an error."""
+    """A DNS message, read in place. It takes any bytes at all: a malformed message is data, not an error."""
 
     def __cinit__(self, bytes wire not None):
         self.wire = wire
@@ -45,7 +51,8 @@ cdef class Message:
             return FORMERR
         if self.m.edns_version:
             return BADVERS
-        if self.m.cookie.at and self.m.cookie.size != 8 and not 16 <= self.m.cookie.size <= 40:
+        cdef int server_cookie = <int>self.m.cookie.size - CLIENT_COOKIE
+        if self.m.cookie.at and server_cookie and not MIN_SERVER_COOKIE <= server_cookie <= MAX_SERVER_COOKIE:
             return FORMERR  # RFC 7873 section 5.2.2
         return 0
 
@@ -59,7 +66,8 @@ cdef class Message:
         return at if at == wanted and memcmp(name + at, PyBytes_AS_STRING(zone), len(zone)) == 0 else -1
 
     cpdef int udp_limit(self) noexcept:
-        return max(512, self.m.edns_size)
+        """The size of the largest reply that this query's sender takes over UDP."""
+        return max(<int>MIN_UDP_SIZE, self.m.edns_size)
 
     cpdef str name_text(self):
         """The name as asked, without the last dot, and with anything unusual escaped as \\DDD."""
@@ -90,17 +98,17 @@ cdef class Message:
         bytes options=b"",
     ):
         """A response that echoes the question as it was written, and has EDNS if the query had."""
-        cdef size_t question = self.m.name.size + 4 if self.m.name.at else 0
+        cdef size_t question = self.m.name.size + TYPE_AND_CLASS if self.m.name.at else 0
         cdef bint edns = self.m.opt.at != 0
         cdef size_t body = HEADER + question + len(records)
-        cdef bytes wire = PyBytes_FromStringAndSize(NULL, body + (_OPT_SIZE + len(options) if edns else 0))
+        cdef bytes wire = PyBytes_FromStringAndSize(NULL, body + (OPT_HEAD + len(options) if edns else 0))
         cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(wire)
-        put16(out, self.m.id)
-        put16(out + 2, FLAG_QR | self.m.flags & (MASK_OPCODE | FLAG_RD | FLAG_CD) | flags | rcode & 15)
-        put16(out + 4, question != 0)
-        put16(out + 6, answers)
-        put16(out + 8, authorities)
-        put16(out + 10, additionals + edns)
+        put16(out + ID_AT, self.m.id)
+        put16(out + FLAGS_AT, FLAG_QR | self.m.flags & (MASK_OPCODE | FLAG_RD | FLAG_CD) | flags | rcode & MASK_RCODE)
+        put16(out + QDCOUNT_AT, question != 0)
+        put16(out + ANCOUNT_AT, answers)
+        put16(out + NSCOUNT_AT, authorities)
+        put16(out + ARCOUNT_AT, additionals + edns)
         memcpy(out + HEADER, PyBytes_AS_STRING(self.wire) + self.m.name.at, question)
         memcpy(out + HEADER + question, PyBytes_AS_STRING(records), len(records))
         if edns:
@@ -108,9 +116,9 @@ cdef class Message:
             out[0] = 0
             put16(out + 1, TYPE_OPT)
             put16(out + 3, _EDNS_SIZE)
-            put32(out + 5, <unsigned int>(rcode >> 4) << 24 | self.m.dnssec_ok << 15)
+            put32(out + 5, <unsigned int>(rcode >> RCODE_BITS) << 24 | (FLAG_DO if self.m.dnssec_ok else 0))
             put16(out + 9, len(options))
-            memcpy(out + _OPT_SIZE, PyBytes_AS_STRING(options), len(options))
+            memcpy(out + OPT_HEAD, PyBytes_AS_STRING(options), len(options))
         return wire
 
     @property
@@ -127,7 +135,7 @@ cdef class Message:
 
     @property
     def rcode(self):
-        return self.m.high_rcode << 4 | self.m.flags & 15
+        return self.m.high_rcode << RCODE_BITS | self.m.flags & MASK_RCODE
 
     @property
     def well_formed(self):
@@ -160,24 +168,24 @@ cdef class Message:
 
 cdef bytes record(int owner, int kind, unsigned int ttl, const uint8_t* data, size_t size):
     """A record whose owner is the question's name from offset `owner` on."""
-    cdef bytes wire = PyBytes_FromStringAndSize(NULL, 12 + size)
+    cdef bytes wire = PyBytes_FromStringAndSize(NULL, RECORD_HEAD + size)
     cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(wire)
-    put16(out, 0xC000 | HEADER + owner)
+    put16(out, POINTER | HEADER + owner)
     put16(out + 2, kind)
-    put16(out + 4, 1)
+    put16(out + 4, CLASS_IN)
     put32(out + 6, ttl)
     put16(out + 10, size)
-    memcpy(out + 12, data, size)
+    memcpy(out + RECORD_HEAD, data, size)
     return wire
 
 
 cpdef bytes alias(bytes label, int parent, unsigned int ttl):
     """A CNAME from the question's name to `label` under that name's part from offset `parent` on."""
-    cdef uint8_t[66] target
+    cdef uint8_t[1 + MAX_LABEL + POINTER_SIZE] target
     cdef size_t size = len(label)
-    if size > 63:
+    if size > MAX_LABEL:
         raise ValueError("a label has at most 63 bytes")
     target[0] = size
     memcpy(target + 1, PyBytes_AS_STRING(label), size)
-    put16(target + 1 + size, 0xC000 | HEADER + parent)
-    return record(0, TYPE_CNAME, ttl, target, size + 3)
+    put16(target + 1 + size, POINTER | HEADER + parent)
+    return record(0, TYPE_CNAME, ttl, target, 1 + size + POINTER_SIZE)

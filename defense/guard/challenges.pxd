@@ -7,13 +7,15 @@ from ...protocol.wire cimport Message
 
 cdef enum:
     STEP_SIZE = 20  # what one challenge adds to a name
+    KEY_SLOTS = 4  # a power of two: the present key, the two before it, and a leading replica's
 
 
 cdef class Chain:
-    cdef uint32_t[LONGEST] chain
-    cdef readonly int count
-    cdef int strip, paid
-    cdef double age
+    cdef uint32_t[LONGEST] requesters  # their marks, the first one first
+    cdef readonly int count  # of valid challenges
+    cdef int strip  # bytes of challenge labels, valid or not, at the front of the name
+    cdef int paid  # bytes, by its earlier queries
+    cdef double age  # seconds since its first challenge
     cdef readonly uint64_t root  # the MAC of its first challenge
 
 
@@ -22,12 +24,13 @@ cdef class Challenges:
     cdef Rule rule
     cdef Key mark_key
     cdef int prefix4, prefix6
-    cdef int64_t[4] epochs
-    cdef Key[4] keys
+    cdef int64_t[KEY_SLOTS] epochs
+    cdef Key[KEY_SLOTS] keys
 
     cdef Key derived(self, bytes purpose) except *
-    cdef uint64_t mac(self, const uint8_t* label, bytes name, int rest, int64_t tick) except? 0
+    cdef Key key_at(self, int64_t tick) except *
+    cdef uint64_t mac(self, const uint8_t* label, bytes name, int parent, int64_t tick) except? 0
     cdef uint32_t mark(self, bytes address) except? 0
     cdef Chain read(self, Message query, double now)
-    cdef int judge(self, Chain chain, bytes address, double now, int query, int answer, double draw) except -1
-    cdef bytes issue(self, Message query, Chain chain, bytes address, double now, int answer, bint count_both)
+    cdef int judge(self, Chain chain, bytes address, double now, int query_size, int answer_size, double draw) except -1
+    cdef bytes issue(self, Message query, Chain chain, bytes address, double now, int answer_size, bint count_both)

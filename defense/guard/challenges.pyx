@@ -12,117 +12,168 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from ...protocol.base32 cimport digits, put_digits
-from ...protocol.cursor cimport Cursor, cursor, u8, u16
+from ...protocol.cursor cimport Cursor, cursor, put16, u8, u16
 from ...protocol.rule cimport LONGEST, MARK_DIGITS, Rule, mark_of
 from ...protocol.siphash cimport Key, siphash, to_key
-from ...protocol.wire cimport Message, alias
+from ...protocol.wire cimport MAX_NAME, POINTER_SIZE, RECORD_HEAD, Message, alias
 
 from hashlib import blake2b
 
-cdef enum:
+from ...protocol.wire import NOERROR
+
+cdef enum:  # the label
     OPENING = 0x302D  # "0-"
-    COVERED = 2 + MARK_DIGITS + 4
+    DIGIT_BITS = 5
+    PAID_BITS = 13
+    STAMP_BITS = 7
+    STATE_DIGITS = 4  # which hold those two
     MAC_DIGITS = 8
-    LABEL = COVERED + MAC_DIGITS
-    RECORD = 12 + LABEL + 3  # the CNAME that holds one
-    MOST_LABELS = 12  # of that size, in a name of 255 bytes
-    MOST_PAID = 8191
+    MARK_AT = 2
+    STATE_AT = MARK_AT + MARK_DIGITS
+    MAC_AT = STATE_AT + STATE_DIGITS
+    LABEL_SIZE = MAC_AT + MAC_DIGITS
+    RECORD_SIZE = RECORD_HEAD + 1 + LABEL_SIZE + POINTER_SIZE  # of the CNAME that holds one
+    MOST_LABELS = 12  # of that size, in the longest name
+    MOST_PAID = (1 << PAID_BITS) - 1
+    STAMP_MASK = (1 << STAMP_BITS) - 1
+
+cdef enum:  # its time
     TICKS = 10  # in a second
     KEY_TICKS = 3 * TICKS
     OLD_KEYS = 2
     SKEW_TICKS = 1 * TICKS  # by which another replica's clock may lead
+    # A cached challenge would outlive its key, and stand in the way of queries for other types.
+    CHALLENGE_TTL = 0
+
+
+cdef struct Label:
+    uint32_t mark
+    int paid
+    int stamp  # the last bits of the tick when it was issued
+    uint64_t mac
+
+
+cdef inline bint _read_label(Cursor* c, Label* label) noexcept:
+    """Whether the next label has a challenge's shape. If so, `label` holds its fields."""
+    if u8(c) != LABEL_SIZE or u16(c) != OPENING:
+        return False
+    cdef uint32_t mark = digits(c, MARK_DIGITS)
+    cdef uint32_t state = digits(c, STATE_DIGITS)
+    cdef uint64_t mac = digits(c, MAC_DIGITS)
+    if c.failed:
+        return False
+    label[0] = Label(mark=mark, paid=state >> STAMP_BITS, stamp=state & STAMP_MASK, mac=mac)
+    return True
+
+
+cdef inline void _write_up_to_mac(uint8_t* text, uint32_t mark, int paid, int64_t tick) noexcept:
+    put16(text, OPENING)
+    put_digits(text + MARK_AT, mark, MARK_DIGITS)
+    put_digits(text + STATE_AT, (paid << STAMP_BITS) | (tick & STAMP_MASK), STATE_DIGITS)
+
+
+cdef inline int64_t _ticks_since(int stamp, int64_t tick) noexcept:
+    """A stamp's age, which wraps round as the stamp does. It is negative for one from a clock that leads."""
+    return ((tick - stamp + SKEW_TICKS) & STAMP_MASK) - SKEW_TICKS
+
+
+cdef inline int64_t _epoch(int64_t tick) noexcept:
+    """The number of the key in use at that time."""
+    return tick // KEY_TICKS
 
 
 @cython.final
 @cython.freelist(64)
 cdef class Chain:
-    """What a name's challenge labels say. Expired or forged ones count for nothing, but are still stripped."""
+    """The challenges in a name. Expired or forged ones count for nothing, but are still stripped."""
 
     @property
     def marks(self):
-        return [self.chain[i] for i in range(self.count)]
-
-
-cdef inline int64_t _age(int64_t tick, int stamp) noexcept:
-    return (tick - stamp + SKEW_TICKS & 127) - SKEW_TICKS
+        return [self.requesters[i] for i in range(self.count)]
 
 
 @cython.final
 cdef class Challenges:
+    """Issues challenges and reads them back, with keys derived from one secret."""
+
     def __init__(self, bytes secret not None, Rule rule not None, int prefix4=32, int prefix6=128):
         if not 1 <= rule.max_chain <= LONGEST:
             raise ValueError("a chain has from 1 to 7 challenges")
         self.secret, self.rule, self.prefix4, self.prefix6 = secret, rule, prefix4, prefix6
         self.mark_key = self.derived(b"marks")
-        self.epochs = [-1, -1, -1, -1]
+        for slot in range(KEY_SLOTS):
+            self.epochs[slot] = -1
 
     cdef Key derived(self, bytes purpose) except *:
         return to_key(blake2b(purpose, key=self.secret, digest_size=16).digest())
 
-    cdef uint64_t mac(self, const uint8_t* label, bytes name, int rest, int64_t tick) except? 0:
-        cdef int64_t epoch = tick // KEY_TICKS
-        cdef uint8_t[COVERED + 255] covered
-        if self.epochs[epoch & 3] != epoch:
-            self.keys[epoch & 3], self.epochs[epoch & 3] = self.derived(b"epoch %d" % epoch), epoch
-        memcpy(covered, label, COVERED)
-        memcpy(covered + COVERED, PyBytes_AS_STRING(name) + rest, len(name) - rest)
-        return siphash(self.keys[epoch & 3], covered, COVERED + len(name) - rest) & (1ULL << 5 * MAC_DIGITS) - 1
+    cdef Key key_at(self, int64_t tick) except *:
+        cdef int64_t epoch = _epoch(tick)
+        cdef int slot = epoch & (KEY_SLOTS - 1)
+        if self.epochs[slot] != epoch:
+            self.keys[slot], self.epochs[slot] = self.derived(b"epoch %d" % epoch), epoch
+        return self.keys[slot]
+
+    cdef uint64_t mac(self, const uint8_t* label, bytes name, int parent, int64_t tick) except? 0:
+        """The MAC of a label's other fields, and of `name` from offset `parent` on."""
+        cdef uint8_t[MAC_AT + MAX_NAME] covered
+        cdef size_t parent_size = len(name) - parent
+        memcpy(covered, label, MAC_AT)
+        memcpy(covered + MAC_AT, PyBytes_AS_STRING(name) + parent, parent_size)
+        return siphash(self.key_at(tick), covered, MAC_AT + parent_size) % (1ULL << DIGIT_BITS * MAC_DIGITS)
 
     cdef uint32_t mark(self, bytes address) except? 0:
+        """The keyed mark that stands for a requester, or for its prefix where pools are implicit."""
         if address is None or len(address) not in (4, 16):
             raise ValueError("an address has 4 or 16 bytes")
         return mark_of(self.mark_key, address, len(address), self.prefix4 if len(address) == 4 else self.prefix6)
 
     cdef Chain read(self, Message query, double now):
+        """The chain in the query's name. It is empty unless its latest challenge is genuine and unexpired."""
         cdef Chain chain = Chain.__new__(Chain)
         cdef Cursor c = cursor(query.name, len(query.name))
-        cdef uint32_t[MOST_LABELS] marks
-        cdef uint32_t state = 0, top_state = 0, mark, next_state
-        cdef uint64_t mac, top_mac = 0
+        cdef Label[MOST_LABELS] labels  # the latest first
         cdef int count = 0, i
-        while u8(&c) == LABEL and u16(&c) == OPENING:
-            mark = digits(&c, MARK_DIGITS)
-            next_state = digits(&c, 4)
-            mac = digits(&c, MAC_DIGITS)
-            if c.failed:
-                break
-            if not count:
-                top_state, top_mac = next_state, mac
-            marks[count], state, chain.root = mark, next_state, mac
+        while count < MOST_LABELS and _read_label(&c, &labels[count]):
             count += 1
         chain.strip = count * STEP_SIZE
-        if not 1 <= count <= LONGEST:
+        if not count:
             return chain
+        cdef Label latest = labels[0], first = labels[count - 1]
+        chain.root = first.mac
         cdef int64_t tick = <int64_t>(now * TICKS)
-        cdef int64_t issued = tick - _age(tick, top_state & 127)
-        if tick // KEY_TICKS - issued // KEY_TICKS > OLD_KEYS:
+        cdef int64_t issued = tick - _ticks_since(latest.stamp, tick)
+        if count > LONGEST or _epoch(tick) - _epoch(issued) > OLD_KEYS:
             return chain
-        if top_mac == self.mac(c.data + 1, query.name, STEP_SIZE, issued):
-            chain.count, chain.paid, chain.age = count, top_state >> 7, <double>_age(tick, state & 127) / TICKS
-            for i in range(count):
-                chain.chain[i] = marks[count - 1 - i]
+        if latest.mac != self.mac(label=c.data + 1, name=query.name, parent=STEP_SIZE, tick=issued):
+            return chain
+        chain.count, chain.paid = count, latest.paid
+        chain.age = <double>_ticks_since(first.stamp, tick) / TICKS
+        for i in range(count):
+            chain.requesters[i] = labels[count - 1 - i].mark
         return chain
 
-    cdef int judge(self, Chain chain, bytes address, double now, int query, int answer, double draw) except -1:
+    cdef int judge(
+        self, Chain chain, bytes address, double now, int query_size, int answer_size, double draw
+    ) except -1:
+        """The challenge rule's verdict on this requester, who has now paid for one more query."""
         cdef uint32_t mark = self.mark(address)
-        return self.rule.judge(chain.chain, chain.count, mark, now, chain.paid + query, query, answer, draw)
+        cdef int paid = chain.paid + query_size
+        return self.rule.judge(chain.requesters, chain.count, mark, now, paid, query_size, answer_size, draw)
 
-    cdef bytes issue(self, Message query, Chain chain, bytes address, double now, int answer, bint count_both):
+    cdef bytes issue(self, Message query, Chain chain, bytes address, double now, int answer_size, bint count_both):
         """The CNAME record of the next challenge, or None if the name has no room for it."""
-        cdef int rest = 0 if chain.count else chain.strip
-        if not 0 < len(query.name) - rest <= 255 - STEP_SIZE:
+        cdef int parent = 0 if chain.count else chain.strip  # expired or forged labels are left behind
+        if not 0 < len(query.name) - parent <= MAX_NAME - STEP_SIZE:
             return None
-        cdef double paid = self.rule.carried(chain.paid + len(query.wire), len(query.wire), answer)
+        cdef double paid = self.rule.carried(chain.paid + len(query.wire), len(query.wire), answer_size)
         if count_both:
-            paid += len(query.reply(0)) + RECORD
+            paid += len(query.reply(NOERROR)) + RECORD_SIZE
         cdef int64_t tick = <int64_t>(now * TICKS)
-        cdef uint8_t[LABEL] label
-        memcpy(label, b"0-", 2)
-        put_digits(label + 2, self.mark(address), MARK_DIGITS)
-        put_digits(label + 2 + MARK_DIGITS, <int>min(paid, <double>MOST_PAID) << 7 | tick & 127, 4)
-        cdef uint64_t mac = self.mac(label, query.name, rest, tick)
-        put_digits(label + COVERED, mac, MAC_DIGITS)
+        cdef uint8_t[LABEL_SIZE] label
+        _write_up_to_mac(label, self.mark(address), <int>min(paid, <double>MOST_PAID), tick)
+        cdef uint64_t mac = self.mac(label, query.name, parent, tick)
+        put_digits(label + MAC_AT, mac, MAC_DIGITS)
         if not chain.count:
             chain.root = mac
-        # A cached challenge would outlive its key, and stand in the way of queries for other types.
-        return alias(label[:LABEL], rest, 0)
+        return alias(label[:LABEL_SIZE], parent, CHALLENGE_TTL)

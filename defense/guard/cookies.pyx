@@ -11,10 +11,22 @@ from hmac import compare_digest
 cdef enum:
     LIFETIME = 3600
     SKEW = 300
+    VERSION = 1
+
+cdef enum:  # after the client's cookie come the version, three reserved bytes, the time and the hash
+    VERSION_AT = 8
+    TIME_AT = 12
+    HASH_AT = 16
+    COOKIE_SIZE = 24
+
+cdef bytes OPTION_HEAD = b"\0\x0a\0\x18"  # COOKIE, and its size
+cdef bytes VERSION_AND_RESERVED = b"\1\0\0\0"
 
 
 @cython.final
 cdef class Cookies:
+    """Makes and checks server cookies with one secret."""
+
     cdef Key key
 
     def __init__(self, bytes secret):
@@ -26,12 +38,13 @@ cdef class Cookies:
 
     def option(self, bytes cookie not None, bytes address not None, double now):
         """The whole EDNS option for a reply: the client's cookie, and a fresh one of ours."""
-        return b"\0\x0a\0\x18" + self.sealed(cookie[:8] + b"\1\0\0\0" + (<uint32_t><int64_t>now).to_bytes(4), address)
+        stamp = (<uint32_t><int64_t>now).to_bytes(4)
+        return OPTION_HEAD + self.sealed(cookie[:VERSION_AT] + VERSION_AND_RESERVED + stamp, address)
 
     def is_valid(self, bytes cookie not None, bytes address not None, double now):
-        if len(cookie) != 24 or cookie[8] != 1:
+        if len(cookie) != COOKIE_SIZE or cookie[VERSION_AT] != VERSION:
             return False
-        cdef Cursor c = cursor(cookie, 24)
-        take(&c, 12)
+        cdef Cursor c = cursor(cookie, COOKIE_SIZE)
+        take(&c, TIME_AT)
         cdef int32_t age = <int32_t>(<uint32_t><int64_t>now - u32(&c))
-        return -SKEW <= age <= LIFETIME and compare_digest(cookie, self.sealed(cookie[:16], address))
+        return -SKEW <= age <= LIFETIME and compare_digest(cookie, self.sealed(cookie[:HASH_AT], address))

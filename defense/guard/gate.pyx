@@ -1,14 +1,14 @@
 """The guard's decisions, without I/O: which queries reach the backend, and how much of its answer leaves."""
 
 cimport cython
-from libc.stdint cimport uint8_t
+from libc.stdint cimport uint8_t, uint16_t
 
 from .challenges cimport STEP_SIZE, Chain, Challenges
-from ...protocol.cursor cimport put16, put32
+from ...protocol.cursor cimport put16
 from ...protocol.layout cimport FLAG_AA, FLAG_QR, FLAG_RD, FLAG_TC
 from .relay cimport forwarded, relayed
-from ...protocol.rule cimport CHALLENGE, EXHAUSTED, REPEATED
-from ...protocol.wire cimport Message
+from ...protocol.rule cimport EXHAUSTED, LUCKY, NULLIFIED, POOLED, REPEATED
+from ...protocol.wire cimport CLASS_IN, FLAGS_AT, MAX_MESSAGE, Message
 
 import random
 from collections import defaultdict
@@ -36,10 +36,22 @@ cdef object NOTHING = Proof.NOTHING, BY_TCP = Proof.TCP, BY_COOKIE = Proof.SERVE
 
 
 cdef bytes size_offer(int size):
+    """The EDNS option that tells a requester how many bytes to pay: its code, its length and the size."""
     cdef uint8_t[6] option
-    put32(option, <unsigned int>OPTION_SIZE_OFFER << 16 | 2)
-    put16(option + 4, min(size, 65535))
-    return option[:6]
+    put16(option, OPTION_SIZE_OFFER)
+    put16(option + 2, sizeof(uint16_t))
+    put16(option + 4, min(size, <int>MAX_MESSAGE))
+    return option[:sizeof(option)]
+
+
+cdef bytes with_id(Message message, int message_id):
+    """The message under another ID, which is all that TSIG lets the guard change."""
+    return message_id.to_bytes(2) + message.wire[FLAGS_AT:]
+
+
+cdef inline bytes empty_reply(Message query, int rcode, int flags, bytes options):
+    # Cython makes this a C call only if no argument is skipped.
+    return query.reply(rcode, flags, records=b"", answers=0, authorities=0, additionals=0, options=options)
 
 
 @cython.final
@@ -49,8 +61,9 @@ cdef class Ticket:
     """A query that waits for the backend."""
 
     cpdef bytes question(self, int query_id):
-        if self.query.m.signed_message:  # TSIG covers all but the ID
-            return query_id.to_bytes(2) + self.query.wire[2:]
+        """The query as the backend gets it."""
+        if self.query.m.signed_message:
+            return with_id(self.query, query_id)
         return forwarded(self.query, self.chain.strip, query_id)
 
     cpdef bint is_answered_by(self, Message response) except -1:
@@ -60,9 +73,28 @@ cdef class Ticket:
             return response.rcode != NOERROR
         return response.name == self.query.name[self.chain.strip:] and response.m.qtype == self.query.m.qtype
 
+    cdef bytes answer_from(self, Message response):
+        """The backend's whole answer, under the name that the client asked for. None if the response holds none."""
+        if response.m.flags & FLAG_TC or not response.name:
+            return None
+        return relayed(self.query, response, self.cookie)
+
+    cdef bytes addresses_from(self, Message response):
+        """A plain A or AAAA answer without its other sections. None for any other response."""
+        # Most name servers' addresses are small this way. They must be: BIND skips a server whose name is an alias.
+        cdef bint is_plain = not (response.m.has_rrsig or response.m.has_alias)
+        if self.query.m.qtype in ADDRESSES and response.m.answers and is_plain:
+            return relayed(self.query, response, self.cookie, answers_only=True)
+        return None
+
+    cdef bint is_small(self, bytes answer) except -1:
+        return len(answer) <= len(self.query.wire) + MAX_GROWTH
+
 
 @cython.final
 cdef class Gate:
+    """Decides what each query gets: `admit` before the backend is asked, and `release` after."""
+
     def __init__(self, options, bytes secret, enforcer=None):
         self.outcomes, self.restarts = defaultdict(int), defaultdict(int)
         self.draw = random.Random().random
@@ -77,6 +109,7 @@ cdef class Gate:
         self.replays = Replays(options.max_replays, options.capacity) if options.max_replays else None
 
     def sizes(self):
+        """The entries in each table that a flood could fill."""
         return {"pool_pairs": len(self.pools or ()), "proven": len(self.proven)}
 
     cpdef admit(self, bytes wire, bytes address, bint tcp, now):
@@ -94,14 +127,14 @@ cdef class Gate:
         if self.enforcer and (ruling := self.enforcer.rule_on(address, proof, now)) is not Ruling.PASS:
             if ruling is Ruling.DROP:
                 return self.counted("dropped_by_dpar", None)
-            return self.counted("cookie_bootstrap", query.reply(BADCOOKIE, 0, b"", 0, 0, 0, cookie))
+            return self.counted("cookie_bootstrap", empty_reply(query, BADCOOKIE, flags=0, options=cookie))
         if rcode:
             return self.counted("rejected", query.reply(rcode))
         cdef Ticket ticket = Ticket.__new__(Ticket)
         ticket.query, ticket.address, ticket.proof, ticket.cookie = query, address, proof, cookie
         ticket.chain = self.challenges.read(query, now)
         # The backend would take a transfer, or a question about its other zones, as the guard's own.
-        if query.m.qtype in TRANSFERS or query.m.qclass != 1 or not self.is_guarded(query, ticket.chain.strip):
+        if query.m.qtype in TRANSFERS or query.m.qclass != CLASS_IN or not self.is_guarded(query, ticket.chain.strip):
             return self.bare("refused", ticket, REFUSED)
         if query.m.signed_message and query.m.flags & FLAG_RD:  # which cannot be cleared under a signature
             return self.bare("refused", ticket, REFUSED)
@@ -110,75 +143,102 @@ cdef class Gate:
         return ticket
 
     cdef bint is_guarded(self, Message query, int strip) except -1:
+        """Whether the name, less its first `strip` bytes, lies in one of the guard's zones."""
         for zone in self.zones:
             if query.offset_of(zone) >= strip:
                 return True
         return False
 
     cpdef bytes fail(self, Ticket ticket):
+        """The reply for a query that the backend did not answer."""
         return self.bare("backend_failed", ticket, SERVFAIL)
 
     cpdef bytes release(self, Ticket ticket, Message response, now):
-        """What the client gets, given the backend's response."""
+        """What a query gets, given the backend's response. The comments are the rows of the table in docs/guard.md."""
         cdef Message query = ticket.query
-        proof = ticket.proof
         if query.m.signed_message:
-            return self.counted("tcp", query.wire[:2] + response.wire[2:])
+            return self.counted("tcp", with_id(response, query.m.id))
+        cdef bytes answer = ticket.answer_from(response)
+        if answer is None:
+            return self.without_answer(ticket, response)
+        if ticket.proof is not BY_TCP and len(answer) > query.udp_limit():
+            return self.truncated(ticket)
+
+        # TCP, or a valid server cookie
+        if ticket.proof is BY_TCP:
+            self.prove(ticket.address, now)
+            return self.counted("tcp", answer)
+        if ticket.proof is BY_COOKIE:
+            return self.counted("cookie", answer)
+        if not self.options.challenges:
+            return self.counted("unchallenged", answer)
+
+        # The answer is at most 40 bytes over the query; for A and AAAA, without its other sections
+        if ticket.is_small(answer):
+            return self.counted("small", answer)
+        if self.options.remember and self.proven.get(ticket.address, now):
+            return self.counted("remembered", answer)
+        cdef bytes addresses = ticket.addresses_from(response)
+        if addresses is not None and ticket.is_small(addresses):
+            return self.counted("small", addresses)
+
+        # The requester was challenged earlier in this chain, or is in the same pool, or has paid
+        cdef int verdict = self.judge(ticket, len(answer), now)
+        if verdict in (REPEATED, POOLED, NULLIFIED, LUCKY):
+            return self.accept(ticket, verdict, answer, now)
+
+        # A client cookie without a valid server cookie
+        if ticket.cookie:
+            return self.bare("cookie_bootstrap", ticket, BADCOOKIE)
+
+        # A CNAME cannot work
+        if verdict == EXHAUSTED or self.is_overdue(ticket.chain) or not self.may_alias(ticket, response):
+            return self.truncated(ticket)
+
+        # Otherwise
+        return self.challenge(ticket, len(answer), now)
+
+    cdef bytes without_answer(self, Ticket ticket, Message response):
+        """The reply where the backend's response is truncated, is a bare error, or cannot be read."""
         if response.m.flags & FLAG_TC:
             return self.truncated(ticket)
         if not response.name:
             return self.bare("small", ticket, response.rcode)
-        answer = relayed(query, response, ticket.cookie)
-        if answer is None:
-            return self.fail(ticket)
-        if proof is BY_TCP:
-            self.prove(ticket.address, now)
-            return self.counted("tcp", answer)
-        if len(answer) > query.udp_limit():
-            return self.truncated(ticket)
-        if proof is BY_COOKIE:
-            return self.counted("cookie", answer)
-        if not self.options.challenges:
-            return self.counted("unchallenged", answer)
-        allowed = len(query.wire) + MAX_GROWTH
-        if len(answer) <= allowed:
-            return self.counted("small", answer)
-        if self.options.remember and self.proven.get(ticket.address, now):
-            return self.counted("remembered", answer)
-        if query.m.qtype in ADDRESSES and response.m.answers and not (response.m.has_rrsig or response.m.has_alias):
-            # Most name servers' addresses fit this way. They must: BIND skips a server whose name is an alias.
-            trimmed = relayed(query, response, ticket.cookie, True)
-            if trimmed and len(trimmed) <= allowed:
-                return self.counted("small", trimmed)
-        return self.challenge(ticket, response, answer, now)
+        return self.fail(ticket)
 
-    cdef bytes challenge(self, Ticket ticket, Message response, bytes answer, now):
-        cdef Message query = ticket.query
-        cdef Chain chain = ticket.chain
-        address, options = ticket.address, self.options
-        if chain.strip and not chain.count:
+    cdef int judge(self, Ticket ticket, int answer_size, now) except -1:
+        """The challenge rule's verdict. A chain that has to start afresh is counted."""
+        if ticket.chain.strip and not ticket.chain.count:
             self.restarts["expired_or_forged"] += 1
-        cdef int verdict = self.challenges.judge(chain, address, now, len(query.wire), len(answer), self.draw())
-        if verdict != CHALLENGE and verdict != EXHAUSTED:
-            if not (self.replays and chain.count) or self.replays.allows(chain, verdict == REPEATED, now):
-                if verdict == REPEATED:
-                    self.prove(address, now)
-                return self.counted(Verdict(verdict).name.lower(), answer)
+        cdef int query_size = len(ticket.query.wire)
+        return self.challenges.judge(ticket.chain, ticket.address, now, query_size, answer_size, self.draw())
+
+    cdef bytes accept(self, Ticket ticket, int verdict, bytes answer, now):
+        """The answer, unless its chain has been replayed too often."""
+        cdef bint proven = verdict == REPEATED
+        if self.replays and ticket.chain.count and not self.replays.allows(ticket.chain, proven, now):
             return self.bare("replayed", ticket, NOERROR, FLAG_AA | FLAG_TC)
-        if ticket.cookie:
-            return self.bare("cookie_bootstrap", ticket, BADCOOKIE)
-        too_slow = chain.count and options.time_limit is not None and chain.age >= options.time_limit
-        if verdict == EXHAUSTED or too_slow or not self.may_alias(ticket, response):
-            return self.truncated(ticket)
-        record = self.challenges.issue(query, chain, address, now, len(answer), options.count_both)
+        if proven:
+            self.prove(ticket.address, now)
+        return self.counted(Verdict(verdict).name.lower(), answer)
+
+    cdef bytes challenge(self, Ticket ticket, int answer_size, now):
+        """A reply with the chain's next challenge; a truncated one if the name has no room for that."""
+        cdef Chain chain = ticket.chain
+        record = self.challenges.issue(ticket.query, chain, ticket.address, now, answer_size, self.options.count_both)
         if record is None:
             return self.truncated(ticket)
         if self.replays:
-            self.replays.challenged(chain, self.challenges.mark(address), address, now)
-        offer = b"" if chain.count else size_offer(len(answer) + STEP_SIZE - chain.strip)
-        return self.counted("challenged", query.reply(NOERROR, FLAG_AA, record, 1, 0, 0, offer))
+            self.replays.challenged(chain, self.challenges.mark(ticket.address), ticket.address, now)
+        offer = b"" if chain.count else size_offer(answer_size + STEP_SIZE - chain.strip)
+        reply = ticket.query.reply(NOERROR, FLAG_AA, record, answers=1, authorities=0, additionals=0, options=offer)
+        return self.counted("challenged", reply)
+
+    cdef bint is_overdue(self, Chain chain) except -1:
+        return chain.count and self.options.time_limit is not None and chain.age >= self.options.time_limit
 
     cdef bint may_alias(self, Ticket ticket, Message response) except -1:
+        """Whether a resolver that follows a CNAME would end up with this response."""
         # An alias of the zone's own would start a second chain, and resolvers follow few links in all.
         return not (
             response.m.has_rrsig
@@ -197,7 +257,8 @@ cdef class Gate:
         return self.bare("truncated", ticket, NOERROR, FLAG_AA | FLAG_TC)
 
     cdef bytes bare(self, str outcome, Ticket ticket, int rcode, int flags=0):
-        return self.counted(outcome, ticket.query.reply(rcode, flags, b"", 0, 0, 0, ticket.cookie))
+        """A counted reply without records, and with a fresh cookie if the query had one."""
+        return self.counted(outcome, empty_reply(ticket.query, rcode, flags, ticket.cookie))
 
     cdef bytes counted(self, str outcome, bytes reply):
         self.outcomes[outcome] += 1

@@ -16,7 +16,21 @@ cdef enum:
 
 
 @cython.final
+@cython.no_gc
+@cython.freelist(256)
+cdef class Forwarded:
+    """A query at the backend, and where its reply must go."""
+
+    cdef Ticket ticket
+    cdef Datagrams listener
+    cdef Peer peer
+    cdef double asked
+
+
+@cython.final
 cdef class Pump:
+    """Carries UDP queries to the backend and replies to the clients, and counts their bytes."""
+
     cdef readonly Datagrams backend
     cdef readonly long long bytes_in, bytes_out, strays
     cdef Gate gate
@@ -41,44 +55,48 @@ cdef class Pump:
                 break
 
     def fail_overdue(self):
+        """Sends SERVFAIL for each query that the backend has left unanswered for the timeout."""
         cdef double deadline = monotonic() - self.timeout
-        for query_id in [query_id for query_id, entry in self.waiting.items() if entry[3] <= deadline]:
-            ticket, listener, peer, _ = self.waiting.pop(query_id)
+        cdef Forwarded entry
+        for query_id in [query_id for query_id, entry in self.waiting.items() if entry.asked <= deadline]:
+            entry = self.waiting.pop(query_id)
             self.free_ids.append(query_id)
-            self.reply(listener, peer, self.gate.fail(ticket))
+            self.reply(entry.listener, entry.peer, self.gate.fail(entry.ticket))
         self.flush()
 
     cdef int forward(self, Datagrams listener) except -1:
         cdef Peer peer
         cdef bytes wire
+        cdef Forwarded entry
         batch, now, asked = listener.receive(), time(), monotonic()
         for wire, peer in batch:
             self.bytes_in += len(wire)
-            outcome = self.gate.admit(wire, peer.address, False, now)
+            outcome = self.gate.admit(wire, peer.address, tcp=False, now=now)
             if not isinstance(outcome, Ticket):
                 self.reply(listener, peer, outcome)
             elif len(self.waiting) >= MAX_WAITING:
                 self.reply(listener, peer, self.gate.fail(outcome))
             else:
                 query_id = self.free_ids.popleft()
-                self.waiting[query_id] = (outcome, listener, peer, asked)
-                self.backend.send((<Ticket>outcome).question(query_id), None)
+                entry = self.waiting[query_id] = Forwarded.__new__(Forwarded)
+                entry.ticket, entry.listener, entry.peer, entry.asked = outcome, listener, peer, asked
+                self.backend.send(entry.ticket.question(query_id), None)
         self.backend.flush()
         return len(batch)
 
     cdef int release(self) except -1:
         cdef Message response
-        cdef Ticket ticket
+        cdef Forwarded entry
         batch, now = self.backend.receive(), time()
         for wire, _ in batch:
             response = Message.__new__(Message, wire)
             entry = self.waiting.get(response.m.id)
-            if entry is None or not (<Ticket>entry[0]).is_answered_by(response):
+            if entry is None or not entry.ticket.is_answered_by(response):
                 self.strays += 1
                 continue
-            ticket, listener, peer, _ = self.waiting.pop(response.m.id)
+            del self.waiting[response.m.id]
             self.free_ids.append(response.m.id)
-            self.reply(listener, peer, self.gate.release(ticket, response, now))
+            self.reply(entry.listener, entry.peer, self.gate.release(entry.ticket, response, now))
         return len(batch)
 
     cdef reply(self, Datagrams listener, Peer peer, bytes wire):
