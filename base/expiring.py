@@ -9,12 +9,13 @@ V = TypeVar("V")
 
 
 class Expiring(Generic[K, V]):
-    """When the weights add up to more than `capacity`, the entries used least recently go."""
+    """A mapping whose entries expire. When their weights pass `capacity`, those used least recently go."""
 
     __slots__ = ("_entries", "_weight", "capacity")
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
+        # Expiry, value and weight. A plain tuple, since the servers store one for many a packet.
         self._entries: OrderedDict[K, tuple[float, V, int]] = OrderedDict()
         self._weight = 0
 
@@ -22,19 +23,25 @@ class Expiring(Generic[K, V]):
         return len(self._entries)
 
     def get(self, key: K, now: float) -> V | None:
+        """The value, or None if it is absent or has expired by `now`."""
         entry = self._entries.get(key)
-        if entry is None or entry[0] <= now:
+        if entry is None:
+            return None
+        until, value, _ = entry
+        if until <= now:
             return None
         self._entries.move_to_end(key)
-        return entry[1]
+        return value
 
     def put(self, key: K, value: V, until: float, weight: int = 1) -> None:
         self.discard(key)
         self._entries[key] = (until, value, weight)
         self._weight += weight
         while self._weight > self.capacity:
-            self._weight -= self._entries.popitem(last=False)[1][2]
+            _, (_, _, freed) = self._entries.popitem(last=False)
+            self._weight -= freed
 
     def discard(self, key: K) -> None:
         if entry := self._entries.pop(key, None):
-            self._weight -= entry[2]
+            _, _, freed = entry
+            self._weight -= freed

@@ -13,6 +13,8 @@ from ..transport.lookup import NoReplyError, look_up
 
 
 class Advertisement(NamedTuple):
+    """What one look-up of a DPAR record gave."""
+
     record: Record  # ABSENT unless the status is "found"
     status: str  # found, absent, malformed or failed
     ttl: int = 0

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,13 @@ Counts = NDArray[Any]  # of COUNTS
 
 _KEY = ("day", "family", "high", "low")
 _ENOUGH_TO_JUDGE = 8
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
 class File:
+    """A capture to be counted."""
+
     path: Path
     source: str
     stamp: str | None  # size and time of change; None for a stream
@@ -27,9 +30,19 @@ class File:
     known_starts: Mapping[int, str] = field(default_factory=dict)
 
 
+class ReadFile(NamedTuple):
+    """A file that was read, and what it held."""
+
+    file: File
+    capture: Capture
+    masked: bool  # its addresses look so
+
+
 @dataclass(frozen=True)
 class Counted:
-    read: list[tuple[File, Capture, bool]]  # the flag: its addresses look masked
+    """What a worker made of a group of files: those read, those that failed, and their clients' counts."""
+
+    read: list[ReadFile]
     failed: list[tuple[File, InputError]]
     counts: Counts
 
@@ -44,19 +57,18 @@ def count_files(files: Sequence[File], port: int) -> Counted:
             failed.append((file, error))
             continue
         own = counter.take()
-        read.append((file, capture, looks_masked(own)))
+        read.append(ReadFile(file, capture, looks_masked(own)))
         counts = combined([counts, own])
     return Counted(read, failed, counts)
 
 
 def _key_order(rows: NDArray[np.int64]) -> NDArray[np.intp]:
-    """Each pass sorts only what it must, which leaves sorted runs for the merge sort to use."""
-    is_ipv6 = rows[:, 1] == 6
+    """The indices that sort the rows. Each pass sorts only what it must, which leaves runs for the merge sort."""
+    day, family, high, low = rows.T[: len(_KEY)]
+    is_ipv6 = family == 6
     ipv4, ipv6 = np.flatnonzero(~is_ipv6), np.flatnonzero(is_ipv6)
-    order = np.concatenate(
-        [ipv4[np.argsort(rows[ipv4, 2], kind="stable")], ipv6[np.lexsort((rows[ipv6, 3], rows[ipv6, 2]))]]
-    )
-    return order[np.argsort(rows[order, 0], kind="stable")]
+    order = np.concatenate([ipv4[np.argsort(high[ipv4], kind="stable")], ipv6[np.lexsort((low[ipv6], high[ipv6]))]])
+    return order[np.argsort(day[order], kind="stable")]
 
 
 def combined(parts: Sequence[Counts]) -> Counts:
@@ -79,4 +91,4 @@ def looks_masked(counts: Counts) -> bool:
     """Whether nearly all of a family's clients end in a zero byte (IPv4) or a zero half (IPv6)."""
     is_ipv4 = counts["family"] == 4
     endings = (counts["high"][is_ipv4] & 0xFF, counts["low"][~is_ipv4])
-    return any(len(ending) >= _ENOUGH_TO_JUDGE and np.mean(ending == 0) > 0.9 for ending in endings)
+    return any(len(ending) >= _ENOUGH_TO_JUDGE and np.mean(ending == 0) > _NEARLY_ALL for ending in endings)

@@ -27,17 +27,23 @@ _MAX_PENDING_ROWS = 3_000_000
 
 
 class Entry(NamedTuple):
+    """A capture that is counted already."""
+
     path: str
     length: int
     digest: str
 
 
 def path_text(path: Path) -> str:
+    """The path as it is stored and shown, with bytes that are not UTF-8 escaped."""
     return os.fsencode(path).decode(errors="backslashreplace")
 
 
 class Ledger:
-    """Files wait a moment and commit together, since a commit rewrites most of a day's clients."""
+    """The captures that are counted, in the database or about to be.
+
+    Files wait a moment and commit together, since a commit rewrites most of a day's clients.
+    """
 
     def __init__(self, database: Database, port: int) -> None:
         self._database, self._port = database, port
@@ -59,6 +65,7 @@ class Ledger:
         self._relatives[entry.path].append(entry)
 
     def unchanged(self, file: File) -> bool:
+        """Whether a file of this path, size and time of change is counted already."""
         return file.stamp is not None and (path_text(file.path), file.stamp) in self._stamps
 
     def holder(self, capture: Capture) -> str | None:
@@ -75,25 +82,27 @@ class Ledger:
         return None
 
     def possible_starts(self, file: File, capture: Capture) -> dict[int, str]:
-        """Counted captures that this one may have grown from."""
+        """The digests, by length, of counted captures that this one may have grown from."""
         same_path = self._relatives.get(path_text(file.path), []) if file.stamp else []
         entries = self._relatives.get(capture.head, []) + same_path
         return {entry.length: entry.digest for entry in entries if entry.length < capture.length}
 
     def add(self, counted: Counted) -> None:
+        """Queues a group's counts, and commits if that is due."""
         for file, capture, masked in counted.read:
             path = path_text(file.path)
             self._note(Entry(path, capture.length, capture.digest), capture.head, file.stamp)
-            self._rows.append(
-                {**asdict(capture), "path": path, "stamp": file.stamp, "source": file.source, "masked": masked}
-            )
+            row = {**asdict(capture), "path": path, "stamp": file.stamp, "source": file.source, "masked": masked}
+            row["fates"] = row.pop("packets")  # the column's name in the database
+            self._rows.append(row)
         if counted.read:
-            self._counts[counted.read[0][0].source].append(counted.counts)
+            self._counts[counted.read[0].file.source].append(counted.counts)
         pending = sum(len(part) for parts in self._counts.values() for part in parts)
         if time.monotonic() > self._due or pending > _MAX_PENDING_ROWS:
             self.commit()
 
     def commit(self, closed: bool = False) -> None:
+        """Stores the waiting files and their counts in one transaction. `closed` ends the run."""
         if not self._rows and self._run_id is None:
             return
         began = time.monotonic()

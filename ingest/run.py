@@ -28,9 +28,11 @@ _MAX_GROUP = 16
 
 @dataclass
 class Ingested:
+    """The accounts of one ingest: what became of every file and every packet."""
+
     files: int = 0
     already_counted: int = 0
-    packets: Counter[str] = field(default_factory=Counter)  # by fate
+    packets: Counter[str] = field(default_factory=Counter)  # by outcome
     queries: Counter[str] = field(default_factory=Counter)
     losses: Counter[str] = field(default_factory=Counter)
     sources: Counter[str] = field(default_factory=Counter)  # files by source
@@ -48,6 +50,7 @@ def ingest(
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Ingested:
+    """Counts the captures under `paths` into the database, and returns the accounts."""
     for path in paths:
         if path != STDIN and not path.exists():
             raise InputError(path, "no such file or folder")
@@ -105,17 +108,17 @@ class _Ingest:
     def _accept(self, counted: Counted, workers: Workers) -> None:
         for file, error in counted.failed:
             self._fail(file, error)
-        heads = {capture.head for _, capture, _ in counted.read}
-        holders = [self._ledger.holder(capture) for _, capture, _ in counted.read]
-        starts = [self._ledger.possible_starts(file, capture) for file, capture, _ in counted.read]
+        heads = {read.capture.head for read in counted.read}
+        holders = [self._ledger.holder(read.capture) for read in counted.read]
+        starts = [self._ledger.possible_starts(read.file, read.capture) for read in counted.read]
         if len(counted.read) > 1 and (any(holders) or any(starts) or len(heads) < len(counted.read)):
             # The group's counts are combined, so a repeat in it cannot be taken out again.
-            for result in [workers.start([file], self._port) for file, _, _ in counted.read]:
+            for result in [workers.start([read.file], self._port) for read in counted.read]:
                 self._accept(result(), workers)
         elif any(holders):
-            log.info("%s: already counted, as %s", counted.read[0][0].path, holders[0])
+            log.info("%s: already counted, as %s", counted.read[0].file.path, holders[0])
             self.result.already_counted += 1
-        elif any(starts) and not (file := counted.read[0][0]).known_starts:
+        elif any(starts) and not (file := counted.read[0].file).known_starts:
             if file.stamp:
                 self._accept(workers.start([replace(file, known_starts=starts[0])], self._port)(), workers)
             else:
@@ -140,7 +143,7 @@ class _Ingest:
         for file, capture, masked in counted.read:
             result.files += 1
             result.sources[file.source] += 1
-            result.packets.update(capture.fates)
+            result.packets.update(capture.packets)
             result.losses.update(capture.losses)
             if capture.cut_short:
                 result.cut_short.append(path_text(file.path))

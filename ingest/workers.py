@@ -14,6 +14,8 @@ from .counting import Counted, File, count_files
 
 
 class Workers(NamedTuple):
+    """A way to start counting a group of files, and how many groups can run at once."""
+
     start: Callable[[Sequence[File], int], Callable[[], Counted]]  # gives a function that waits for the result
     size: int
 

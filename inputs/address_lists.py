@@ -20,6 +20,8 @@ _HEADER = re.compile(r"\W*(saddr|ips?|ip.?address(es)?|address(es)?|cidr|prefix|
 
 
 class Range(NamedTuple):
+    """The addresses from `first` to `last`, both included, as numbers."""
+
     bits: int  # 32 or 128
     first: int
     last: int
@@ -75,7 +77,7 @@ def read_ranges(path: Path, on_error: Callable[[InputError], None] | None = None
 
 
 def read_targets(words: Sequence[str], files: Sequence[Path]) -> AddressSet:
-    """A word that names a file, and is no address, is read as a list."""
+    """The addresses in the words and the files. A word that names a file, and is no address, is read as a list."""
 
     def ranges() -> Iterator[tuple[int, int]]:
         paths = list(files)
@@ -103,6 +105,7 @@ def read_targets(words: Sequence[str], files: Sequence[Path]) -> AddressSet:
 
 
 def note_ipv6(path: Path, numbers: Sequence[int]) -> None:
+    """Logs that the entries on these lines were skipped."""
     if numbers:
         more = f" and {len(numbers) - 1:,} more" if len(numbers) > 1 else ""
         log.info("%s:%d: skipping this IPv6 entry%s; the scan is IPv4 only", path, numbers[0], more)

@@ -42,6 +42,7 @@ def _records(path: Path) -> Iterator[dns.rrset.RRset]:
 
 
 def read_root_hints(path: Path | None) -> list[str]:
+    """The root servers' addresses; without a file, IANA's."""
     if path is None:
         return [*_ROOT_SERVERS.split()]
     addresses = [record.address for rrset in _records(path) if rrset.rdtype in (A, AAAA) for record in rrset]
@@ -51,6 +52,7 @@ def read_root_hints(path: Path | None) -> list[str]:
 
 
 def read_trust_anchors(path: Path | None) -> Anchors:
+    """The DS and DNSKEY records by zone; without a file, none."""
     anchors: Anchors = {}
     if path is not None:
         for rrset in _records(path):

@@ -21,6 +21,8 @@ _ORIGINS = re.compile(r"\{?(AS)?\d{1,10}([_, ]+\d{1,10})*\}?", re.I | re.A)
 
 
 class Owner(NamedTuple):
+    """An AS, with its country and description where the table gives them."""
+
     asn: int
     country: str | None
     name: str | None
@@ -37,6 +39,8 @@ class Owner(NamedTuple):
 
 
 class Route(NamedTuple):
+    """One row of a table: addresses, and the ASes that announce them."""
+
     span: Range
     origins: tuple[int, ...]
     owner: int  # an index into AsTable.owners
@@ -47,6 +51,8 @@ UNROUTED = Owner(0, None, None)
 
 @dataclass(frozen=True)
 class AsTable:
+    """Which AS each address belongs to."""
+
     path: Path
     flattened: bool  # iptoasn holds ranges; the others hold announcements
     routes: list[Route]  # without AS 0
@@ -62,11 +68,12 @@ class AsTable:
         return tree
 
     def owner_index(self, address: str) -> int:
+        """The index in `owners` of the narrowest route's AS; 0 for an unrouted address."""
         node = self._tree.search_best(address)
         return node.asn if node else 0
 
     def owner_indices(self, addresses: NDArray[np.uint32]) -> NDArray[np.uint32]:
-        """For millions of IPv4 addresses: one look-up for each stretch between route boundaries."""
+        """`owner_index` for millions of IPv4 addresses, with one look-up for each stretch between route boundaries."""
         spans = [route.span for route in self.routes if route.span.bits == 32]
         edges = np.unique([0, *(span.first for span in spans), *((span.last + 1) % 2**32 for span in spans)])
         stretch = edges.astype(np.uint32).searchsorted(addresses, "right") - 1

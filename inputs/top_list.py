@@ -21,11 +21,14 @@ _RANK_COLUMNS = ("rank", "globalrank", "global_rank", "ranking", "position")
 
 @dataclass(frozen=True)
 class TopList:
+    """Ranked domain names, and how many rows were left out."""
+
     ranks: dict[str, int]  # by name, best first
     duplicates: int
     invalid: int
 
     def digest(self) -> str:
+        """A hash of the names in order, by which rounds of the same list are known."""
         return hashlib.sha256("\n".join(self.ranks).encode()).hexdigest()
 
 
@@ -69,7 +72,7 @@ def _columns(header: list[str], fields: list[str]) -> tuple[int, int | None]:
 
 
 def read_top_list(path: Path, top: int | None = None, skip_invalid: bool = False) -> TopList:
-    """A list without ranks is ranked by its order. A name listed twice keeps its better rank."""
+    """The `top` best names. A list without ranks is ranked by its order. A name listed twice keeps its better rank."""
     rows = Rows(path, _is_data)
     ranks: dict[str, int] = {}
     columns, listed, invalid = None, 0, 0

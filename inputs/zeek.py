@@ -23,7 +23,7 @@ Row = tuple[int, list[str | None]]
 
 
 def read_log(path: Path, fields: Mapping[str, Kind], required: Sequence[str]) -> pl.DataFrame:
-    """Field names are in lower case, and so is text. Times are seconds since 1970."""
+    """The wanted fields of a Zeek log. Their names are in lower case, and so is text. Times are seconds since 1970."""
     rows, parts = _rows(path, list(fields), required), []
     while batch := list(itertools.islice(rows, _BATCH)):
         text = pl.DataFrame([values for _, values in batch], dict.fromkeys(fields, pl.String), orient="row")

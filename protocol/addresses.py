@@ -11,6 +11,8 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
 class Endpoint(NamedTuple):
+    """An IP address and a port."""
+
     address: str
     port: int = 53
 
@@ -54,10 +56,12 @@ def family_of(address: str) -> socket.AddressFamily:
 
 
 def pack(address: str) -> bytes:
+    """The address as 4 or 16 bytes, without any IPv6 scope."""
     return socket.inet_pton(family_of(address), address.partition("%")[0])
 
 
 def unpack(packed: bytes) -> str:
+    """The text of an address of 4 or 16 bytes."""
     return socket.inet_ntop(socket.AF_INET if len(packed) == 4 else socket.AF_INET6, packed)
 
 

@@ -12,7 +12,7 @@ SUBNETS = 256  # in a base
 
 
 class Policy(IntEnum):
-    """From the least strict to the most."""
+    """How a network sends its queries, from the least strict to the most."""
 
     UDP = 0
     COOKIE = 1
@@ -32,6 +32,8 @@ MEANING = {
 
 
 class Family(NamedTuple):
+    """An IP version, with the prefix lengths of its bases and subnets."""
+
     version: int
     bits: int
     base: int  # prefix lengths
@@ -48,6 +50,8 @@ class RecordError(DnsurveyError):
 
 @dataclass(frozen=True)
 class Record:
+    """One advertisement: a policy and, for a base, the subnets that it delegates."""
+
     policy: Policy
     delegated: int | None = None  # bit i, from the right, delegates the i-th subnet
 
@@ -69,6 +73,7 @@ class Record:
         return f"v=dpar1 {self.policy}" + ("" if self.delegated is None else f" {self.delegated:064x}")
 
     def delegates(self, index: int) -> bool:
+        """Whether the base's subnet of that index has a record of its own."""
         return bool((self.delegated or 0) >> index & 1)
 
 
@@ -97,6 +102,7 @@ def is_base(prefix: bytes) -> bool:
 
 
 def reverse_name(prefix: bytes) -> str:
+    """The name that holds the record of a base or a subnet."""
     if 8 * len(prefix) <= IPV4.subnet:
         return ".".join(map(str, reversed(prefix))) + ".in-addr.arpa."
     return ".".join(reversed(prefix.hex())) + ".ip6.arpa."

@@ -7,6 +7,8 @@ from ..base.expiring import Expiring
 
 
 class KnownPools:
+    """Pairs of marks: a chain's first requester, and one that has answered a challenge in such a chain."""
+
     __slots__ = ("_lifetime", "_pairs")
 
     def __init__(self, capacity: int = sys.maxsize, lifetime: float = math.inf) -> None:
@@ -20,4 +22,5 @@ class KnownPools:
         self._pairs.put(first << 32 | member, True, now + self._lifetime)
 
     def holds(self, first: int, member: int, now: float) -> bool:
+        """Whether `member` is known to share a pool with `first`."""
         return self._pairs.get(first << 32 | member, now) is not None

@@ -10,7 +10,7 @@ _LABEL = re.compile(r"[a-z0-9_-]{1,63}")
 
 
 def normal_name(text: str) -> str:
-    """Lower case, in ASCII, without the trailing dot."""
+    """The name in lower case and in ASCII, without the trailing dot."""
     name = text.strip().lower()
     if not name.isascii():
         try:
@@ -25,6 +25,7 @@ def normal_name(text: str) -> str:
 
 
 def probe_zone(text: str) -> str:
+    """The normal name of a zone that has room for a challenge label under it."""
     if len(name_to_wire(name := normal_name(text))) > 255 - 64:
         raise DnsurveyError("the zone's name leaves no room for a challenge label")
     return name

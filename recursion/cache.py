@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import dns.name
 from dns.name import Name
@@ -14,6 +15,12 @@ from ..protocol.addresses import family_of
 from .steps import Cut, Step
 
 _UNIT = 256  # bytes of a response that weigh as much as one more entry
+
+
+class _Delegation(NamedTuple):
+    expires: float
+    cut: Cut  # in use: the zone's own word, once it has given one
+    referral: Cut  # the parent's word
 
 
 def ancestors(name: Name) -> Iterator[Name]:
@@ -31,29 +38,30 @@ def _renewed(old: frozenset[str], new: frozenset[str]) -> frozenset[str]:
 
 
 class Cache:
-    """An expired entry stays until it is pushed out, because long-term stability compares against it."""
+    """Steps and delegations. An expired one stays until pushed out, as long-term stability compares against it."""
 
     def __init__(self, root_addresses: list[str], capacity: int, clock: Callable[[], float] = time.monotonic) -> None:
         self.clock = clock
         self._root = Cut(dns.name.root, {dns.name.root: frozenset(root_addresses)}, 0)
         self._steps: Expiring[tuple[Name, RdataType], tuple[float, Step]] = Expiring(capacity)
-        # With each: when it expires, and the parent's own word on it.
-        self._cuts: Expiring[Name, tuple[float, Cut, Cut]] = Expiring(capacity)
+        self._cuts: Expiring[Name, _Delegation] = Expiring(capacity)
 
     def __len__(self) -> int:
         return len(self._steps) + len(self._cuts)
 
     def empty_copy(self, capacity: int) -> "Cache":
+        """A new cache with the same root servers and clock."""
         return Cache(list(self._root.servers[dns.name.root]), capacity, self.clock)
 
     def step(self, name: Name, kind: RdataType) -> Step | None:
-        """With the TTL that it has left."""
+        """The unexpired step, with the TTL that it has left."""
         entry = self._steps.get((name, kind), 0)
         if entry is None or (left := entry[0] - self.clock()) <= 0:
             return None
         return dataclasses.replace(entry[1], ttl=int(left))
 
     def last_step(self, name: Name, kind: RdataType) -> Step | None:
+        """The step that was stored last, even if it has expired."""
         entry = self._steps.get((name, kind), 0)
         return entry and entry[1]
 
@@ -61,19 +69,21 @@ class Cache:
         self._steps.put((name, kind), (self.clock() + step.ttl, step), math.inf, 1 + step.size // _UNIT)
 
     def closest_cut(self, name: Name) -> Cut:
+        """The deepest unexpired delegation at or above the name; failing that, the root."""
         now = self.clock()
         entries = (self._cuts.get(zone, 0) for zone in ancestors(name))
-        return next((entry[1] for entry in entries if entry and entry[0] > now), self._root)
+        return next((entry.cut for entry in entries if entry and entry.expires > now), self._root)
 
     def last_referral(self, zone: Name) -> Cut | None:
+        """The parent's latest delegation of the zone, even if it has expired."""
         entry = self._cuts.get(zone, 0)
-        return entry and entry[2]
+        return entry and entry.referral
 
     def put_referral(self, cut: Cut) -> None:
         self._put_cut(self.clock() + cut.ttl, cut, cut)
 
     def put_own_word(self, cut: Cut) -> None:
-        """A zone's own NS records outrank its parent's (RFC 2181 section 5.4.1), but cannot outlive them."""
+        """Stores a zone's own NS set. It outranks the parent's (RFC 2181 section 5.4.1), but cannot outlive it."""
         if entry := self._cuts.get(cut.zone, 0):
             expires, known, referral = entry
             servers = {name: _renewed(known.servers.get(name, glue), glue) for name, glue in cut.servers.items()}
@@ -82,4 +92,6 @@ class Cache:
                 self._put_cut(min(expires, self.clock() + cut.ttl), Cut(cut.zone, servers, cut.ttl), referral)
 
     def _put_cut(self, expires: float, cut: Cut, referral: Cut) -> None:
-        self._cuts.put(cut.zone, (expires, cut, referral), math.inf, 1 + sum(map(len, cut.servers.values())) // 8)
+        self._cuts.put(
+            cut.zone, _Delegation(expires, cut, referral), math.inf, 1 + sum(map(len, cut.servers.values())) // 8
+        )

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dns.dnssec
 from dns.name import Name
@@ -13,6 +13,13 @@ from .cache import ancestors
 from .steps import first
 
 MAX_ITERATIONS = 150  # beyond them, RFC 9276 lets a validator treat the zone as unsigned
+_SHA1 = 1  # NSEC3's only hash
+_OPT_OUT = 1  # its only flag
+
+
+class _Encloser(NamedTuple):
+    name: Name
+    opt_out: bool
 
 
 def _has(record: Any, kind: RdataType) -> bool:
@@ -35,10 +42,12 @@ def _wildcard(encloser: Name) -> Name:
 
 
 class Denial:
+    """The validated NSEC or NSEC3 records of one response."""
+
     def __init__(self, zone: Name, validated: Sequence[RRset]) -> None:
         self._zone = zone
         self._plain = [(rrset.name, first(rrset)) for rrset in validated if rrset.rdtype == NSEC]
-        hashed = [r for r in validated if r.rdtype == NSEC3 and r.name.parent() == zone and first(r).algorithm == 1]
+        hashed = [r for r in validated if r.rdtype == NSEC3 and r.name.parent() == zone and first(r).algorithm == _SHA1]
         self.too_costly = any(first(rrset).iterations > MAX_ITERATIONS for rrset in hashed)
         # One set of parameters, so that a name is hashed once.
         self._parameters = (
@@ -51,7 +60,7 @@ class Denial:
         ]
 
     def _hash(self, name: Name) -> bytes:
-        return dns.dnssec.nsec3_hash(name, *self._parameters, 1).encode() if self._parameters else b""
+        return dns.dnssec.nsec3_hash(name, *self._parameters, _SHA1).encode() if self._parameters else b""
 
     def _matching(self, name: Name) -> Any:
         digest = self._hash(name)
@@ -67,7 +76,7 @@ class Denial:
         digest = self._hash(name)
         return next((r for owner, r in self._hashed if _between(owner, digest, base64.b32hexencode(r.next))), None)
 
-    def _encloser(self, name: Name) -> tuple[Name, bool] | None:
+    def _encloser(self, name: Name) -> _Encloser | None:
         """For an absent name: its closest existing ancestor, and whether an opt-out span holds it."""
         if not name.is_subdomain(self._zone):
             return None
@@ -75,38 +84,42 @@ class Denial:
             if not (record := self._covering(name)) or record.next.is_subdomain(name):
                 return None
             owner = next(owner for owner, other in self._plain if other is record)
-            return name.split(max(name.fullcompare(end)[2] for end in (owner, record.next)))[1], False
+            shared_labels = max(name.fullcompare(end)[2] for end in (owner, record.next))
+            return _Encloser(name.split(shared_labels)[1], opt_out=False)
         below = None
         for ancestor in ancestors(name):
             if record := self._matching(ancestor):
                 cover: Any = below and not (_is_cut(record) or _has(record, DNAME)) and self._covering(below)
-                return (ancestor, bool(cover.flags & 1)) if cover else None
+                return _Encloser(ancestor, bool(cover.flags & _OPT_OUT)) if cover else None
             below = ancestor
         return None
 
     def no_name(self, name: Name) -> bool:
+        """Whether they prove that neither the name nor a wildcard for it exists."""
         found = self._encloser(name)
-        return bool(found and not found[1] and self._covering(_wildcard(found[0])))
+        return bool(found and not found.opt_out and self._covering(_wildcard(found.name)))
 
     def no_type(self, name: Name, kind: RdataType) -> bool:
+        """Whether they prove that the name has no record of this type."""
         record = self._matching(name)
         if record is None and self._plain and (cover := self._covering(name)) and cover.next.is_subdomain(name):
             return True  # an empty non-terminal
-        if record is None and (found := self._encloser(name)) and not found[1]:
-            record = self._matching(_wildcard(found[0]))
+        if record is None and (found := self._encloser(name)) and not found.opt_out:
+            record = self._matching(_wildcard(found.name))
         if record is None or _has(record, kind) or _has(record, CNAME):
             return False
         return not _has(record, SOA) if kind == DS else not _is_cut(record)
 
     def no_closer_match(self, name: Name, labels: int) -> bool:
-        """For an answer made from a wildcard under the name's last `labels` labels."""
+        """Whether they prove that the wildcard under the name's last `labels` labels is its closest match."""
         if self._plain:
-            return self._encloser(name) == (name.split(labels + 1)[1], False)
+            return self._encloser(name) == _Encloser(name.split(labels + 1)[1], opt_out=False)
         cover = self._covering(name.split(labels + 2)[1])
-        return bool(cover and not cover.flags & 1)
+        return bool(cover and not cover.flags & _OPT_OUT)
 
     def unsigned_delegation(self, name: Name) -> bool:
+        """Whether they prove that the name is delegated without a DS, or lies in an opt-out span."""
         if record := self._matching(name):
             return _is_cut(record) and not _has(record, DS)
         found = self._encloser(name)
-        return bool(found and found[1])
+        return bool(found and found.opt_out)

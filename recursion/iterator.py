@@ -39,21 +39,25 @@ class Budget:
             raise ResolutionError("too many queries", cut)
 
     def seeking(self, server: Name) -> "Budget":
+        """The same budget, for a look-up of this server's address."""
         if server in self.servers or len(self.servers) >= MAX_DEPTH:
             raise ResolutionError("the delegation loops")
         return Budget(self.queries, (*self.servers, server))
 
 
 class Finder(ABC):
+    """Answers questions from its cache, or else through `fetch`."""
+
     def __init__(self, client: Client, cache: Cache, tries: int) -> None:
         self.client, self.cache, self.tries = client, cache, tries
         self._asking: Joined[Step] = Joined()
 
     @abstractmethod
     async def fetch(self, name: Name, kind: RdataType, budget: Budget) -> Step:
-        """From the network; never a referral."""
+        """A step from the network; never a referral."""
 
     async def step(self, name: Name, kind: RdataType, budget: Budget | None = None) -> Step:
+        """The first step of the answer, which may be an alias."""
         step = self.cache.step(name, kind)
         if step is None:
             step = await self.fetch(name, kind, budget or Budget())
@@ -71,6 +75,7 @@ class Finder(ABC):
         return steps
 
     async def addresses(self, server: Name, budget: Budget | None = None) -> frozenset[str]:
+        """A server's IPv4 and IPv6 addresses. One family may fail if the other gives some."""
         budget = (budget or Budget()).seeking(server)
         found = await asyncio.gather(
             *(self.resolve(server, kind, budget) for kind in (A, AAAA)), return_exceptions=True
@@ -83,6 +88,8 @@ class Finder(ABC):
 
 
 class Forwarder(Finder):
+    """A finder that asks a recursive resolver."""
+
     def __init__(self, client: Client, cache: Cache, tries: int, address: str) -> None:
         super().__init__(client, cache, tries)
         self.address = address
@@ -100,13 +107,17 @@ class Forwarder(Finder):
         return await self._asking.run((name, kind), ask)
 
     async def root_addresses(self) -> list[str]:
+        """The addresses of three root servers."""
         records = (await self.step(dns.name.root, NS)).records
         servers = [record.target for rrset in records if rrset.rdtype == NS for record in rrset][:3]
         return sorted(set().union(*await asyncio.gather(*map(self.addresses, servers))))
 
 
 class Iterator(Finder):
-    """`trusts_children` lets a zone's answers change its cached servers, as a resolver's cache does."""
+    """A finder that follows referrals from the root.
+
+    `trusts_children` lets a zone's answers change its cached servers, as a resolver's cache does.
+    """
 
     def __init__(self, client: Client, cache: Cache, tries: int, trusts_children: bool = False) -> None:
         super().__init__(client, cache, tries)
@@ -127,7 +138,7 @@ class Iterator(Finder):
             self.cache.put_referral(cut)
 
     async def consult(self, cut: Cut, name: Name, kind: RdataType, budget: Budget) -> Step:
-        """Tries the zone's servers in turn, and the silent ones again."""
+        """The step from the first of the zone's servers that gives one. Silent servers are tried again."""
         problems: list[str] = []
         silent: list[str] = []
 
@@ -158,6 +169,7 @@ class Iterator(Finder):
         return await self._asking.run((address, cut.zone, name, kind), lambda: self.ask(address, cut, name, kind))
 
     async def ask(self, address: str, cut: Cut, name: Name, kind: RdataType, tcp: bool = False) -> Step:
+        """One server's step, from a query that is shared with no other caller."""
         reply = await self.client.ask(address, Query(name, kind, dnssec=True, zone=cut.zone), tcp=tcp)
         self._seconds.put(address, reply.seconds, time.monotonic() + 600)
         return read_step(reply.message, name, kind, cut.zone, reply.size)

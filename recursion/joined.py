@@ -8,11 +8,13 @@ T = TypeVar("T")
 
 
 class Joined(Generic[T]):
+    """The work under way, by key."""
+
     def __init__(self) -> None:
         self._running: dict[Hashable, asyncio.Task[T]] = {}
 
     async def run(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
-        """`work` must not come back here for its own key."""
+        """The result of the work under way for `key`, or else of `work`, which must not come back here for that key."""
         task = self._running.get(key)
         if task is None:
             task = self._running[key] = asyncio.create_task(work())

@@ -31,6 +31,7 @@ class BogusError(Exception):
 
 
 def signatures_on(rrset: RRset, section: Iterable[RRset]) -> list[Signature]:
+    """The RRSIG records in `section` that cover the set."""
     found = (r for r in section if r.rdtype == RRSIG and r.covers == rrset.rdtype and r.name == rrset.name)
     return [signature for signatures in found for signature in signatures]
 

@@ -33,6 +33,8 @@ class LameError(Exception):
 
 
 class Outcome(Enum):
+    """The kind of thing that a response says about a question."""
+
     ANSWER = auto()
     ALIAS = auto()
     NODATA = auto()
@@ -42,6 +44,8 @@ class Outcome(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Cut:
+    """A delegation: a zone and its servers."""
+
     zone: Name
     servers: Mapping[Name, frozenset[str]]  # with their glue, if any
     ttl: int
@@ -49,6 +53,8 @@ class Cut:
 
 @dataclass(frozen=True, slots=True)
 class Step:
+    """What one response says about one question."""
+
     outcome: Outcome
     zone: Name  # that the asked server was trusted for
     ttl: int
@@ -60,7 +66,7 @@ class Step:
 
     @property
     def content(self) -> object:
-        """Equal for two steps that differ only in order, letter case, TTLs and signatures."""
+        """What the step says, apart from order, letter case, TTLs and signatures."""
         if self.outcome is Outcome.REFERRAL and self.cut:
             return self.cut.zone, self.cut.servers
         return self.outcome, {(r.name, r.rdtype): frozenset(r) for r in self.records if r.rdtype != RRSIG}
@@ -71,10 +77,12 @@ class Step:
 
 
 def first(rrset: RRset) -> Any:
+    """The set's first record, untyped so that its fields can be read."""
     return rrset[0]
 
 
 def covered(rrset: RRset) -> RdataType:
+    """The set's type; for signatures, the type that they cover."""
     return rrset.covers if rrset.rdtype == RRSIG else rrset.rdtype
 
 
@@ -109,7 +117,7 @@ def _alias(answer: list[RRset], name: Name) -> tuple[tuple[RRset, ...], Name] | 
 def read_step(
     response: dns.message.Message, name: Name, kind: RdataType, zone: Name, size: int = 0, recursive: bool = False
 ) -> Step:
-    """Takes the first link of an alias chain alone: the next may lie in a zone that this server does not hold."""
+    """What a server of `zone` says. Of an alias chain, only the first link: the next may lie in another's zone."""
     rcode = response.rcode()
     if rcode not in (dns.rcode.NOERROR, dns.rcode.NXDOMAIN):
         raise LameError(dns.rcode.to_text(rcode))

@@ -26,6 +26,8 @@ _MAX_PROOFS = 8
 
 
 class Chain(StrEnum):
+    """The state of a zone's chain of trust (RFC 4035 section 4.3)."""
+
     SECURE = "secure"
     INSECURE = "insecure"
     BOGUS = "bogus"
@@ -33,6 +35,8 @@ class Chain(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Trust:
+    """A zone's chain of trust: its keys if that is secure, and else the reason."""
+
     chain: Chain
     reason: str | None = None
     keys: RRset | None = None
@@ -48,11 +52,12 @@ def _vouches(anchor: Any, zone: Name, key: Any) -> bool:
 
 
 def signer_of(step: Step) -> Name | None:
+    """The zone that the step's first signature names, unverified."""
     return next((first(rrset).signer for rrset in step.records + step.proof if rrset.rdtype == RRSIG), None)
 
 
 class Validator:
-    """Data that cannot be fetched raises ResolutionError: it is neither secure nor bogus."""
+    """Follows chains of trust. Data that cannot be fetched raises ResolutionError: it is neither secure nor bogus."""
 
     def __init__(self, finder: Finder, anchors: Anchors) -> None:
         self._finder, self._anchors = finder, anchors

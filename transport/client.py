@@ -32,6 +32,8 @@ TLS_PORT = 853
 
 
 class Failure(StrEnum):
+    """Why a server gave no answer, in the words that are stored and shown."""
+
     SILENT = "timed out"
     REFUSED = "connection refused"
     RESET = "connection reset"
@@ -57,12 +59,16 @@ _FAILURES = {
 
 
 class NoAnswerError(Exception):
+    """Every try at a server failed."""
+
     def __init__(self, failure: Failure) -> None:
         super().__init__(failure)
         self.failure = failure
 
 
 class Query(NamedTuple):
+    """A question, with the flags and the EDNS to ask it with."""
+
     name: dns.name.Name
     kind: RdataType
     flags: int = 0
@@ -81,6 +87,8 @@ class Query(NamedTuple):
 
 
 class Reply(NamedTuple):
+    """A server's response, with its size in bytes and its round-trip time."""
+
     message: dns.message.Message
     size: int
     seconds: float
@@ -91,7 +99,7 @@ class Reply(NamedTuple):
 
 
 def parsed(wire: bytes) -> dns.message.Message | None:
-    """Read-only, and with ID 0. A domain's servers say the same again and again, and parsing is the main cost."""
+    """The message, read-only and with ID 0; None if malformed. Cached, since servers say the same again and again."""
     return (_recently_parsed if len(wire) <= EDNS_SIZE else _parsed)(bytes(2) + wire[2:])
 
 
@@ -128,7 +136,7 @@ def _failure(error: BaseException) -> Failure:
 
 
 class Client:
-    """Each UDP query has a socket of its own, and so a random port."""
+    """Asks servers, and counts what goes wrong. Each UDP query has a socket of its own, and so a random port."""
 
     def __init__(
         self, blocked: Container[str] = (), timeout: float = 2, port: int = 53, pacer: Pacer | None = None
@@ -149,11 +157,13 @@ class Client:
         return socket.socket(family_of(address), socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
 
     def vet(self, address: str) -> None:
+        """Raises NoAnswerError if the address is blocked."""
         if address in self._blocked:
             self.counts["blocked"] += 1
             raise NoAnswerError(Failure.BLOCKED)
 
     async def udp(self, address: str, query: Query, tries: int = 1) -> Reply:
+        """The reply over UDP, which may be truncated."""
         self.vet(address)
         failure = Failure.SILENT
         for _ in range(tries):
@@ -221,7 +231,7 @@ class Client:
         raise NoAnswerError(failures[-1])
 
     async def over_stream(self, server: Endpoint, query: Query, tls: bool = False) -> Reply:
-        """Unpaced and unvetted: for a server that the user named."""
+        """The reply to one try over TCP or TLS. Unpaced and unvetted: for a server that the user named."""
         asked, began = Message(query.to_wire(self.new_id())), time.monotonic()
         try:
             async with asyncio.timeout(self.timeout * (3 if tls else 2)):  # for each round trip

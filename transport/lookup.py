@@ -24,6 +24,7 @@ def system_resolver() -> Endpoint:
 
 
 def look_up(resolver: Endpoint, name: str, kind: str, timeout: float = 3, tries: int = 2) -> dns.message.Message:
+    """The resolver's response, whatever its code, and over TCP if it is truncated."""
     query = dns.message.make_query(name, kind, use_edns=0, payload=EDNS_SIZE)
     cause: object = None
     for _ in range(tries):

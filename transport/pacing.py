@@ -8,7 +8,7 @@ from ..base.expiring import Expiring
 
 
 class Pacer:
-    """Rates are a second; 0 is no limit."""
+    """Holds queries to an overall rate and to one for each server. Rates are a second; 0 is no limit."""
 
     def __init__(self, rate: float = 0, server_rate: float = 0) -> None:
         self._gap = 1 / rate if rate else 0
@@ -18,7 +18,7 @@ class Pacer:
         self._busy_until: Expiring[str, float] = Expiring(100_000)
 
     async def turn(self, address: str) -> None:
-        """The caller must send as soon as this returns."""
+        """Waits until a query may go to the address. The caller must then send at once."""
         if not self._server_gap:
             return await self._overall()
         # Held across both waits: a queue for the overall rate would otherwise bunch one server's queries again.

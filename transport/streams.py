@@ -16,14 +16,18 @@ MAX_PIPELINED = 16
 
 
 async def read_message(reader: asyncio.StreamReader) -> bytes:
+    """The next DNS message in the stream, without its length."""
     return await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
 
 
 def framed(wire: bytes) -> bytes:
+    """The message behind its length, as TCP carries it."""
     return len(wire).to_bytes(2) + wire
 
 
 class StreamServer:
+    """Hands each query, with its client's address and port, to `handler`, and sends back what that returns."""
+
     def __init__(self, handler: StreamHandler) -> None:
         self.counts: Counter[str] = Counter()
         self._handler = handler

@@ -33,6 +33,8 @@ _GROUPS = 15
 
 @dataclass(frozen=True)
 class Share:
+    """How many support a channel, of those with a verdict."""
+
     share: float | None
     supported: int
     of: int
@@ -40,7 +42,7 @@ class Share:
 
     @classmethod
     def among(cls, verdicts: pl.Series) -> "Share":
-        """Unknowns stay outside the denominator."""
+        """The share of true verdicts. Unknowns stay outside the denominator."""
         hits, total = int(verdicts.sum()), verdicts.count()
         if not total:
             return cls(None, 0, 0, None)
@@ -51,6 +53,8 @@ class Share:
 
 @dataclass(frozen=True)
 class Pair:
+    """The two rounds that long-term stability compares."""
+
     rounds: tuple[int, int]
     days: float
     same_vantage: bool
@@ -58,6 +62,8 @@ class Pair:
 
 @dataclass(frozen=True)
 class Group:
+    """Support among the domains of one range of ranks, one TLD or one provider."""
+
     name: str
     measured: int
     support: dict[str, Share]
@@ -65,6 +71,8 @@ class Group:
 
 @dataclass(frozen=True)
 class RoundRecord:
+    """How one round was measured, and the support that it found."""
+
     id: int
     started: float
     list_name: str
@@ -78,6 +86,8 @@ class RoundRecord:
 
 @dataclass(frozen=True)
 class Channels:
+    """The support for each channel in one round, by domain and by server address."""
+
     round: int | None
     domains: int
     measured: int
@@ -141,6 +151,7 @@ def _record(connection: Connection, row: Row[Any]) -> RoundRecord:
 
 
 def analyse_channels(database: Database, round_id: int | None = None, tolerance: float = TOLERANCE_DAYS) -> Channels:
+    """The result for a round, by default the latest. A pair of rounds may miss its gap by `tolerance` days."""
     with database.read() as connection:
         known = all_rounds(connection)
         chosen = chosen_round(known, round_id)

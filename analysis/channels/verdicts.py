@@ -1,7 +1,7 @@
 """From rows for each server address to a verdict for each domain."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 from sqlalchemy import Connection, Row, select
@@ -18,6 +18,15 @@ PROBED = ("tcp", "dnssec", "udq")
 TRAITS = ("cookies", "keeps_case", "tls")
 
 
+class _Merit(NamedTuple):
+    """What makes one pair of rounds better than another, the weightiest first."""
+
+    same_vantage: bool
+    complete: bool
+    recency: float
+    closeness: float  # to the wanted gap
+
+
 def pair_for(known: list[Row[Any]], latest: Row[Any], days: int, tolerance: float) -> tuple[Row[Any], Row[Any]] | None:
     """The newest two rounds that are `days` apart, up to `latest`. Complete ones from one place come first."""
     pairs = [
@@ -27,15 +36,16 @@ def pair_for(known: list[Row[Any]], latest: Row[Any], days: int, tolerance: floa
         if old.started < new.started <= latest.started and abs((new.started - old.started) / DAY - days) <= tolerance
     ]
 
-    def merit(pair: tuple[Row[Any], Row[Any]]) -> tuple[bool, bool, float, float]:
+    def merit(pair: tuple[Row[Any], Row[Any]]) -> _Merit:
         old, new = pair
         complete = all(row.done >= row.size for row in pair)
-        return old.vantage == new.vantage, complete, new.started, -abs(new.started - old.started - days * DAY)
+        return _Merit(old.vantage == new.vantage, complete, new.started, -abs(new.started - old.started - days * DAY))
 
     return max(pairs, key=merit, default=None)
 
 
 def server_rows(connection: Connection, round_id: int, *names: str) -> pl.DataFrame:
+    """The round's rows of `servers`: the named columns, or else all."""
     columns = [servers.c[name] for name in names] or [column for column in servers.c if column.name != "round_id"]
     return pl.concat(frames_of(connection, select(*columns).where(servers.c.round_id == round_id)))
 
@@ -46,11 +56,13 @@ def _domain_rows(connection: Connection, round_id: int) -> pl.DataFrame:
 
 
 def on_all(column: str) -> pl.Expr:
-    """False if any is; else unknown if any is; else true."""
+    """The verdict over a group of rows: false if any is; else unknown if any is; else true."""
     return pl.col(column).all(ignore_nulls=False)
 
 
 def probed_verdicts(connection: Connection, round_id: int) -> pl.DataFrame:
+    """One row for each domain, in rank order, with the verdicts over its live addresses."""
+
     def reason(channel: str) -> pl.Expr:
         deciding = pl.col(channel).eq_missing(on_all(channel))
         return pl.col(f"{channel}_reason").filter(deciding).min()

@@ -193,6 +193,7 @@ def latency_figure(result: Channels) -> "Figure":
 
 
 def trend_figure(result: Channels) -> "Figure":
+    """Support for each channel, round by round."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     figure, axes = chart("", "Domains", shares=True)

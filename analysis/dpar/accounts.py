@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from ..report.views import Table
 
-_FATES = {
+_OUTCOMES = {
     "udp_query": "Counted: query over UDP",
     "tcp_data": "Read for queries: TCP data",
     "fragment": "Read for queries: IP fragment",
@@ -28,10 +28,11 @@ _LOSSES = {
 }
 
 
-def packets_table(fates: Mapping[str, int]) -> Table:
-    rows = [(label, fates[fate]) for fate, label in _FATES.items() if fate in fates]
-    return Table("Packets", ("Fate", "Count"), [*rows, ("All", sum(fates.values()))])
+def packets_table(packets: Mapping[str, int]) -> Table:
+    rows = [(label, packets[outcome]) for outcome, label in _OUTCOMES.items() if outcome in packets]
+    return Table("Packets", ("Fate", "Count"), [*rows, ("All", sum(packets.values()))])
 
 
 def loss_cautions(losses: Mapping[str, int]) -> Iterator[str]:
+    """A sentence for each kind of loss that occurred."""
     return (f"{losses[name]:,} {text}." for name, text in _LOSSES.items() if losses.get(name))

@@ -19,6 +19,7 @@ _BLOCK_BITS = {4: 25, 6: 48}
 
 
 def chosen_tallies(connection: Connection, excluded: Sequence[str] = ()) -> list[Row[Any]]:
+    """The rows of `tallies`, each one run's counts for a source and a day, less the excluded sources."""
     sources = set(connection.execute(select(captures.c.source).distinct()).scalars())
     if unknown := set(excluded) - sources:
         raise DnsurveyError(
@@ -52,10 +53,12 @@ def client_days(
 
 
 def per_client(rows: pl.DataFrame) -> pl.DataFrame:
+    """One row for each client, with its queries over each transport."""
     return rows.group_by("high", "low").agg(pl.col(TRANSPORTS).sum())
 
 
 def address_text(family: Family, high: int, low: int = 0) -> str:
+    """The address that is stored as `high` and `low`."""
     return unpack(
         high.to_bytes(4) if family.version == 4 else high.to_bytes(8, signed=True) + low.to_bytes(8, signed=True)
     )

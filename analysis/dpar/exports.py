@@ -10,6 +10,7 @@ from .clients import address_text, chosen_tallies, client_days, per_client
 
 
 def export_clients(connection: Connection) -> Frames:
+    """One row for each client's address, with its queries over each transport."""
     chosen = chosen_tallies(connection)
     for family in FAMILIES.values():
         for rows in client_days(connection, chosen, family):

@@ -26,6 +26,8 @@ _udp, _cookie, _tcp = map(pl.col, TRANSPORTS)
 
 @dataclass(frozen=True)
 class Records:
+    """The records that one strategy would publish."""
+
     base_policies: dict[str, int]  # of the active bases
     subnet_policies: dict[str, int]  # of the active subnets
     delegations: int
@@ -34,6 +36,8 @@ class Records:
 
 @dataclass(frozen=True)
 class Day:
+    """One day's traffic, and the look-ups of records that it would cost a server."""
+
     day: str
     queries: int
     addresses: int
@@ -45,6 +49,8 @@ class Day:
 
 @dataclass(frozen=True)
 class Group:
+    """The clients and subnets of one AS or one country."""
+
     name: str
     clients: int
     subnets: int
@@ -53,6 +59,8 @@ class Group:
 
 @dataclass(frozen=True)
 class FamilyLandscape:
+    """The landscape of IPv4 or of IPv6."""
+
     clients: int
     active_bases: int
     active_subnets: int
@@ -71,6 +79,8 @@ class FamilyLandscape:
 
 @dataclass(frozen=True)
 class Source:
+    """The accounts of one source's captures."""
+
     name: str
     excluded: bool
     files: int
@@ -82,6 +92,8 @@ class Source:
 
 @dataclass(frozen=True)
 class Landscape:
+    """The policies that the counted clients imply, as docs/methods.md defines them."""
+
     strategy: str
     ipv4: FamilyLandscape
     ipv6: FamilyLandscape
@@ -138,11 +150,12 @@ def _subnets_and_days(
 
 
 def _is_cookie(strategy: str) -> pl.Expr:
+    """Whether a subnet's policy is `cookie`, from its clients in each class. Otherwise it is `udp`."""
     return (_cookie > _udp) & (_udp == 0) if strategy == "least-secure" else _cookie > _udp
 
 
 def _bases(subnets: pl.DataFrame, strategy: str) -> pl.DataFrame:
-    """A base takes its subnets' commonest policy, and a tie goes to the less strict."""
+    """One row for each active base. Its policy is its subnets' commonest, and a tie goes to the less strict."""
     marked = subnets.select(
         base=pl.col("subnet") // SUBNETS, strict=_is_cookie(strategy), clients=_udp + _cookie + _tcp
     )
@@ -172,6 +185,7 @@ def _records(family: Family, bases: pl.DataFrame) -> Records:
 
 
 def _uniformity(subnets: pl.DataFrame) -> dict[str, int]:
+    """The active subnets, by how alike their clients are."""
     total, most = _udp + _cookie + _tcp, pl.max_horizontal(TRANSPORTS)
     tied = pl.sum_horizontal(pl.col(name) == most for name in TRANSPORTS) > 1
     kinds = {
@@ -215,7 +229,7 @@ def _family(
 def _groups(
     family: Family, subnets: pl.DataFrame, strategy: str, table: AsTable
 ) -> tuple[list[Group], list[Group] | None]:
-    """A subnet belongs to the AS of its first address."""
+    """The totals by AS and, if the table has them, by country. A subnet belongs to the AS of its first address."""
     firsts = subnets["subnet"].to_numpy() << shift_to(family, family.subnet)
     if family is IPV4:
         indices = table.owner_indices(firsts.astype(np.uint32))

@@ -53,7 +53,7 @@ def landscape_section(result: Landscape) -> Section:
                 )
             )
     sources = [(s.name, s.files, sum(s.packets.values()), s.masked, not s.excluded) for s in result.sources]
-    fates = sum((Counter(source.packets) for source in result.sources if not source.excluded), Counter())
+    packets = sum((Counter(source.packets) for source in result.sources if not source.excluded), Counter())
     pictures = [
         Picture("Each IPv4 /16's policy, along a Hilbert curve. Numbers mark /8s.", lambda: policy_map(result)),
         Picture("How alike the clients of an active subnet are.", lambda: uniformity_figure(result)),
@@ -65,7 +65,7 @@ def landscape_section(result: Landscape) -> Section:
         list(_cautions(result)),
         pictures if result.ipv4.clients or result.ipv6.clients else [],
         _METHOD,
-        [Table("Sources", ("Source", "Files", "Packets", "Looks masked", "Used"), sources), packets_table(fates)],
+        [Table("Sources", ("Source", "Files", "Packets", "Looks masked", "Used"), sources), packets_table(packets)],
     )
 
 
@@ -162,6 +162,7 @@ def hilbert(indices: NDArray[np.int64], order: int) -> tuple[NDArray[np.int64], 
 
 
 def policy_map(result: Landscape) -> "Figure":
+    """Each IPv4 base's policy, along a Hilbert curve."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 

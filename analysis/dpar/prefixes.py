@@ -4,7 +4,7 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...base.errors import DnsurveyError
 from ...inputs.as_table import AsTable, prefixes_of
@@ -24,23 +24,33 @@ _PAPER_BLOCKS = {
     "/48": "~100% one AS",
 }
 
-# By key: the lengths counted, the lengths that they are a share of, and the paper's figure.
+
+class _Lengths(NamedTuple):
+    """Prefix lengths, from the shortest to the longest, as a share of others."""
+
+    part: tuple[int, int]
+    whole: tuple[int, int]
+    paper: str
+
+
 _SHARES = {
     4: {
-        "/16-/24 of all": ((16, 24), (0, 32), "the vast majority"),
-        "/14-/15 of /0-/15": ((14, 15), (0, 15), "82% of 1,995"),
-        "/22-/24 of /17-/24": ((22, 24), (17, 24), "82% of 309,000"),
+        "/16-/24 of all": _Lengths((16, 24), (0, 32), "the vast majority"),
+        "/14-/15 of /0-/15": _Lengths((14, 15), (0, 15), "82% of 1,995"),
+        "/22-/24 of /17-/24": _Lengths((22, 24), (17, 24), "82% of 309,000"),
     },
     6: {
-        "/40-/48 of all": ((40, 48), (0, 128), "nearly half"),
-        "/0-/31 of all": ((0, 31), (0, 128), "10%"),
-        "/46-/48 of /41-/48": ((46, 48), (41, 48), "83% of 25,987"),
+        "/40-/48 of all": _Lengths((40, 48), (0, 128), "nearly half"),
+        "/0-/31 of all": _Lengths((0, 31), (0, 128), "10%"),
+        "/46-/48 of /41-/48": _Lengths((46, 48), (41, 48), "83% of 25,987"),
     },
 }
 
 
 @dataclass(frozen=True)
 class Blocks:
+    """How many ASes announce a strictly more specific prefix, over the blocks of one size."""
+
     mean: float | None
     median: float | None
     blocks: int  # those with a more specific prefix
@@ -64,6 +74,8 @@ class FamilyPrefixes:
 
 @dataclass(frozen=True)
 class Prefixes:
+    """The ASes for each block and the prefix lengths, for each address family."""
+
     ipv4: FamilyPrefixes
     ipv6: FamilyPrefixes
 
@@ -72,6 +84,7 @@ class Prefixes:
 
     @property
     def present(self) -> dict[str, FamilyPrefixes]:
+        """The families that the tables cover, by label."""
         return {label: part for label, part in (("IPv4", self.ipv4), ("IPv6", self.ipv6)) if part.table_kind}
 
 
@@ -123,7 +136,7 @@ def _family(family: Family, tables: Sequence[AsTable]) -> FamilyPrefixes:
 
 def prefixes_section(result: Prefixes) -> Section:
     parts = result.present.items()
-    paper = {key: figure for shares in _SHARES.values() for key, (_, _, figure) in shares.items()}
+    paper = {key: lengths.paper for shares in _SHARES.values() for key, lengths in shares.items()}
     blocks = [
         (f"{label} {size}", b.blocks, b.mean, b.median, percent(b.one_as_share), _PAPER_BLOCKS[size])
         for label, part in parts

@@ -22,6 +22,8 @@ _NAMED_CLIENTS = 20
 
 @dataclass(frozen=True)
 class Published:
+    """One record to publish, and the clients that keep it from being stricter."""
+
     name: str
     prefix: str
     text: str
@@ -31,6 +33,7 @@ class Published:
 def records_for(
     database: Database, networks: Sequence[Network], exclude_sources: Sequence[str] = ()
 ) -> list[Published]:
+    """The records for these networks. Each subnet gets the weakest transport that any of its clients used."""
     owned = _owned_subnets(networks)
     with database.read() as connection:
         weakest = _weakest_by_client(connection, networks, exclude_sources, database)
@@ -107,7 +110,7 @@ def _base(base: bytes, owned: set[int], weakest: dict[bytes, dict[str, Policy]])
 
 
 def zone_lines(records: Sequence[Published], ttl: int, name_server: str | None = None) -> Iterator[str]:
-    """With a name server, a whole zone whose apex is the closest name above all the records."""
+    """The records in zone-file syntax; with a name server, a whole zone at the closest name above them all."""
     if name_server:
         paths = [record.name.split(".")[::-1] for record in records]
         shared = next(

@@ -30,6 +30,8 @@ PAPER = {
 
 @dataclass(frozen=True)
 class Chains:
+    """How many challenges the captured queries would take, if no requester ever repeated."""
+
     pairs: int
     at_once: float
     chain_cdf: dict[str, list[float]]  # within 1 to 7 challenges, then 8 or more
@@ -48,10 +50,10 @@ def _refuse(error: InputError) -> None:
 
 
 def simulate_chains(paths: Sequence[Path], accounting: Accounting, port: int = 53) -> Chains:
-    sink, fates, cut_short = SizePairs(), Counter[str](), []
+    sink, packets, cut_short = SizePairs(), Counter[str](), []
     for path in (file for given in paths for file in files_under(given, _refuse)):
         capture = read_capture(path, sink, port)
-        fates.update(capture.fates)
+        packets.update(capture.packets)
         cut_short += [str(path)] * capture.cut_short
     if not (total := sum(sink.pairs.values())):
         raise DnsurveyError(f"the captures hold no UDP query to port {port} together with its whole response")
@@ -78,7 +80,7 @@ def simulate_chains(paths: Sequence[Path], accounting: Accounting, port: int = 5
         dict(zip(PADDINGS, padded, strict=True)),
         sink.with_rrsig,
         left_out,
-        dict(fates),
+        dict(packets),
         cut_short,
     )
 

@@ -35,6 +35,8 @@ MODELLED = (
 
 @dataclass(frozen=True)
 class Delay:
+    """What challenges would add to the logged look-ups and connections, in the best case and the worst."""
+
     lookups: dict[str, int]
     connections: dict[str, int]
     lookup_ms: dict[str, list[float]]  # percentiles 0 to 100 of the cache misses that a connection used

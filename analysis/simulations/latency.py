@@ -28,6 +28,8 @@ ATTACKED = [step / 10 for step in range(11)]
 
 @dataclass(frozen=True)
 class Latency:
+    """The mean resolution time for each share of queries under attack."""
+
     source: str  # paper or database
     channel_ms: dict[str, float]
     picks: dict[str, float]
@@ -47,6 +49,7 @@ def _modelled(source: str, times: Mapping[str, float], picks: dict[str, float], 
 
 
 def simulate_latency(db: Path | None, order: Sequence[str], round_id: int | None = None) -> Latency:
+    """The model with a round's measurements or, without a database, with the paper's figures."""
     if db is None:
         if round_id is not None:
             raise DnsurveyError("a round needs a database; name one with --db")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Accounting:
-    """As in the paper, every query and every challenge of a chain has the size of its first query."""
+    """What counts as payment. As in the paper, a chain's queries and challenges all have its first query's size."""
 
     threshold: float = 1
     count_both: bool = False
@@ -34,11 +34,14 @@ class Accounting:
             paid = rule.carried(paid, query, answer) + query * (1 + self.count_both)
 
     def nullification(self, query: int, answer: int) -> int:
+        """The challenges that it takes to pay for the answer."""
         return next(n for n, chance in enumerate(self.cumulative("off", query, answer)) if chance)
 
 
 @dataclass(frozen=True)
 class Rounds:
+    """The challenges until nullification, and each scheme's chance of an answer within 1, 2, ... of them."""
+
     query_size: int
     answer_size: int
     nullification: int
@@ -50,6 +53,7 @@ class Rounds:
 
     @property
     def lead(self) -> list[float]:
+        """The aggressive scheme's chance less the basic one's, for each challenge."""
         return [aggressive - basic for basic, aggressive in zip(self.basic, self.aggressive, strict=True)]
 
 

@@ -12,10 +12,12 @@ from ...protocol.wire import EDNS_SIZE, NOERROR, NXDOMAIN, SERVFAIL, TC, Message
 from ...recursion.steps import Outcome, Step
 
 RA = 0x80
+_MAX_MESSAGE = 65535
+_OPT_SIZE = 11
 
 
 class Answer(NamedTuple):
-    """All behind the question. It fits any query for the same name, whatever its letter case."""
+    """A response less its question, so that it fits any query for the same name, whatever its letter case."""
 
     rcode: int
     records: bytes = b""
@@ -23,19 +25,18 @@ class Answer(NamedTuple):
     authorities: int = 0
 
     def to(self, query: Message, tcp: bool) -> bytes:
+        """The reply to this query, truncated if it does not fit."""
         wire = query.reply(self.rcode, RA, self.records, self.answers, self.authorities)
-        return (
-            wire
-            if len(wire) <= (65535 if tcp else min(query.udp_limit(), EDNS_SIZE))
-            else query.reply(self.rcode, RA | TC)
-        )
+        limit = _MAX_MESSAGE if tcp else min(query.udp_limit(), EDNS_SIZE)
+        return wire if len(wire) <= limit else query.reply(self.rcode, RA | TC)
 
 
 FAILED = Answer(SERVFAIL)
 
 
 def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec: bool) -> Answer:
-    renderer = dns.renderer.Renderer(0, 0, 65535 - 11)
+    """The answer that a resolution's steps make, with their DNSSEC records if `dnssec`."""
+    renderer = dns.renderer.Renderer(id=0, max_size=_MAX_MESSAGE - _OPT_SIZE)
     renderer.add_question(name, kind)
     start = renderer.output.tell()
     answer = [(r, step) for step in steps for r in step.records if dnssec or r.rdtype != RRSIG or kind == RRSIG]
@@ -49,4 +50,5 @@ def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec
     except dns.exception.TooBig:
         return FAILED
     rcode = NXDOMAIN if steps[-1].outcome is Outcome.NXDOMAIN else NOERROR
-    return Answer(rcode, renderer.get_wire()[start:], *renderer.counts[1:3])
+    _, answers, authorities, _ = renderer.counts
+    return Answer(rcode, renderer.get_wire()[start:], answers, authorities)

@@ -20,6 +20,8 @@ _LOG_GAP = 0.1
 
 @dataclass(frozen=True)
 class Detection:
+    """How long a mark lasts, how many mismatches protect everything, and the shape of the cache of marks."""
+
     mark_seconds: float = 900
     threshold: int = 10
     window: float = 600
@@ -42,6 +44,7 @@ class Marks:
         return self._sets[hash(key) % self._count], key  # Python salts the hash, so nobody can aim at a set
 
     def holds(self, name: Name, now: float) -> bool:
+        """Whether the name has a live mark, which then counts as used."""
         entries, key = self._place(name)
         if (until := entries.pop(key, now)) <= now:
             return False
@@ -49,7 +52,7 @@ class Marks:
         return True
 
     def add(self, name: Name, until: float, now: float) -> float | None:
-        """If that pushes out a live mark, when it would have ended."""
+        """Marks the name. If that pushes out a live mark, returns when that one would have ended."""
         entries, key = self._place(name)
         for other in [other for other, ends in entries.items() if ends <= now or other == key]:
             del entries[other]
@@ -58,6 +61,8 @@ class Marks:
 
 
 class Attacks:
+    """What is protected now, given the mismatches so far: the table under Detection in docs/cguard.md."""
+
     def __init__(self, detection: Detection, cache: Cache) -> None:
         self.counts: Counter[str] = Counter()
         self.marks = Marks(detection.sets, detection.ways)
@@ -80,7 +85,7 @@ class Attacks:
         return any(self.marks.holds(above, now) for above in ancestors(name) if len(above) >= len(zone))
 
     def targets(self, query: Query, response: bytes) -> set[Name]:
-        """What the response would have changed, had it matched."""
+        """The names that the response would have changed, had it matched."""
         message = parsed(response)
         names = {query.name, query.zone or query.name}
         if message is None:
@@ -93,6 +98,7 @@ class Attacks:
         return names
 
     def mismatch(self, address: str, query: Query, response: bytes) -> None:
+        """Marks the response's targets, and protects everything at the threshold or if a live mark is lost."""
         now, was_everywhere = self._clock(), self.everywhere
         self.counts["mismatch"] += 1
         self._marked_until = now + self._detection.mark_seconds

@@ -13,7 +13,7 @@ PRELOAD_SECONDS = 86_400
 
 
 class Lacks:
-    """TCP is a matter of the server's address, DNSSEC of the zone, and UDQ of the name."""
+    """The channels that failed lately: TCP by server address, DNSSEC by zone, and UDQ by name."""
 
     def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
         self._seconds, self._clock = seconds, clock
@@ -33,7 +33,7 @@ class Lacks:
         self._known.put(self._key(channel, address, zone, name), True, self._clock() + (seconds or self._seconds))
 
     def preload(self, db: Path) -> None:
-        """From the latest round of `channels measure`. The best ranks go in last, and so stay longest."""
+        """Notes the lacks in the latest round of `channels measure`. The best ranks go in last, to stay longest."""
         from sqlalchemy import select
 
         from ...db.rounds import all_rounds, chosen_round

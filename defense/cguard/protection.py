@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import dns.flags
 import dns.name
@@ -28,16 +29,29 @@ from .lacks import Lacks
 log = logging.getLogger(__name__)
 
 TRIES = 3
-_OWN_SECONDS = 6
+_OWN_SECONDS = 6  # before the public resolver is asked
+_DROPPED_SECONDS = 2 * _OWN_SECONDS  # for which a name whose plain answer was dropped counts as protected
+_TOLERATED_MISMATCHES = 2  # under UDQ, one for each query; more guesses would make two right ones too likely
 _KEY_CACHE = 5_000
+_DROPPED_NAMES = 10_000
+_OUR_FAULT = (Failure.LOCAL, Failure.NO_ROUTE, Failure.BLOCKED)
+
+
+class _DoubleQuery(NamedTuple):
+    address: str
+    name: Name
+    kind: RdataType
 
 
 def _signatures_run_out(step: Step) -> bool:
+    """Whether a signature would expire within the step's TTL, were it renewed now."""
     signatures = (record for rrset in step.records + step.proof if rrset.rdtype == RRSIG for record in rrset)
     return any(signature.expiration < time.time() + step.ttl for signature in signatures)
 
 
 class Protected(Iterator):
+    """An iterator that takes what is under attack only through a channel: see Protection in docs/cguard.md."""
+
     def __init__(
         self,
         client: Client,
@@ -55,16 +69,17 @@ class Protected(Iterator):
         # Keys are fetched plainly and cached apart: a forged one cannot validate, and is never served.
         self._validator = Validator(Iterator(client, cache.empty_copy(_KEY_CACHE), TRIES), anchors or {})
         self._protecting: Joined[Step] = Joined()
-        self._mismatches: dict[tuple[str, Name, RdataType], int] = {}
-        self._dropped: Expiring[Name, bool] = Expiring(10_000)
+        self._mismatches: dict[_DoubleQuery, int] = {}  # of those under way
+        self._dropped: Expiring[Name, bool] = Expiring(_DROPPED_NAMES)
         client.on_mismatch = self._on_mismatch
 
     def _on_mismatch(self, address: str, query: Query, response: bytes) -> None:
         self.attacks.mismatch(address, query, response)
-        if (key := (address, query.name, query.kind)) in self._mismatches:
+        if (key := _DoubleQuery(address, query.name, query.kind)) in self._mismatches:
             self._mismatches[key] += 1
 
     async def consult(self, cut: Cut, name: Name, kind: RdataType, budget: Budget) -> Step:
+        """The step from the zone's servers. For a protected name that they fail, the public resolver's."""
         try:
             # Silent servers must leave the last resort its time.
             async with asyncio.timeout(_OWN_SECONDS) if self._public else contextlib.nullcontext():
@@ -75,8 +90,12 @@ class Protected(Iterator):
             if self._public is None:
                 self._chose("none", name, kind)
                 raise
+        return await self._public_resolver(self._public, name, kind)
+
+    async def _public_resolver(self, resolver: Endpoint, name: Name, kind: RdataType) -> Step:
+        """That resolver's answer over TCP."""
         try:
-            reply = await self.client.over_stream(self._public, Query(name, kind, dns.flags.RD, dnssec=True))
+            reply = await self.client.over_stream(resolver, Query(name, kind, dns.flags.RD, dnssec=True))
             step = read_step(reply.message, name, kind, dns.name.root, reply.size, recursive=True)
         except (NoAnswerError, LameError) as error:
             self._chose("none", name, kind)
@@ -85,17 +104,23 @@ class Protected(Iterator):
         return replace(step, cut=None)
 
     async def exchange(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step:
+        """One server's step: over plain UDP, or through a channel if what it would change is protected."""
         if not self.attacks.covers(name, cut.zone):
             step = await super().exchange(address, cut, name, kind)
-            changed = (name, *step.cut.servers) if step.cut else (name,)
-            if not any(self.attacks.covers(other, cut.zone) for other in changed):
+            if not self._touches_protected(step, name, cut.zone):  # a mark may have come meanwhile
                 return step
             self.choices["plain_answer_dropped"] += 1
-            self._dropped.put(name, True, self.cache.clock() + 2 * _OWN_SECONDS)
+            self._dropped.put(name, True, self.cache.clock() + _DROPPED_SECONDS)
         key = (address, cut.zone, name, kind)
         return await self._protecting.run(key, lambda: self._through_channels(address, cut, name, kind))
 
+    def _touches_protected(self, step: Step, name: Name, zone: Name) -> bool:
+        """Whether the name, or a server that the step lists, is under attack."""
+        changed = (name, *step.cut.servers) if step.cut else (name,)
+        return any(self.attacks.covers(other, zone) for other in changed)
+
     async def _through_channels(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step:
+        """The step from the first channel, in the order of `--channels`, that accepts one."""
         channels = {"lts": self._lts, "dnssec": self._dnssec, "tcp": self._tcp, "udq": self._udq}
         failure: Exception = LameError("no channel")
         for channel in self._order:
@@ -115,17 +140,24 @@ class Protected(Iterator):
         log.info("%s %s: %s", name, RdataType.to_text(kind), "no channel left" if channel == "none" else channel)
 
     async def _lts(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
-        """Renews what has expired if the server still says the same. Nothing of the response itself is kept."""
-        old = self.cache.last_step(name, kind)
-        below = (self.cache.last_referral(zone) for zone in ancestors(name) if len(zone) > len(cut.zone))
-        known = [Step(Outcome.REFERRAL, cut.zone, c.ttl, cut=c) for c in below if c]
-        known += [replace(old, cut=None)] if old and not _signatures_run_out(old) else []
-        if not known:
+        """An answer or a referral that equals the expired one in the cache. Nothing of the response itself is kept."""
+        expired = self._expired_steps(cut, name, kind)
+        if not expired:
             return None
         new = await self.ask(address, cut, name, kind)
-        return next((replace(step, ttl=min(step.ttl, new.ttl)) for step in known if step.content == new.content), None)
+        return next((replace(old, ttl=min(old.ttl, new.ttl)) for old in expired if old.content == new.content), None)
+
+    def _expired_steps(self, cut: Cut, name: Name, kind: RdataType) -> list[Step]:
+        """What the zone's servers last said: referrals on the way to the name, and the answer."""
+        answer = self.cache.last_step(name, kind)
+        referrals = (self.cache.last_referral(zone) for zone in ancestors(name) if len(zone) > len(cut.zone))
+        steps = [Step(Outcome.REFERRAL, cut.zone, child.ttl, cut=child) for child in referrals if child]
+        if answer and not _signatures_run_out(answer):
+            steps.append(replace(answer, cut=None))
+        return steps
 
     async def _dnssec(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+        """An answer or a denial that validates from the trust anchor; never a referral."""
         try:
             step = await self.ask(address, cut, name, kind)
             if seconds := await self._validator.secure_seconds(step, name, kind):
@@ -138,27 +170,28 @@ class Protected(Iterator):
         return None
 
     async def _tcp(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+        """Any answer over TCP."""
         try:
             return await self.ask(address, cut, name, kind, tcp=True)
         except NoAnswerError as error:
-            if error.failure not in (Failure.LOCAL, Failure.NO_ROUTE, Failure.BLOCKED):
+            if error.failure not in _OUR_FAULT:
                 self._lacks.note("tcp", address, cut.zone, name)
             raise
 
     async def _udq(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
-        """Two answers that agree. More than one wrong guess for each query would have made that too easy."""
-        key = (address, name, kind)
+        """Two simultaneous answers that agree, if at most two mismatches came with them."""
+        key = _DoubleQuery(address, name, kind)
         self._mismatches[key] = 0
         try:
-            first, second = await asyncio.gather(*(self.ask(address, cut, name, kind) for _ in range(2)))
+            first, second = await asyncio.gather(self.ask(address, cut, name, kind), self.ask(address, cut, name, kind))
         finally:
-            guesses = self._mismatches.pop(key, 0)
+            mismatches = self._mismatches.pop(key, 0)
         if first.content != second.content:
             self._lacks.note("udq", address, cut.zone, name)
             return None
-        if guesses > 2:
+        if mismatches > _TOLERATED_MISMATCHES:
             return None
-        kept = first.cut if first.outcome is Outcome.REFERRAL else None
-        return replace(
-            first, ttl=min(first.ttl, second.ttl), cut=kept and replace(kept, ttl=min(first.ttl, second.ttl))
-        )
+        ttl = min(first.ttl, second.ttl)
+        # The servers that come with an answer were not compared, so only a referral keeps its own.
+        referral = replace(first.cut, ttl=ttl) if first.cut and first.outcome is Outcome.REFERRAL else None
+        return replace(first, ttl=ttl, cut=referral)

@@ -5,7 +5,9 @@ import ipaddress
 from collections import Counter
 from collections.abc import Sequence
 
+import dns.flags
 import dns.name
+import dns.rdataclass
 from dns.rdatatype import ANY, OPT, RdataType
 
 from ...base.expiring import Expiring
@@ -18,13 +20,19 @@ from .answers import FAILED, Answer, rendered
 
 MAX_WAITING = 1000
 DEADLINE = 10
-_RD = 0x100
+_RD = int(dns.flags.RD)
+_IN = int(dns.rdataclass.IN)
+_FIRST_META_TYPE = 128  # RFC 6895 section 3.1
+_ENTRY_BYTES = 400  # that a ready answer weighs, beyond its records
 _READY_SECONDS = 1  # within which a TTL cannot be seen to age
 
+# The name, the type and the DO bit. A plain tuple, since every cache hit builds one.
 Question = tuple[bytes, int, bool]
 
 
 class Resolver:
+    """Answers clients: at once where it can, and else through the iterator."""
+
     def __init__(self, iterator: Iterator, allowed: Sequence[Network]) -> None:
         self.outcomes: Counter[str] = Counter()
         self.waiting = 0
@@ -39,8 +47,9 @@ class Resolver:
             self.outcomes["ignored" if rcode == SILENCE else "rejected"] += 1
             return b"" if rcode == SILENCE else query.reply(rcode)
         kind = query.qtype
+        is_meta = kind == OPT or _FIRST_META_TYPE <= kind < ANY
         # Without RD, a client could only be looking at what others have asked.
-        if not (self._allows(address) and query.flags & _RD) or query.qclass != 1 or kind == OPT or 128 <= kind < ANY:
+        if not (self._allows(address) and query.flags & _RD) or query.qclass != _IN or is_meta:
             self.outcomes["refused"] += 1
             return query.reply(REFUSED)
         if answer := self._ready.get((query.name, kind, query.dnssec_ok), self._iterator.cache.clock()):
@@ -52,6 +61,7 @@ class Resolver:
         return None
 
     async def resolve(self, query: Message, tcp: bool) -> bytes:
+        """The reply to a query that `at_once` left open."""
         question = (query.name, query.qtype, query.dnssec_ok)
         try:
             return self._sent(await self._resolving.run(question, lambda: self._answer(question)), query, tcp)
@@ -59,16 +69,17 @@ class Resolver:
             self.waiting -= 1
 
     async def _answer(self, question: Question) -> Answer:
-        name, kind = dns.name.from_wire(question[0], 0)[0], RdataType.make(question[1])
+        wire_name, qtype, dnssec_ok = question
+        name, kind = dns.name.from_wire(wire_name, 0)[0], RdataType.make(qtype)
         try:
             async with asyncio.timeout(DEADLINE):
                 steps = await self._iterator.resolve(name, kind)
         except (ResolutionError, TimeoutError):
             answer, ttl = FAILED, _READY_SECONDS  # RFC 9520 section 3.2
         else:
-            answer, ttl = rendered(name, kind, steps, question[2]), min(step.ttl for step in steps)
+            answer, ttl = rendered(name, kind, steps, dnssec_ok), min(step.ttl for step in steps)
         until = self._iterator.cache.clock() + min(ttl, _READY_SECONDS)
-        self._ready.put(question, answer, until, 400 + len(answer.records))
+        self._ready.put(question, answer, until, _ENTRY_BYTES + len(answer.records))
         return answer
 
     def _sent(self, answer: Answer, query: Message, tcp: bool) -> bytes:

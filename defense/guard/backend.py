@@ -11,7 +11,7 @@ MAX_STREAMS = 32  # well under what NSD, Knot and BIND allow by default
 
 
 class TcpBackend:
-    """Reuses its connections: a signed zone sends nearly every query this way."""
+    """Asks the backend over TCP. It reuses its connections: a signed zone sends nearly every query this way."""
 
     def __init__(self, endpoint: Endpoint, timeout: float) -> None:
         self._endpoint, self._timeout = endpoint, timeout
@@ -19,6 +19,7 @@ class TcpBackend:
         self._slots = asyncio.Semaphore(MAX_STREAMS)
 
     async def ask(self, ticket: Ticket) -> Message | None:
+        """The backend's response, or None if it gives none in time."""
         try:
             async with asyncio.timeout(2 * self._timeout), self._slots:
                 while self._idle:  # the server may have closed any of them

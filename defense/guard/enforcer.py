@@ -22,6 +22,8 @@ _LOG_GAP = 0.1
 
 
 class Proof(Enum):
+    """The best evidence that a query carries for its source address."""
+
     NOTHING = auto()
     CLIENT_COOKIE = auto()
     SERVER_COOKIE = auto()
@@ -29,6 +31,8 @@ class Proof(Enum):
 
 
 class Ruling(Enum):
+    """What DPAR does with a query. BOOTSTRAP is a reply of BADCOOKIE."""
+
     PASS = auto()
     DROP = auto()
     BOOTSTRAP = auto()
@@ -38,7 +42,10 @@ _ENOUGH = {Policy.COOKIE: (Proof.SERVER_COOKIE, Proof.TCP), Policy.TCP: (Proof.T
 
 
 class Enforcer:
-    """`look_up` must return at once, and see that `learn` is called for that prefix later."""
+    """Holds queries to their networks' policies.
+
+    `look_up` must return at once, and see that `learn` is called for that prefix later.
+    """
 
     def __init__(self, options: DparOptions, look_up: Callable[[bytes], object]) -> None:
         self.dropped: Counter[str] = Counter()
@@ -57,9 +64,11 @@ class Enforcer:
         return self._options.log_only
 
     def sizes(self) -> dict[str, int]:
+        """The entries in each table that a flood could fill."""
         return {"dpar_found": len(self._found), "dpar_absent": len(self._absent), "dpar_counts": len(self._queries)}
 
     def rule_on(self, address: bytes, proof: Proof, now: float) -> Ruling:
+        """The ruling under the address's policy. A query passes while that policy is unknown."""
         base, subnet = prefixes_of(address)
         record = self._record(base, now)
         if record and record.delegates(subnet[-1]):
@@ -77,6 +86,7 @@ class Enforcer:
         return Ruling.PASS
 
     def learn(self, prefix: bytes, advertisement: Advertisement, now: float) -> None:
+        """Keeps a look-up's result for its TTL, within the limits."""
         self._pending.discard(prefix)
         self.lookups[advertisement.status] += 1
         if advertisement.status == "malformed":

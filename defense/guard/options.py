@@ -11,6 +11,8 @@ from ...base.errors import InputError
 
 @dataclass(frozen=True)
 class GuardOptions:
+    """The zones to guard, and how to challenge; see docs/guard.md."""
+
     zones: Sequence[str]
     challenges: bool = True
     pools: str = "none"
@@ -30,6 +32,8 @@ class GuardOptions:
 
 @dataclass(frozen=True)
 class DparOptions:
+    """The guard's `--dpar-*` options."""
+
     after: int = 5
     min_ttl: int = 300
     bootstrap: float = 0.1
@@ -38,7 +42,7 @@ class DparOptions:
 
 
 def read_secret(path: Path) -> bytes:
-    """32 hex digits are the key itself, as in BIND's and Knot's cookie settings. Anything else is hashed."""
+    """The file's 16-byte key. 32 hex digits are the key itself, as in BIND and Knot; anything else is hashed."""
     with open(path, "rb") as file:
         content = file.read(4096).removeprefix(b"\xef\xbb\xbf").strip()
     if re.fullmatch(rb"[0-9a-fA-F]{32}", content):

@@ -17,6 +17,8 @@ _LOG_GAP = 0.1
 
 
 class Replays:
+    """How many answers each recent chain has released."""
+
     def __init__(self, limit: int, capacity: int) -> None:
         self._limit = limit
         self._uses: Expiring[int, int] = Expiring(capacity)
@@ -25,11 +27,13 @@ class Replays:
         self._logged_at = -math.inf
 
     def challenged(self, chain: Chain, mark: int, address: bytes, now: float) -> None:
+        """Notes whom a challenge went to, so that a replay can be traced."""
         self._addresses.put(mark, address, math.inf)
         if not chain.count:
             self._issues.put(chain.root, (self._issues.get(chain.root, now) or 0) + 1, now + _KEPT_SECONDS)
 
     def allows(self, chain: Chain, proven: bool, now: float) -> bool:
+        """Counts one more answer for the chain, and says whether it is within the limit."""
         # A resolver that asks twice within a tenth of a second gets the same challenge twice.
         limit = self._limit * ((self._issues.get(chain.root, now) or 1) if proven else 1)
         uses = (self._uses.get(chain.root, now) or 0) + 1

@@ -32,6 +32,8 @@ METRICS_PORT = 9153
 
 @dataclass(frozen=True)
 class Wiring:
+    """Where the guard listens, and what it talks to."""
+
     listen: Sequence[Endpoint]
     backend: Endpoint
     timeout: float = 1
@@ -45,7 +47,9 @@ def run_guard(wiring: Wiring, options: GuardOptions, dpar: DparOptions) -> None:
     backend = wiring.backend
     for own in wiring.listen:
         everywhere = ipaddress.ip_address(own.address).is_unspecified and own.family == backend.family
-        if own == backend or (everywhere and own.port == backend.port and ipaddress.ip_address(backend[0]).is_loopback):
+        if own == backend or (
+            everywhere and own.port == backend.port and ipaddress.ip_address(backend.address).is_loopback
+        ):
             raise DnsurveyError(f"the backend at {backend} would be the guard itself")
     secret = read_secret(wiring.secret_file) if wiring.secret_file else os.urandom(16)
     with Listeners(wiring.listen) as listeners:
@@ -97,7 +101,7 @@ class _Guard:
         address, port = self._wiring.dpar_resolver
         try:
             query = Query(dns.name.from_text(reverse_name(prefix)), TXT, dns.flags.RD)
-            found = read_advertisement((await Client(port=port).ask(address, query, 2)).message, is_base(prefix))
+            found = read_advertisement((await Client(port=port).ask(address, query, tries=2)).message, is_base(prefix))
         except NoAnswerError:
             found = Advertisement(ABSENT, "failed")
         self._enforcer.learn(prefix, found, time.time())

@@ -29,6 +29,8 @@ class _Datagram:
 
 
 class Fragments:
+    """The IP datagrams that still lack a piece."""
+
     def __init__(self, losses: Counter[str]) -> None:
         self._losses = losses
         self._waiting: OrderedDict[bytes, _Datagram] = OrderedDict()
@@ -54,6 +56,7 @@ class Fragments:
         return whole
 
     def finish(self) -> None:
+        """Counts those that never became whole as losses."""
         for key in list(self._waiting):
             self._abandon(key)
 

@@ -6,7 +6,7 @@ from .sinks cimport Flow, Sink
 from .streams cimport Streams
 
 
-cdef enum Fate:
+cdef enum Outcome:
     UDP_QUERY
     TCP_DATA
     FRAGMENT
@@ -20,7 +20,7 @@ cdef enum Fate:
     UNKNOWN_LINK_TYPE
     BAD_HEADERS
     NOT_DNS
-    FATES
+    OUTCOMES
 
 
 cdef class Packets:
@@ -32,7 +32,7 @@ cdef class Packets:
     cdef int depth
     cdef Flow flow
     cdef Layout blank  # copying it is several times quicker than the code that compilers make of memset
-    cdef uint64_t[FATES] fates
+    cdef uint64_t[OUTCOMES] outcomes
 
     cdef int read(self, Cursor* frame, int link_type, int64_t seconds) except -1
     cdef int link(self, Cursor* c, int link_type) except -1

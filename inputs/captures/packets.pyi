@@ -1,6 +1,6 @@
 from .sinks import Sink
 
-FATE_NAMES: tuple[str, ...]
+OUTCOME_NAMES: tuple[str, ...]
 
 class Packets:
     def __init__(self, sink: Sink, port: int) -> None: ...

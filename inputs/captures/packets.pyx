@@ -1,4 +1,4 @@
-"""From a captured frame down to its DNS message. Every packet gets exactly one fate."""
+"""From a captured frame down to its DNS message. Every packet has one outcome: counted, or skipped with a reason."""
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING
@@ -14,8 +14,8 @@ from collections import Counter
 
 from .fragments import Fragments
 
-# In the order of Fate.
-FATE_NAMES = (
+# In the order of Outcome.
+OUTCOME_NAMES = (
     "udp_query", "tcp_data", "fragment", "response", "tcp_without_data", "tcp_retransmission", "other_port",
     "icmp", "other_protocol", "not_ip", "unknown_link_type", "bad_headers", "not_dns",
 )
@@ -35,6 +35,8 @@ cdef inline void _cut(Cursor* c, size_t size) noexcept:
 
 @cython.final
 cdef class Packets:
+    """Hands the DNS messages in captured frames to a sink, and accounts for every frame."""
+
     def __cinit__(self, Sink sink not None, int port):
         self.sink, self.port = sink, port
         self.losses = Counter()
@@ -46,17 +48,17 @@ cdef class Packets:
         self.fragments.finish()
 
     def take(self):
-        """Packets by fate, and losses by kind. Counting then starts again."""
-        fates = {name: self.fates[i] for i, name in enumerate(FATE_NAMES) if self.fates[i]}
+        """Packets by outcome, and losses by kind. Counting then starts again."""
+        outcomes = {name: self.outcomes[i] for i, name in enumerate(OUTCOME_NAMES) if self.outcomes[i]}
         losses = dict(+self.losses)
-        memset(self.fates, 0, sizeof(self.fates))
+        memset(self.outcomes, 0, sizeof(self.outcomes))
         self.losses.clear()
-        return fates, losses
+        return outcomes, losses
 
     cdef int read(self, Cursor* frame, int link_type, int64_t seconds) except -1:
         self.flow.seconds = seconds
         self.depth = 0
-        self.fates[self.link(frame, link_type)] += 1
+        self.outcomes[self.link(frame, link_type)] += 1
         return 0
 
     cdef int link(self, Cursor* c, int link_type) except -1:
@@ -123,7 +125,7 @@ cdef class Packets:
         return self.transport(c, protocol)
 
     cdef int fragment(self, Cursor* c, int protocol, unsigned int ident, int offset, bint is_last) except -1:
-        """The piece that completes a datagram takes the datagram's fate."""
+        """The piece that completes a datagram takes the datagram's outcome."""
         key = b"%b%b%d %d" % (self.flow.source[:16], self.flow.destination[:16], protocol, ident)
         cdef bytes whole = self.fragments.add(key, offset, is_last, c.data[c.at:c.end], self.flow.seconds)
         if whole is None:

@@ -22,12 +22,12 @@ class NotACaptureError(InputError):
 
 @dataclass(frozen=True)
 class Capture:
-    """Digests are of the unpacked content, so a copy is known under any name and any compression."""
+    """What one capture held. Digests are of the unpacked content, so a copy is known under any name or compression."""
 
     digest: str
     head: str  # of the first bytes alone: a file that has grown keeps it
     length: int
-    fates: dict[str, int]
+    packets: dict[str, int]  # by outcome
     losses: dict[str, int]
     cut_short: bool
 
@@ -39,7 +39,10 @@ def read_capture(
     known_starts: Mapping[int, str] | None = None,
     forget: Callable[[], object] = lambda: None,
 ) -> Capture:
-    """If the first N bytes have the digest `known_starts[N]`, they are left out and `forget` is called."""
+    """Feeds a capture's DNS messages to the sink, and returns what it held.
+
+    If the first N bytes have the digest `known_starts[N]`, they are left out and `forget` is called.
+    """
     known_starts = known_starts or {}
     packets = Packets(sink, port)
     frames = Frames(packets)
@@ -60,14 +63,15 @@ def read_capture(
     if not frames.recognised:
         raise NotACaptureError(path, "this is too short to be a capture" if length else "the file is empty")
     packets.finish()
-    fates, losses = packets.take()
-    if set(fates) == {"unknown_link_type"}:
+    outcomes, losses = packets.take()
+    if set(outcomes) == {"unknown_link_type"}:
         raise InputError(path, "its link type is none of Ethernet, Linux cooked, raw IP and BSD loopback")
     head_digest = xxhash.xxh3_128_hexdigest(head)
-    return Capture(digest.hexdigest(), head_digest, length, fates, losses, cut_short or bool(frames.unread))
+    return Capture(digest.hexdigest(), head_digest, length, outcomes, losses, cut_short or bool(frames.unread))
 
 
 def digest_of_start(path: Path, length: int) -> str:
+    """The digest of the first `length` bytes of the unpacked content."""
     digest, seen = xxhash.xxh3_128(), 0
     for chunk in _split_at(Unpacked(path), [length]):
         digest.update(chunk)

@@ -11,7 +11,7 @@ from typing import Any
 
 import dns.name
 from dns.name import Name
-from dns.rdatatype import A
+from dns.rdatatype import NS, A
 
 from ...analysis.report.views import Section, Table
 from ...defense.cguard.attacks import Attacks, Detection
@@ -64,11 +64,14 @@ def _record(owner: str, kind: int, data: bytes) -> bytes:
 def forgery(query: Message, guess: int, zone: str = ZONE, server: str = "ns2") -> bytes:
     """A wrong answer that also gives the zone a server at the impostor's address."""
     server = f"{server}.{zone}"
-    records = _record(query.name_text().lower(), 1, pack(IMPOSTOR)) + _record(zone, 2, name_to_wire(server))
-    return guess.to_bytes(2) + query.reply(NOERROR, AA, records + _record(server, 1, pack(IMPOSTOR)), 1, 1, 1)[2:]
+    records = _record(query.name_text().lower(), A, pack(IMPOSTOR)) + _record(zone, NS, name_to_wire(server))
+    records += _record(server, A, pack(IMPOSTOR))
+    return guess.to_bytes(2) + query.reply(NOERROR, AA, records, answers=1, authorities=1, additionals=1)[2:]
 
 
 class Race:
+    """A zone whose server sends one forgery ahead of each true answer."""
+
     def __init__(self, network: SimulatedNetwork, port: int = 53) -> None:
         self._network, self._port = network, port
         self._guess: Callable[[], int] | None = None

@@ -50,6 +50,8 @@ ADDRESSES = "@ A 192.0.2.1\n@ A 192.0.2.2\n"
 
 @dataclass(frozen=True)
 class Domain:
+    """A zone of the lab, and how it is served and signed."""
+
     name: str
     servers: Sequence[str]
     signing: str | None = None
@@ -61,12 +63,14 @@ class Domain:
 
 @dataclass(frozen=True)
 class Listed:
+    """A name on the lab's top list."""
+
     name: str
     domain: Domain | None  # None where no zone can be found
     has_a: bool = True
 
     def truth(self) -> dict[Any, Any]:
-        """By the written definitions, under the names of `export domains`."""
+        """The verdicts that the written definitions give, under the names of `export domains`."""
         domain = self.domain
         live = {*domain.servers, *(domain.parent_lists or ())} - set(NOT_LIVE) if domain else set()
         if not (domain and live):

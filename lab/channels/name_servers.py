@@ -30,6 +30,8 @@ FALSE_ADDRESS = "192.0.2.66"
 
 @dataclass
 class NameServers:
+    """The lab's running servers: what a resolver needs to reach them, and the day that they act out."""
+
     domains: Sequence[Domain]
     root_hints: Path
     trust_anchor: Path
@@ -108,7 +110,7 @@ def hosted(
     delegations: Mapping[str, str] | None = None,
     records: str = "",
 ) -> Iterator[NameServers]:
-    """With the root and both TLDs, which also get `delegations` and `records` as in `serve_hierarchy`."""
+    """Serves the domains, the root and both TLDs. These get `delegations` and `records` (see `serve_hierarchy`)."""
     folder = folder.absolute()
     (folder / "zones").mkdir(parents=True, exist_ok=True)
     name_servers = NameServers(domains, folder / "root.hints", folder / "root.key")

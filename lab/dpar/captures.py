@@ -63,6 +63,7 @@ def _addresses(draw: random.Random) -> Iterator[tuple[str, float]]:
 
 
 def make_clients(seed: int) -> Clients:
+    """Invented clients, each with its queries by transport."""
     draw = random.Random(seed)
     clients: Clients = {}
     for address, cookies in _addresses(draw):
@@ -72,13 +73,14 @@ def make_clients(seed: int) -> Clients:
 
 
 def write_capture(path: Path, queries: Iterable[tuple[str, str]], seconds: int = START) -> None:
+    """Writes a gzipped pcap file with one query for each client and transport given."""
     path.parent.mkdir(parents=True, exist_ok=True)
     records = (pcap_record(query_frame(pack(client), kind, n), seconds) for n, (client, kind) in enumerate(queries))
     path.write_bytes(igzip.compress(PCAP_HEADER + b"".join(records), mtime=0))
 
 
 def write_tree(folder: Path, clients: Clients, seed: int) -> None:
-    """Two letters and two days, laid out as DITL is."""
+    """Writes the clients' queries as two letters and two days, laid out as DITL is."""
     queries = [(address, transport) for address, counts in clients.items() for transport in counts.elements()]
     random.Random(seed).shuffle(queries)
     for index in range(4):

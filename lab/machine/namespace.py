@@ -63,6 +63,7 @@ def ways_out() -> list[str]:
 
 
 def require_isolation() -> None:
+    """Raises RuntimeError if this network has a way out."""
     if exits := ways_out():
         raise RuntimeError(f"real servers run only in a namespace with no way out; this one has {exits}")
 
@@ -77,5 +78,6 @@ def add_address(address: str) -> None:
 
 
 def has_ipv6() -> bool:
+    """Whether loopback has the address ::1."""
     listing = Path("/proc/thread-self/net/if_inet6")
     return listing.exists() and pack("::1").hex() in listing.read_text()

@@ -20,10 +20,12 @@ DNSURVEY = (sys.executable, "-m", "dnsurvey.cli")
 
 
 def installed(name: str) -> str | None:
+    """The program's path, also if it is in an sbin folder; None if it is absent."""
     return shutil.which(name, path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin:/usr/local/sbin")
 
 
 def wait_until(condition: Callable[[], object], seconds: float) -> bool:
+    """Whether the condition came true within that time."""
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
@@ -33,6 +35,8 @@ def wait_until(condition: Callable[[], object], seconds: float) -> bool:
 
 
 def answers(endpoint: Endpoint, name: str) -> Callable[[], bool]:
+    """A check of whether the server gives the zone's SOA."""
+
     def ready() -> bool:
         try:
             return bool(look_up(endpoint, name, "SOA", timeout=0.5, tries=1).answer)
@@ -46,6 +50,7 @@ def answers(endpoint: Endpoint, name: str) -> Callable[[], bool]:
 def running(
     arguments: Sequence[object], log: Path, ready: Callable[[], object] = lambda: True, patience: float = 60
 ) -> Iterator[Process]:
+    """Starts a program, yields it once it is `ready`, and stops it afterwards."""
     words = [str(word) for word in arguments]
     log.parent.mkdir(parents=True, exist_ok=True)
     with open(log, "wb") as output:

@@ -12,6 +12,8 @@ from ..machine.programs import Running, answers, running
 
 @dataclass(frozen=True)
 class RealServer:
+    """NSD, Knot or BIND, with the zones that it is to serve."""
+
     program: str  # nsd, knotd or named
     addresses: Sequence[str]
     zones: Mapping[str, Path]
@@ -20,6 +22,7 @@ class RealServer:
     buffered_log: bool = False  # BIND's own default
 
     def start(self, folder: Path) -> Running:
+        """Writes its configuration under `folder`, and returns a context in which it runs."""
         require_isolation()
         home = folder.absolute() / f"{self.program}-{self.addresses[0].replace(':', '_')}"
         home.mkdir(parents=True, exist_ok=True)

@@ -17,7 +17,7 @@ def zone_from_text(origin: str, text: str) -> dns.zone.Zone:
 
 
 class Authority:
-    """Knows referrals, aliases, wildcards and NSEC; nothing of DNAME or NSEC3."""
+    """Answers for its zones, with referrals, aliases, wildcards and NSEC, but no DNAME or NSEC3."""
 
     def __init__(self, zones: Iterable[dns.zone.Zone]) -> None:
         self._zones = {zone.origin: _Zone(zone) for zone in zones}

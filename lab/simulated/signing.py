@@ -25,7 +25,7 @@ def _key(manner: str) -> tuple[Any, Any]:
 
 
 def sign(zone: dns.zone.Zone, manner: str) -> str:
-    """`manner` is one of VALID, "expired", "wrong", "wrong-ds" or "no-ds". Returns the parent's DS line."""
+    """Signs the zone and returns its DS line. `manner` is one of VALID, "expired", "wrong", "wrong-ds" or "no-ds"."""
     assert zone.origin is not None
     key = _key(manner)
     ends = time.time() + (-10 if manner == "expired" else 30) * _DAY

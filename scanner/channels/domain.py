@@ -39,6 +39,8 @@ class Measured:
 
 @dataclass(frozen=True)
 class Surveyor:
+    """Locates a name's servers, probes each, and follows its chain of trust."""
+
     finder: Finder
     validator: Validator | None
     prober: Prober
@@ -46,6 +48,7 @@ class Surveyor:
     clock: Callable[[], float]
 
     async def measure(self, name: str) -> Measured:
+        """The name's rows, measured again if an outage of our own network may have shaped them."""
         while True:  # an outage that lasts ends the run
             outages = await self.vantage.ready()
             measured = await self._once(name)

@@ -12,6 +12,8 @@ from ...recursion.steps import MAX_SERVERS, Outcome, ResolutionError
 
 @dataclass(frozen=True)
 class Location:
+    """A name's zone, and the servers that the zone or its parent lists."""
+
     zone: Name
     servers: dict[str, Name]  # by address
     ns_differ: bool | None  # None unless both sets were seen

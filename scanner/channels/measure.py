@@ -61,6 +61,8 @@ class MeasureOptions:
 
 @dataclass(frozen=True)
 class RoundSummary:
+    """How far a round got, and what its list and its queries lost."""
+
     round: int
     domains: int
     done: int
@@ -70,7 +72,7 @@ class RoundSummary:
 
 
 def measure(options: MeasureOptions, db: Path, clock: Callable[[], float] = time.time) -> RoundSummary:
-    """`clock` dates the round. Signatures are checked against the real time."""
+    """Measures the list into the database. `clock` dates the round; signatures are checked against the real time."""
     listed = read_top_list(options.path, options.top, options.skip_invalid)
     blocked = read_blocklist(options.blocklists, options.allow_reserved)
     roots, anchors = read_root_hints(options.root_hints), read_trust_anchors(options.trust_anchor)

@@ -23,6 +23,7 @@ from ...transport.client import Client, Failure, NoAnswerError, Query, Reply
 Verdict = tuple[bool | None, str | None]
 
 _OUR_FAULT = (Failure.LOCAL, Failure.BLOCKED)
+_LEAST_FULL_COOKIE = 16  # bytes: the client's, and the shortest that a server may add
 
 
 @dataclass
@@ -45,6 +46,8 @@ class Findings:
 
 
 class Traits(NamedTuple):
+    """What is true of a server address, whatever the domain."""
+
     cookies: bool | None
     keeps_case: bool | None
     tls: bool | None
@@ -62,7 +65,16 @@ def _addresses(reply: Reply, name: Name, zone: Name) -> str:
     return " ".join(sorted(addresses_in([records] if records else [])))
 
 
+def _mixed_case(label: bytes) -> bytes:
+    """The label with every other letter in upper case."""
+    mixed = bytearray(label)
+    mixed[::2] = label[::2].upper()
+    return bytes(mixed)
+
+
 class Prober:
+    """Finds out which channels a server address offers for a name."""
+
     def __init__(self, client: Client, tries: int, tls: bool) -> None:
         self._client, self._tries, self._tls = client, tries, tls
         # These belong to the server, whatever the domain, and a provider should be asked once.
@@ -70,7 +82,7 @@ class Prober:
         self._asking: Joined[Traits] = Joined()
 
     async def probe(self, address: str, name: Name, zone: Name) -> Findings:
-        """One after another, so that no query of ours comes between the two of a double query."""
+        """The address's verdicts. Probes go in turn, so that none comes between the two of a double query."""
         found = Findings()
         query, failure = Query(name, A), None
         try:
@@ -157,15 +169,13 @@ class Prober:
 
     async def _learn(self, address: str, query: Query) -> Traits:
         cookies = keeps_case = tls = None
-        mixed = Name(
-            bytes(c ^ 0x20 if i % 2 == 0 and 97 <= c <= 122 else c for i, c in enumerate(label)) for label in query.name
-        )
+        mixed = Name(map(_mixed_case, query.name.labels))
         cookie = os.urandom(8)
         options = struct.pack("!HH", dns.edns.OptionType.COOKIE, len(cookie)) + cookie
         with contextlib.suppress(NoAnswerError):
             reply = await self._client.ask(address, query._replace(name=mixed, options=options), self._tries)
             echoed = [o.to_wire() or b"" for o in reply.message.options if o.otype == dns.edns.OptionType.COOKIE]
-            cookies = any(len(value) >= 16 and value.startswith(cookie) for value in echoed)
+            cookies = any(len(value) >= _LEAST_FULL_COOKIE and value.startswith(cookie) for value in echoed)
             if reply.message.question and mixed.labels != query.name.labels:
                 keeps_case = reply.message.question[0].name.labels == mixed.labels
         if self._tls:
@@ -180,5 +190,5 @@ class Prober:
         return traits
 
     def forget(self) -> None:
-        """What was learned while our own network was down is worthless."""
+        """Drops the servers' traits: what was learned while our own network was down is worthless."""
         self._traits = Expiring(self._traits.capacity)

@@ -15,6 +15,8 @@ from .domain import Measured
 
 
 class Round:
+    """A new or resumed round, and the names that it has yet to measure."""
+
     def __init__(
         self, database: Database, listed: TopList, about: Mapping[str, Any], parameters: Mapping[str, Any], resume: bool
     ) -> None:
@@ -28,6 +30,7 @@ class Round:
         self.done = len(done)
 
     def store(self, batch: Sequence[Measured], counters: Mapping[str, int], closed: bool = False) -> None:
+        """Commits the batch and the run's counters together. `closed` ends the run."""
         server_rows = [{**row, "round_id": self.id} for measured in batch for row in measured.servers]
         domain_rows = [{**m.domain, "round_id": self.id, "rank": self._ranks[m.domain["name"]]} for m in batch]
         with self._database.write() as connection:

@@ -25,6 +25,8 @@ _LABELS = {socket.AF_INET: "IPv4", socket.AF_INET6: "IPv6"}
 
 
 class Vantage:
+    """Whether our own network is up, for each address family."""
+
     def __init__(self, client: Client) -> None:
         self.outages = 0
         self._client = client
@@ -54,6 +56,7 @@ class Vantage:
             raise IncompleteError(f"no root server answers (tried {', '.join(some)}); check the network")
 
     async def watch(self, family: socket.AddressFamily) -> None:
+        """Notes each outage of the family, until cancelled. One that lasts raises IncompleteError."""
         since = 0.0
         while True:
             await asyncio.sleep(self._client.timeout / 4)

@@ -52,7 +52,7 @@ def test_real_captures_client_by_client(line, tmp_path):
     totals = [sum(n for (_, kind), n in found.items() if kind == wanted) for wanted in ("udp", "cookie", "tcp")]
     assert [len({client for client, _ in found}), *totals] == list(map(int, expected))
     plain = saved(tmp_path, lzma.decompress(path.read_bytes())) if name.endswith(".xz") else path
-    assert (found, sum(capture.fates.values())) == tshark_counts(plain)
+    assert (found, sum(capture.packets.values())) == tshark_counts(plain)
 
 
 def v6(*headers, payload=None):
@@ -89,7 +89,7 @@ def test_link_types_with_extension_headers_and_fragments(link, tmp_path):
     path = written(tmp_path / "capture", map(wrap, packets), linktype)
     found, capture = counted(path)
     assert found == {(CLIENT, "udp"): 2, (CLIENT, "cookie"): 1, (CLIENT6, "cookie"): 2}
-    assert (found, sum(capture.fates.values())) == tshark_counts(path)
+    assert (found, sum(capture.packets.values())) == tshark_counts(path)
 
 
 def test_what_is_no_query_has_a_reason(tmp_path):
@@ -105,7 +105,7 @@ def test_what_is_no_query_has_a_reason(tmp_path):
         written(tmp_path / "capture", [*(ether() / p for p in packets), bytes(ether() / udp())[:30]])
     )
     reasons = ("icmp", "response", "other_port", "not_dns", "fragment", "not_ip", "bad_headers")
-    assert (found, capture.fates, capture.losses) == ({}, dict.fromkeys(reasons, 1), {"incomplete_datagrams": 1})
+    assert (found, capture.packets, capture.losses) == ({}, dict.fromkeys(reasons, 1), {"incomplete_datagrams": 1})
 
 
 def test_a_short_snap_length_is_reported(tmp_path):
