@@ -1,5 +1,6 @@
 """Inserts by the hundred thousand."""
 
+import sqlite3
 from collections.abc import Sequence
 
 from sqlalchemy import Connection, Integer, Table
@@ -29,9 +30,11 @@ def insert_flat(
         slots.append(f"nullif(?, {absent})" if column.nullable else "?")
     head = f"INSERT INTO {table.name} ({', '.join([*constants, *columns])}) VALUES "
     row = f"({', '.join(slots)})"
-    many, few = len(columns) * _ROWS_A_STATEMENT, len(columns)
-    split = len(values) - len(values) % many
     driver = driver_of(connection)
-    statement = f"{head}{', '.join([row] * _ROWS_A_STATEMENT)} {suffix}"
+    # Before 3.32, SQLite allows a statement only 999 variables.
+    rows = min(_ROWS_A_STATEMENT, driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // len(columns))
+    many, few = len(columns) * rows, len(columns)
+    split = len(values) - len(values) % many
+    statement = f"{head}{', '.join([row] * rows)} {suffix}"
     driver.executemany(statement, (values[at : at + many] for at in range(0, split, many)))
     driver.executemany(f"{head}{row} {suffix}", (values[at : at + few] for at in range(split, len(values), few)))

@@ -42,6 +42,8 @@ class Database:
     """
 
     def __init__(self, path: str | Path, create: bool = False, untouched: bool = False) -> None:
+        if sqlite3.sqlite_version_info < (3, 31):
+            raise DatabaseError(path, f"dnsurvey needs SQLite 3.31 or later; this Python has {sqlite3.sqlite_version}")
         self.path = Path(path)
         with self._explained():
             self._check_file(create)

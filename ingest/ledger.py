@@ -21,7 +21,10 @@ from ..inputs.captures.reader import Capture, digest_of_start
 from .counting import Counted, Counts, File, combined
 
 _COLUMNS = ("family", "high", "low", "udp", "cookie", "tcp")
-_ADD = "ON CONFLICT DO UPDATE SET udp = udp + excluded.udp, cookie = cookie + excluded.cookie, tcp = tcp + excluded.tcp"
+_ADD = (
+    "ON CONFLICT (tally_id, family, high, low) "
+    "DO UPDATE SET udp = udp + excluded.udp, cookie = cookie + excluded.cookie, tcp = tcp + excluded.tcp"
+)
 _SLICE = 20_000
 _MAX_PENDING_ROWS = 3_000_000
 
