@@ -1,0 +1,1 @@
+"""What each release promised, and the test that holds later ones to it."""
