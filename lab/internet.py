@@ -10,8 +10,8 @@ from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
 from .channels.domains import Listed, list_text, make_domains, make_list
 from .channels.name_servers import NameServers, hosted
-from .layout import PROBE_SERVER, PROBE_ZONE, Layout
-from .machine.namespace import has_ipv6
+from .layout import PROBE_SERVER, PROBE_SERVER_IPV6, PROBE_ZONE, Layout
+from .machine.namespace import add_address, has_ipv6
 from .machine.programs import installed, own_server
 from .real.resolvers import CAST, RealResolver
 from .simulated.network import SimulatedNetwork
@@ -53,18 +53,21 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
     folder, db = folder.absolute(), db.absolute()
     folder.mkdir(parents=True, exist_ok=True)
     server = Endpoint(PROBE_SERVER, layout.port)
+    if dual_stack := layout.isolated and has_ipv6():
+        add_address(PROBE_SERVER_IPV6)
     with contextlib.ExitStack() as stack:
         network = stack.enter_context(SimulatedNetwork(seed=layout.seed))
         domains = make_domains(layout.seed, _ORDINARY_DOMAINS, has_ipv6())
         name_servers = stack.enter_context(hosted(network, domains, folder, layout, {PROBE_ZONE: PROBE_SERVER}))
-        hosts = make_population(layout.resolvers, layout.seed)
+        hosts = make_population(layout.resolvers, layout.seed, dual_stack)
         lab = Internet(layout, folder, db, network, hosts, {}, name_servers, make_list(domains, layout.seed))
         lab.as_table.write_text(as_table_text())
         lab.top_list.write_text(list_text(lab.listed))
-        stack.enter_context(own_server(["serve", PROBE_ZONE, "--listen", server, "--db", db], folder / "serve.log"))
+        listen = [server, PROBE_SERVER_IPV6] if dual_stack else [server]
+        stack.enter_context(own_server(["serve", PROBE_ZONE, "--listen", *listen, "--db", db], folder / "serve.log"))
         SimulatedHosts(network, lab.hosts, layout.port, server)
         for name, resolver in CAST.items():
-            has_upstream = resolver.program != "dnsmasq" or "Unbound" in lab.real
+            has_upstream = set(resolver.upstreams) <= {real.address for real in lab.real.values()}
             if layout.isolated and has_upstream and installed(resolver.program):
                 try:
                     stack.enter_context(resolver.start(folder))

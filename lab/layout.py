@@ -1,4 +1,4 @@
-"""Where things are in the lab. Every address is in 127.0.0.0/8."""
+"""Where things are in the lab. Every address is on loopback."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ PROBE_ZONE = "probe.example"  # not .test: Unbound and Knot answer for that them
 ROOT = "127.0.1.1"
 TLD = "127.0.1.2"
 PROBE_SERVER = "127.0.1.53"
+PROBE_SERVER_IPV6 = "fd00::53"  # only in a namespace of the lab's own
 REAL_RESOLVERS = "127.0.2.0/28"
 SIMULATED_RESOLVERS = "127.16.0.0/17"
 

@@ -18,7 +18,7 @@ def run_playground(out: Path, layout: Layout) -> None:
     with internet(layout, out, out / "dnsurvey.db") as lab:
         print(f"Real programs: {', '.join(f'{name} at {r.address}' for name, r in lab.real.items()) or 'none'}.")
         if layout.isolated:
-            own_user = Path("/proc/self/uid_map").read_text().split()[2] == "1"
+            own_user = os.readlink("/proc/self/ns/user") != os.readlink(f"/proc/{os.getppid()}/ns/user")
             options = "--user --preserve-credentials " if own_user else ""
             print("\nThe lab has a private network. Enter it from another terminal:\n")
             print(f"  nsenter {options}--net -t {os.getpid()}")

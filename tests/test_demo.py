@@ -21,7 +21,7 @@ def test_the_demo_finds_the_ground_truth(demo):
     out, printed = demo
     assert "Everything equals the ground truth" in printed and not re.search(r" no$", printed, re.M)
     assert all(name in printed for name in ("Unbound pool", "BIND", "Knot Resolver", "PowerDNS", "dnsmasq"))
-    assert run_json("pools", "--db", out / "dnsurvey.db")["open_resolvers"] == 5006
+    assert run_json("pools", "--db", out / "dnsurvey.db")["open_resolvers"] == 5008
 
 
 def test_the_report_is_self_contained_and_names_no_host(demo):

@@ -59,8 +59,8 @@ def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
     forwarders do that, perhaps through another upstream, which shares no pool with the first. A chain that begins at
     its final answer is a retransmission.
     """
-    challenges = paths.filter(pl.col("step") > 0)
-    asked_again = challenges.filter(pl.col("row") > pl.col("chain").min().over("earlier"))
+    first_finished = pl.col("chain").min().over("earlier")
+    asked_again = paths.filter(pl.col("step") > 0).filter(first_finished < pl.min_horizontal("row", "chain"))
     beginnings = asked_again.group_by("chain").agg(begins=pl.col("step").max())
     steps = paths.join(beginnings, on="chain", how="left").with_columns(pl.col("begins").fill_null(0))
     retransmitted = steps.filter(pl.col("row") == pl.col("chain"), pl.col("step") == pl.col("begins"))

@@ -8,7 +8,7 @@ import socket
 import struct
 from pathlib import Path
 
-from ...protocol.addresses import pack
+from ...protocol.addresses import family_of, pack
 
 _CLONE_NEWUSER = 0x10000000
 _CLONE_NEWNET = 0x40000000
@@ -69,11 +69,14 @@ def require_isolation() -> None:
 
 
 def add_address(address: str) -> None:
-    """Lists an IPv4 address on loopback, which BIND needs before it will listen there."""
+    """Lists an address on loopback. IPv6 needs that for all but ::1, and BIND before it will listen anywhere."""
     require_isolation()
     packed = pack(address)
-    with socket.socket() as sock, contextlib.suppress(FileExistsError):
+    if len(packed) == 4:
         request = struct.pack("16sH2x4s16x", f"lo:{packed.hex()}".encode(), socket.AF_INET, packed)
+    else:
+        request = struct.pack("16sIi", packed, 128, socket.if_nametoindex("lo"))
+    with socket.socket(family_of(address)) as sock, contextlib.suppress(FileExistsError):
         fcntl.ioctl(sock, _SIOCSIFADDR, request)
 
 

@@ -14,9 +14,10 @@ from ..machine.programs import Running, answers, running
 class RealResolver:
     program: str
     address: str
-    egress: Sequence[str] = ()  # by default its own address; for dnsmasq, the resolver it forwards to
+    egress: Sequence[str] = ()  # the addresses that reach a server for it; by default its own
     settings: str = ""  # in the program's own syntax
     root: str = ROOT
+    upstreams: Sequence[str] = ()  # where it forwards to, if it is dnsmasq or Unbound
 
     def start(self, folder: Path) -> Running:
         require_isolation()
@@ -29,27 +30,30 @@ class RealResolver:
 
     @property
     def sources(self) -> Sequence[str]:
-        return self.egress or [self.address]
+        return self.egress or self.upstreams or [self.address]
 
 
 Setup = tuple[str, str, list[str]]
 
 
 def _unbound(resolver: RealResolver, home: Path) -> Setup:
-    outgoing = "\n".join(f"outgoing-interface: {address}" for address in resolver.sources)
+    sources = [resolver.address] if resolver.upstreams else resolver.sources
+    outgoing = "\n".join(f"outgoing-interface: {address}" for address in sources)
     text = f"""server:
         interface: {resolver.address}
         {outgoing}
         directory: "{home}"
         root-hints: "root.hints"
         do-not-query-localhost: no
-        do-ip6: no
+        do-ip6: {"yes" if "::1" in sources else "no"}
         access-control: 127.0.0.0/8 allow
         username: ""
         chroot: ""
         pidfile: ""
         use-syslog: no
         {resolver.settings}"""
+    if resolver.upstreams:
+        text += "\nforward-zone:\nname: .\n" + "\n".join(f"forward-addr: {to}" for to in resolver.upstreams)
     return "unbound.conf", text, ["-d", "-c", "unbound.conf"]
 
 
@@ -100,7 +104,7 @@ def _powerdns(resolver: RealResolver, home: Path) -> Setup:
 
 def _dnsmasq(resolver: RealResolver, _: Path) -> Setup:
     lines = [f"listen-address={resolver.address}", "bind-interfaces", "no-resolv", "no-hosts"]
-    lines += [f"server={resolver.egress[0]}", resolver.settings]
+    lines += [*(f"server={address}" for address in resolver.upstreams), resolver.settings]
     return "dnsmasq.conf", "\n".join(lines), ["--no-daemon", "--conf-file=dnsmasq.conf"]
 
 
@@ -120,5 +124,11 @@ CAST = {
     "BIND": RealResolver("named", "127.0.2.3"),
     "Knot Resolver": RealResolver("kresd", "127.0.2.4"),
     "PowerDNS Recursor": RealResolver("pdns_recursor", "127.0.2.5"),
-    "dnsmasq": RealResolver("dnsmasq", "127.0.2.6", ("127.0.2.1",)),
+    "dnsmasq": RealResolver("dnsmasq", "127.0.2.6", upstreams=["127.0.2.1"]),
+    "dnsmasq asking two at once": RealResolver(
+        "dnsmasq", "127.0.2.9", ("127.0.2.1", *UNBOUND_POOL), "all-servers", upstreams=["127.0.2.1", "127.0.2.2"]
+    ),
+    "Unbound forwarding to two": RealResolver(
+        "unbound", "127.0.2.10", settings="use-caps-for-id: yes", upstreams=["127.0.2.1", "127.0.2.5"]
+    ),
 }

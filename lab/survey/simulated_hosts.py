@@ -1,6 +1,7 @@
 """Plays the simulated hosts, each on a socket of its own."""
 
 import asyncio
+import copy
 import functools
 import socket
 from collections.abc import Sequence
@@ -9,15 +10,18 @@ from typing import Any
 import dns.asyncquery
 import dns.edns
 import dns.exception
+import dns.flags
 import dns.message
 import dns.name
 import dns.rcode
 import dns.rdatatype
 import dns.rrset
+from dns.rdatatype import RdataType
 
 from ...base.errors import DnsurveyError
 from ...protocol.addresses import Endpoint
 from ...transport.sockets import allow_many_sockets
+from ..layout import PROBE_SERVER_IPV6
 from ..simulated.network import SimulatedNetwork
 from .population import Host, features_of
 
@@ -58,18 +62,29 @@ class SimulatedHosts:
             response.authority.append(dns.rrset.from_text(".", 60, "IN", "NS", "a.root."))
         elif host.role != "babbler":
             async with self._turns:
-                response.set_rcode(await self._resolve(host, question.name, question.rdtype, response.answer))
-        reply = response.to_wire(max_size=65535)
+                response.set_rcode(await self._forward(host, question, response.answer))
         for _ in range(host.replies):
-            sock.sendto(reply[:-3] if host.role == "babbler" else reply, peer)
+            sock.sendto(_as_sent_by(host, response), peer)
+
+    async def _forward(self, host: Host, question: dns.rrset.RRset, records: list[dns.rrset.RRset]) -> dns.rcode.Rcode:
+        name, kind = question.name, question.rdtype
+        if host.habit == "randomises_case":
+            name = dns.name.Name([label.title() for label in name])
+        if host.false_start:
+            await self._ask(host, host.false_start, name, kind)
+        resolving = [self._resolve(host, host.askers, name, kind, records)]
+        if host.habit == "asks_two_at_once":
+            resolving.append(self._resolve(host, host.other_askers, name, kind, []))
+        rcode = (await asyncio.gather(*resolving))[0]
+        if host.habit == "asks_again_elsewhere" and len(records) > 1:
+            await self._resolve(host, host.other_askers, records[0][0].target, kind, [])
+        return rcode
 
     async def _resolve(
-        self, host: Host, name: dns.name.Name, kind: dns.rdatatype.RdataType, records: list[dns.rrset.RRset]
+        self, host: Host, askers: Sequence[str], name: dns.name.Name, kind: RdataType, records: list[dns.rrset.RRset]
     ) -> dns.rcode.Rcode:
-        if host.false_start:
-            await self._ask(host.false_start, name, kind)
-        for asker in host.askers:
-            response = await self._ask(asker, name, kind)
+        for asker in askers:
+            response = await self._ask(host, asker, name, kind)
             if response is None or host.role == "quitter":
                 break
             records += response.answer
@@ -79,21 +94,37 @@ class SimulatedHosts:
         records.clear()
         return dns.rcode.SERVFAIL
 
-    async def _ask(self, source: str, name: dns.name.Name, kind: dns.rdatatype.RdataType) -> dns.message.Message | None:
+    async def _ask(self, host: Host, source: str, name: dns.name.Name, kind: RdataType) -> dns.message.Message | None:
         features = features_of(source)
         options: list[dns.edns.Option] = []
         if features["cookie"]:
             options.append(dns.edns.GenericOption(dns.edns.OptionType.COOKIE, b"labcooky"))
-        if features["client_subnet"]:
-            options.append(dns.edns.ECSOption("127.16.0.0", 24))
+        if features["client_subnet"] or host.habit == "adds_subnet":
+            options.append(dns.edns.ECSOption(host.address if features["client_subnet"] else "127.0.0.1", 24))
         if features["mixed_case"]:
             name = dns.name.Name([name[0].upper(), *name[1:]])
         query = dns.message.make_query(name, kind, use_edns=0, want_dnssec=features["dnssec_ok"], options=options)
+        server = PROBE_SERVER_IPV6 if ":" in source else self._upstream.address
         for _ in range(_TRIES):
             try:
-                response = await dns.asyncquery.udp(query, self._upstream.address, 3, self._upstream.port, source)
+                response = await dns.asyncquery.udp(query, server, 3, self._upstream.port, source)
             except (dns.exception.DNSException, OSError):
                 continue
             if not self._network.loses():
                 return response
         return None
+
+
+def _as_sent_by(host: Host, response: dns.message.Message) -> bytes:
+    response = copy.copy(response)
+    response.sections = [list(section) for section in response.sections]
+    if host.role in ("filter", "cutter"):
+        response.answer = [rrset for rrset in response.answer if rrset.rdtype != dns.rdatatype.A]
+    if host.role == "cutter":
+        response.flags |= dns.flags.TC
+    if host.habit == "drops_question":
+        response.question = []
+    if host.habit == "doubles_address":
+        response.answer += response.answer[-1:]
+    wire = response.to_wire(max_size=512 if host.habit == "passes_512_bytes" else 65535, prefer_truncation=True)
+    return wire[:-3] if host.role == "babbler" else wire

@@ -145,10 +145,16 @@ def test_an_empty_survey_measures_nothing(survey, db):
 def test_many_parts_give_the_truth_and_a_naive_replay_agrees(survey, db, tmp_path, monkeypatch):
     monkeypatch.setattr(derive, "_ROWS_A_PART", 700)
     monkeypatch.setattr("dnsurvey.db.columns.CHUNK", 1000)
-    hosts = [host for host in make_population(2000, 5) if host.role in OPEN]
+    hosts = [
+        host
+        for host in make_population(2000, 5, ipv6=False)
+        if host.role in OPEN and host.habit != "asks_again_elsewhere"
+    ]
     for host in hosts:
-        askers = [*host.egress, host.egress[0]]
-        survey.resolve(host.address, askers, D if host.role == "transparent_forwarder" else None)
+        first, *others = ([*chain, chain[0]] for chain in host.chains)
+        survey.resolve(host.address, first, D if host.role == "transparent_forwarder" else None)
+        for askers in others:
+            survey.follow(survey.name(host.address), askers)
     survey.save()
     result = analysed(db, table=read_as_table(saved(tmp_path, as_table_text())))
     truth = true_summary(hosts)

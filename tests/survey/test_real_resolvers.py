@@ -14,8 +14,8 @@ WIDE_POOL = tuple(f"127.0.9.{host}" for host in range(1, 61))
 
 def test_kinds_egress_and_pools_with_one_arrival_a_step(network, tmp_path, db):
     serve_hierarchy(network, {"probe.example": PROBE_SERVER})
-    cast = [*CAST.values(), RealResolver("unbound", "127.0.2.7", WIDE_POOL, "use-caps-for-id: yes")]
-    cast.append(replace(CAST["dnsmasq"], address="127.0.2.8", egress=["127.0.2.7"]))
+    cast = [*list(CAST.values())[:6], RealResolver("unbound", "127.0.2.7", WIDE_POOL, "use-caps-for-id: yes")]
+    cast.append(replace(CAST["dnsmasq"], address="127.0.2.8", upstreams=["127.0.2.7"]))
     scanner_db = tmp_path / "scanner.db"
     with contextlib.ExitStack() as stack:
         stack.enter_context(

@@ -1,0 +1,42 @@
+"""Surveys of real programs, which end when the replies are in and not by the clock."""
+
+import contextlib
+
+from dnsurvey.lab.layout import PROBE_SERVER
+from dnsurvey.lab.machine.programs import own_server, wait_until
+
+from .commands import run_json, sql
+from .forked import forked
+
+
+def serving(db, *options, zone="probe.example"):
+    return own_server(["serve", zone, "--db", db, "--listen", PROBE_SERVER, *options], db.with_suffix(".log"))
+
+
+@contextlib.contextmanager
+def all_running(folder, resolvers):
+    with contextlib.ExitStack() as stack:
+        for resolver in resolvers:
+            stack.enter_context(resolver.start(folder))
+        yield
+
+
+def survey(db, targets, replying, *options, zone="probe.example", settled=lambda found: True):
+    """Scans until so many targets have replied, and gives what `pools` says of that scan."""
+    scan = sql(db, "SELECT count(*) + 1 FROM scans")[0][0]
+    replied = "SELECT count(DISTINCT target) FROM replies JOIN runs ON runs.id = run_id WHERE scan_id = ?"
+    sent = "SELECT 1 FROM scans WHERE id = ? AND position = size"
+    arguments = ["scan", targets, "--zone", zone, "--allow-reserved", "--cooldown", 100, "--db", db, *options]
+    with forked(arguments) as process:
+        wait_until(lambda: sql(db, replied, scan)[0][0] >= replying and sql(db, sent, scan), 60)
+        process.terminate()
+        process.join(30)
+        assert process.exitcode == 0
+    found = {}
+
+    def is_logged():
+        found.update(run_json("pools", "--db", db, "--scan", scan))
+        return not found["losses"]["resolvers_without_chain"] and settled(found)
+
+    wait_until(is_logged, 10)
+    return found
