@@ -1,31 +1,37 @@
-"""kill -9 at random moments, 50 times for each command that writes."""
+"""kill -9, 50 times for each command that writes. Each moment is a point in the command's progress, not a time."""
 
 import itertools
 import random
 import socket
 import sqlite3
 import time
-from contextlib import closing, suppress
-
-import pytest
+from contextlib import closing, contextmanager, suppress
 
 from dnsurvey.lab.channels.domains import Domain, list_text, make_domains, make_list
 from dnsurvey.lab.channels.name_servers import hosted
 from dnsurvey.lab.dpar.captures import START, write_capture
+from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.protocol.probe import ProbeKey
 from dnsurvey.scanner.survey.outlet import query_template
 from support.commands import exported, run, run_json, saved, sql
 from support.forked import forked
+from support.kills import counting_statements, killed_at
 from support.sink import Sink, scan_arguments
 from support.survey import Survey
 
 KILLS = 50
+PATIENCE = 60
 
 
-def moments(longest):
-    """Most are early, where the database is being opened; the rest reach the commits."""
-    draw = random.Random(1)
-    return [longest * draw.random() ** 2 for _ in range(KILLS)]
+def moments(amounts):
+    """Pairs of an SQL statement's number, or None, and an amount of work. The kill comes at whichever is first.
+
+    Ten fall where the database is made, twenty after `amounts` of work, and twenty where it is opened again.
+    """
+    enough = max(amounts)
+    yield from ((statement, enough) for statement in range(2, 42, 4))
+    yield from ((None, amount) for amount in amounts)
+    yield from ((statement, enough) for statement in range(1, 21))
 
 
 def assert_sound(db):
@@ -33,52 +39,67 @@ def assert_sound(db):
         assert sql(db, "PRAGMA integrity_check") == [("ok",)] and not sql(db, "PRAGMA foreign_key_check")
 
 
-def kill_after(seconds, arguments, db, settings=None):
-    with forked(arguments, settings=settings) as process:
-        process.join(seconds)
-    assert process.exitcode in (0, -9)
+@contextmanager
+def killed(arguments, db, statement=None, settings=None):
+    """The command runs until that SQL statement, or to the end of the block."""
+    with forked(arguments, settings=killed_at(statement) | (settings or {})) as process:
+        yield process
+    assert process.exitcode == -9
     assert_sound(db)
-    return process.exitcode == -9
 
 
-def count(db, table):
+def wait_for(process, progress, goal):
+    assert wait_until(lambda: not process.is_alive() or progress() >= goal, PATIENCE)
+
+
+def count(db, table, what="*"):
     with suppress(sqlite3.OperationalError):
-        return sql(db, f"SELECT count(*) FROM {table}")[0][0] if db.exists() else 0
+        return sql(db, f"SELECT count({what}) FROM {table}")[0][0] if db.exists() else 0
     return 0
 
 
 def test_scan(db):
-    arguments = scan_arguments(
-        db, "127.16.0.0/16", "--max-targets", 20_000, "--rate", 2000, "--cooldown", 0.2, "--resume"
-    )
+    targets, rate = 16_000, 2000
+    # It waits for replies until it is killed, however slowly they come.
+    arguments = scan_arguments(db, "127.16.0.0/16", "--max-targets", targets, "--rate", rate, "--cooldown", 600)
+    arguments.append("--resume")
     with Sink(lambda target, wire: [(target, wire[:2] + b"\x81\x85" + bytes(8))]) as sink:
-        for moment in moments(1.2):
+        for statement, probes in moments([1, 150, 600, 2400, 20, 300, 50, 1100, 2600, 400] * 2):
             asked, before = set(sink.targets), len(sink.targets)
-            assert kill_after(moment, arguments, db)
-            assert sum(target in asked for target in sink.targets[before:]) <= 2000
-        assert count(db, "replies") > 2000
-        summary = run_json(*arguments, "--rate", 15_000)
-    assert len(set(sink.targets)) == summary["replies"]["error"] == 20_000 and count(db, "scans") == 1
+            with killed(arguments, db, statement) as process:
+                wait_for(process, lambda: len(sink.targets), before + probes)
+            assert sum(target in asked for target in sink.targets[before:]) <= rate  # a second's targets
+        assert rate < len(set(sink.targets)) < targets
+        with killed([*arguments, "--rate", 6000], db) as process:
+            wait_for(process, lambda: count(db, "replies", "DISTINCT target"), targets)
+        summary = run_json(*arguments, "--rate", 6000, "--cooldown", 0)
+    assert len(set(sink.targets)) == summary["replies"]["error"] == targets and count(db, "scans") == 1
 
 
 def test_serve(db):
     key, numbers, must_have = ProbeKey(bytes(16)), itertools.count(), set()
     template = query_template("probe.example", False)
+
+    def exchanges(process):
+        """The label of each answered query, when it was asked, and when its answer came."""
+        asked, deadline = {}, time.monotonic() + PATIENCE
+        while process.is_alive():
+            assert time.monotonic() < deadline
+            asked[label := key.label(next(numbers))] = time.monotonic()
+            sock.sendto(template[:13] + label.encode() + template[29:], ("127.0.1.53", 53))
+            with suppress(TimeoutError):
+                if (label := sock.recv(512)[13:29].decode()) in asked:
+                    yield label, asked[label], time.monotonic()
+                time.sleep(0.002)
+
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.settimeout(0.01)
-        for moment in moments(1.6):
-            asked, answered = set(), {}
-            with forked(["serve", "probe.example", "--listen", "127.0.1.53", "--db", db]) as process:
-                end = time.monotonic() + moment
-                while time.monotonic() < end:
-                    asked.add(label := key.label(next(numbers)))
-                    sock.sendto(template[:13] + label.encode() + template[29:], ("127.0.1.53", 53))
-                    with suppress(TimeoutError):
-                        answered[sock.recv(512)[13:29].decode()] = time.monotonic()
-                        time.sleep(0.002)
-            assert process.exitcode == -9
-            assert_sound(db)
-            must_have |= {label for label, when in answered.items() if when < end - 1} & asked
+        # With 2 ms between them, 600 answers outlast the second that may be lost.
+        for statement, answers in moments([1, 10, 45, 600, 25, 60, 3, 100, 150, 80] * 2):
+            with killed(["serve", "probe.example", "--listen", "127.0.1.53", "--db", db], db, statement) as process:
+                done = list(itertools.islice(exchanges(process), answers))
+            alive_at = max((asked for _, asked, _ in done), default=0)
+            must_have |= {label for label, _, answered in done if answered < alive_at - 1}
     stored = [name[:16] for (name,) in sql(db, "SELECT qname FROM arrivals")]
     assert len(must_have) > 100 and must_have <= set(stored) and len(set(stored)) == len(stored)
     assert sql(db, "SELECT sum(stored) FROM runs") == [(len(stored),)]
@@ -93,8 +114,10 @@ def test_channels(network, tmp_path, db):
     ) as lab:
         arguments = ["channels", "measure", saved(tmp_path, list_text(listed)), "--root-hints", lab.root_hints]
         arguments += ["--trust-anchor", lab.trust_anchor, "--allow-reserved", "--concurrency", 3, "--db", db]
-        for moment in moments(1):
-            assert kill_after(moment, [*arguments, *["--resume"] * count(db, "rounds")], db)
+        for statement, more in moments([1, 1, 1, 8] * 5):
+            before = count(db, "domains")
+            with killed([*arguments, *["--resume"] * count(db, "rounds")], db, statement) as process:
+                wait_for(process, lambda: count(db, "domains"), before + more)
         assert 0 < count(db, "domains") < len(listed)
         run(*arguments, "--resume", "--rate", 0, "--concurrency", 20)
     true = {entry.name: {key: entry.truth()[key] for key in ("tcp", "dnssec", "udq", "chain")} for entry in listed}
@@ -102,21 +125,20 @@ def test_channels(network, tmp_path, db):
 
 
 def interrupted_each_time(tmp_path, arguments, contents, settings=None):
-    """Each kill meets a new database, at some moment of an unbroken run's time."""
-    run(*arguments, "--db", tmp_path / "warm.db")
-    began = time.monotonic()
-    kill_after(60, [*arguments, "--db", tmp_path / "whole.db"], tmp_path / "whole.db", settings)
-    draw, seconds, kills, partial = random.Random(1), time.monotonic() - began, 0, 0
-    expected = contents(tmp_path / "whole.db")
-    for attempt in range(10 * KILLS):
-        db = tmp_path / f"{attempt}.db"
-        if kill_after(draw.uniform(0, seconds), [*arguments, "--db", db], db, settings):
-            partial += bool(count(db, "runs"))
-            run(*arguments, "--db", db)
-            assert contents(db) == expected
-            if (kills := kills + 1) == KILLS:
-                break
-    assert kills == KILLS and partial
+    """Each kill meets a new database, at one of an unbroken run's SQL statements."""
+    whole, tally, partial = tmp_path / "whole.db", tmp_path / "statements", 0
+    with forked([*arguments, "--db", whole], settings=counting_statements(tally) | (settings or {})) as process:
+        process.join(PATIENCE)
+    assert process.exitcode == 0
+    expected = contents(whole)
+    for statement in random.Random(1).sample(range(1, int(tally.read_text()) + 1), KILLS):
+        db = tmp_path / f"{statement}.db"
+        with killed([*arguments, "--db", db], db, statement, settings) as process:
+            process.join(PATIENCE)
+        partial += count(db, "runs") > 0 and contents(db) != expected
+        run(*arguments, "--db", db)
+        assert contents(db) == expected
+    assert partial, "no kill fell between two commits"
 
 
 def test_ingest(tmp_path):
@@ -132,7 +154,6 @@ def test_ingest(tmp_path):
     )
 
 
-@pytest.mark.timeout(300)
 def test_merge(tmp_path):
     def contents(db):
         with closing(sqlite3.connect(db)) as connection:

@@ -3,7 +3,7 @@
 import contextlib
 import socket
 import sqlite3
-import time
+import sys
 from pathlib import Path
 
 import dns.message
@@ -33,11 +33,21 @@ def peak_megabytes(process):
     return int(Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
+def unread_bytes():
+    """What waits in the server's UDP sockets."""
+    local = f"{int.from_bytes(socket.inet_aton(SERVER), sys.byteorder):08X}:0035"
+    rows = [line.split() for line in Path("/proc/net/udp").read_text().splitlines()]
+    return sum(int(row[4].partition(":")[2], 16) for row in rows if row[1] == local)
+
+
 def flood(count):
+    """In bursts, each once the last is read, so that a slow server gets as much of it as a quick one."""
     head, tail = bytes.fromhex("000001000001000000000000"), b"\5probe\7example\0\0\1\0\1"
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         for number in range(count):
             sock.sendto(b"%b\x08%08d%b" % (head, number, tail), (SERVER, 53))
+            if (number + 1) % 5000 == 0:
+                assert wait_until(lambda: not unread_bytes(), 30)
 
 
 @pytest.mark.parametrize("name", ["serve", "guard", "cguard"])
@@ -66,7 +76,6 @@ def test_a_flood_that_cannot_be_stored_is_counted_in_bounded_memory(tmp_path):
         with contextlib.closing(sqlite3.connect(db)) as holder:
             holder.execute("BEGIN IMMEDIATE")
             flood(600_000)
-            time.sleep(0.5)
         assert wait_until(lambda: counters(db, "serve")[0].get("rows_dropped"), 20)
         assert peak_megabytes(server) - before < 250
     lost = counters(db, "serve")[0]

@@ -88,7 +88,7 @@ def test_what_a_full_disk_loses_at_the_end_is_counted(disk, tmp_path):
 
 
 def test_a_scan_waits_for_its_database_and_loses_nothing(db, tmp_path):
-    arguments = scan_arguments(db, "127.16.0.0/18", "--max-targets", 4000, "--rate", 2000, "--cooldown", 0.2)
+    arguments = scan_arguments(db, "127.16.0.0/18", "--max-targets", 4000, "--rate", 2000, "--cooldown", 600)
     with (
         Sink(lambda target, wire: [(target, wire)]) as sink,
         running([*DNSURVEY, *arguments], tmp_path / "log") as scan,
@@ -96,10 +96,11 @@ def test_a_scan_waits_for_its_database_and_loses_nothing(db, tmp_path):
         assert wait_until(lambda: len(sink.targets) > 200, 30)
         with locked(db):
             assert wait_until(lambda: "locked" in (tmp_path / "log").read_text(), 10)
-            paused_at = len(sink.targets)
+            paused_at = time.time()
             time.sleep(0.5)
-            assert len(sink.targets) == paused_at < 4000
-        assert scan.wait(30) == 0
+            resumed_at = time.time()
+        assert wait_until(lambda: sql(db, "SELECT count(*) FROM replies") == [(4000,)], 30) and scan.poll() is None
+    assert not any(paused_at < moment < resumed_at for moment in sink.times) and sink.times[-1] > resumed_at
     assert sql(db, "SELECT count(*) FROM replies") == [(4000,)]
 
 

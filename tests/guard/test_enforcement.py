@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
+import select
 import socket
 import tracemalloc
 
 import dns.edns
-import dns.exception
 import dns.message
-import dns.query
 import dns.rcode
 import pytest
 
@@ -36,13 +35,27 @@ def cookie_query(cookie):
     return dns.message.make_query("small.large.lab", "A", options=[dns.edns.GenericOption(10, cookie)])
 
 
-def reply(query, source, way=dns.query.udp):
-    with contextlib.suppress(dns.exception.Timeout):
-        return way(query, GUARD, 0.25, source=source)
+@pytest.fixture
+def reply(tmp_path):
+    def dropped():
+        return metrics(tmp_path / "guard.log")["queries"].get("dropped_by_dpar", 0)
+
+    def exchange(query, source, tcp=False):
+        """The guard's reply, or None if it counts the query as dropped and sends nothing."""
+        before = dropped()
+        with socket.socket(type=socket.SOCK_STREAM if tcp else socket.SOCK_DGRAM) as sock:
+            sock.bind((source, 0))
+            sock.connect((GUARD, 53))
+            sock.sendall(query.to_wire(prepend_length=tcp))
+            assert wait_until(lambda: select.select([sock], [], [], 0.02)[0] or dropped() > before, 20)
+            wire = sock.recv(4096) if select.select([sock], [], [], 0.05)[0] else b""
+        return dns.message.from_wire(wire[2 * tcp :]) if wire else None
+
+    return exchange
 
 
 @pytest.fixture
-def enforcing(tmp_path):
+def enforcing(tmp_path, reply):
     seen = [(SOURCES[kind], kind) for kind in ("udp", "cookie", "tcp")] + [(MALFORMED, "cookie")]
     reverse = zone_file(tmp_path, seen, "127.20.0.0/16")
     lines = reverse.read_text().splitlines()
@@ -60,10 +73,10 @@ def enforcing(tmp_path):
                 for _ in range(2):
                     assert reply(plain, source)
                 lookups.append(source)
-                assert wait_until(lambda: sum(counts()["dpar_lookups"].values()) == len(lookups), 5)
+                assert wait_until(lambda: sum(counts()["dpar_lookups"].values()) == len(lookups), 30)
             for _ in range(2):
                 assert reply(plain, SOURCES["udp"])
-            assert wait_until(lambda: counts()["dpar_lookups"] == {"failed": 1, "found": 4, "malformed": 1}, 5)
+            assert wait_until(lambda: counts()["dpar_lookups"] == {"failed": 1, "found": 4, "malformed": 1}, 30)
             yield counts
 
     def counts():
@@ -73,11 +86,11 @@ def enforcing(tmp_path):
         yield start
 
 
-def passes(source):
+def passes(reply, source):
     """Without a cookie, with a server cookie, and over TCP."""
     plain, offer = (
         dns.message.make_query("small.large.lab", "A"),
-        reply(cookie_query(b"12345678"), source, dns.query.tcp),
+        reply(cookie_query(b"12345678"), source, tcp=True),
     )
     cookie = offer.options[0].to_wire() if offer else bytes(24)
     return [
@@ -86,15 +99,15 @@ def passes(source):
     ]
 
 
-def test_each_policy_drops_exactly_what_it_should(enforcing, network, tmp_path):
+def test_each_policy_drops_exactly_what_it_should(enforcing, reply, network, tmp_path):
     with enforcing("--dpar-bootstrap", 0.25) as counts:
-        assert {policy: passes(source) for policy, source in SOURCES.items()} == {
+        assert {policy: passes(reply, source) for policy, source in SOURCES.items()} == {
             "udp": [True, True, True],
             "cookie": [False, True, True],
             "tcp": [False, False, True],
             "none": [False, False, False],
         }
-        assert passes(MALFORMED) == passes(FAILING) == [True] * 3
+        assert passes(reply, MALFORMED) == passes(reply, FAILING) == [True] * 3
         assert counts()["dpar_dropped"] == {"cookie": 1, "tcp": 2, "none": 3}
         replies = [reply(cookie_query(b"12345678"), SOURCES["cookie"]) for _ in range(8)]
         assert [r and r.rcode() for r in replies] == [dns.rcode.BADCOOKIE, None, None, None] * 2
@@ -109,9 +122,9 @@ def test_each_policy_drops_exactly_what_it_should(enforcing, network, tmp_path):
         assert counts()["queries"]["cookie"] >= before["queries"]["cookie"] + 3
 
 
-def test_log_only_drops_nothing(enforcing, tmp_path):
+def test_log_only_drops_nothing(enforcing, reply, tmp_path):
     with enforcing("--dpar-log-only") as counts:
-        assert all(passes(source) == [True] * 3 for source in SOURCES.values())
+        assert all(passes(reply, source) == [True] * 3 for source in SOURCES.values())
         assert counts()["dpar_would_drop"] == {"cookie": 1, "tcp": 2, "none": 3}
     assert "would drop a query from 127.20.2.1: its policy is cookie" in (tmp_path / "guard.log").read_text()
 
