@@ -34,7 +34,9 @@ TRUE = {"192.0.2.1"}
 class World:
     """`guesses` says of each coming UDP query to the zones' server whether the forgery ahead of it matches."""
 
-    def __init__(self, network, folder, tcp="answer", rotating=False, order=PREFERENCE, public=None, **detection):
+    def __init__(
+        self, network, folder, tcp="answer", rotating=False, order=PREFERENCE, public=None, timeout=10, **detection
+    ):
         self.network, self.now, self.guesses, self.claimed = network, 1000.0, iter(()), None
         zones = [zone_from_text(name, f"{soa('ns1')}@ NS ns1\nns1 A {RACER}\n* A 192.0.2.1\n") for name in ZONES]
         anchor = serve_hierarchy(network, dict.fromkeys(ZONES, RACER), records=sign(zones[1], "ed25519"))
@@ -48,7 +50,7 @@ class World:
 
         network.serve(Endpoint(RACER), answer, tcp, self.forge)
         self.cache = Cache([ROOT], 1000, lambda: self.now)
-        self.attacks, self.client = Attacks(Detection(**detection), self.cache), Client(timeout=0.3)
+        self.attacks, self.client = Attacks(Detection(**detection), self.cache), Client(timeout=timeout)
         anchors, lacks = read_trust_anchors(saved(folder, anchor)), Lacks(900, self.cache.clock)
         self.resolver = Protected(self.client, self.cache, self.attacks, lacks, order, anchors, public)
 
@@ -87,6 +89,14 @@ def test_a_new_name_server_cannot_follow_a_mismatch(world):
     assert w.resolver.choices["plain_answer_dropped"] == 1
     assert w.resolve("b.victim.example", True, True) == TRUE and w.servers("victim.example") == {RACER}
     assert w.chosen("a.z1.example") == (TRUE, set())
+
+
+def test_a_mismatch_marks_the_zone_that_was_asked_whatever_it_claims(world):
+    w = world()
+    w.claimed = "z1.example"
+    w.resolve("a.victim.example", False)
+    w.claimed = None
+    assert w.resolve("b.victim.example", True) == TRUE and w.chosen("a.z2.example") == (TRUE, set())
 
 
 def test_additional_records_mark_their_zone(world):
@@ -167,7 +177,7 @@ def test_with_no_channel_only_a_public_resolver_helps(world, tmp_path, public):
 
 
 def test_a_late_answer_is_no_attack(world, network):
-    w, earlier = world(), []
+    w, earlier = world(timeout=0.3), []
 
     def slow(sock, wire, peer):
         earlier.append(dns.message.make_response(dns.message.from_wire(wire)).to_wire())

@@ -72,7 +72,9 @@ def test_every_verdict_and_reason(lab, listed, db):
         "keeps_case": {"on-nsd": True, "on-lower-case": False},
     }
     assert {key: {name: rows[name][key] for name in cases} for key, cases in expected.items()} == expected
-    assert [len(row["answer"]) for row in exported("servers", db) if row["domain"] == "large.example"] == [100]
+    # In one order, or rounds could not be compared.
+    large = sorted(f"192.0.2.{host}" for host in range(1, 101))
+    assert [row["answer"] for row in exported("servers", db) if row["domain"] == "large.example"] == [large]
     assert not sql(db, "SELECT * FROM servers WHERE address = '192.0.2.66' OR answer LIKE '%.66'")
 
     report, true = run_json("channels", "report", "--db", db), truth(listed).values()
@@ -161,7 +163,8 @@ def test_an_outage_of_our_own_and_an_interruption_change_nothing(lab, listed, db
     with started(*command) as process:
         assert wait_until(lambda: stored() > 5, 30)
         with dropping("meta l4proto { tcp, udp }"):
-            time.sleep(3)
+            time.sleep(2)  # longer than all of a probe's tries
+            assert wait_until(lambda: counters(db, "channels")[1]["outages"], 30)
         assert wait_until(lambda: stored() > 20, 30)
         process.send_signal(signal.SIGINT)
         assert process.wait(10) == 130

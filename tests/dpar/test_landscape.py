@@ -92,3 +92,10 @@ def test_the_full_iptoasn_ipv6_table():
                 inside.setdefault(network.network_address.packed[:5], set()).add(route.origins[0])
     assert result.ipv6.ases_per_block["/40"].mean == pytest.approx(statistics.mean(map(len, inside.values())))
     assert (result.ipv6.table_kind, result.ipv4.ases_per_block["/16"].mean) == ("ranges", None)
+
+
+def test_a_block_counts_the_distinct_ases_of_strictly_more_specific_prefixes(tmp_path):
+    rows = ["10.0.0.0 16 1", "10.0.1.0 24 2", "10.0.2.0 24 2", "10.0.3.0 24 3_4", "10.1.0.0 17 5", "10.2.0.0 16 6"]
+    found = run_json("dpar", "prefixes", saved(tmp_path, "\n".join(rows).replace(" ", "\t")))["ipv4"]["ases_per_block"]
+    assert (found["/16"]["histogram"], found["/16"]["mean"]) == ({"3": 1, "1": 1}, 2)
+    assert found["/8"]["histogram"] == {"6": 1}

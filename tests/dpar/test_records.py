@@ -75,3 +75,8 @@ def test_the_zone_names_who_holds_a_subnet_back(tmp_path):
 
 def test_a_failed_look_up_is_shown():
     assert "failed" in run("dpar", "check", "--address", "10.0.0.1", "--resolver", "127.0.0.1:9", status=1).stdout
+
+
+def test_a_published_base_settles_a_tie_for_the_less_strict(tmp_path):
+    queries = [(f"10.4.{subnet}.1", "cookie" if subnet < 128 else "udp") for subnet in range(256)]
+    assert f'"v=dpar1 udp {"0" * 32}{"f" * 32}"' in zone_file(tmp_path, queries, "10.4.0.0/16").read_text()

@@ -26,10 +26,10 @@ PATIENCE = 60
 def moments(amounts):
     """Pairs of an SQL statement's number, or None, and an amount of work. The kill comes at whichever is first.
 
-    Ten fall where the database is made, twenty after `amounts` of work, and twenty where it is opened again.
+    Twenty fall where the database is made, ten after `amounts` of work, and twenty where it is opened again.
     """
     enough = max(amounts)
-    yield from ((statement, enough) for statement in range(2, 42, 4))
+    yield from ((statement, enough) for statement in range(2, 42, 2))
     yield from ((None, amount) for amount in amounts)
     yield from ((statement, enough) for statement in range(1, 21))
 
@@ -64,7 +64,7 @@ def test_scan(db):
     arguments = scan_arguments(db, "127.16.0.0/16", "--max-targets", targets, "--rate", rate, "--cooldown", 600)
     arguments.append("--resume")
     with Sink(lambda target, wire: [(target, wire[:2] + b"\x81\x85" + bytes(8))]) as sink:
-        for statement, probes in moments([1, 150, 600, 2400, 20, 300, 50, 1100, 2600, 400] * 2):
+        for statement, probes in moments([1, 150, 2400, 600, 2600, 20, 2400, 1100, 2600, 300]):
             asked, before = set(sink.targets), len(sink.targets)
             with killed(arguments, db, statement) as process:
                 wait_for(process, lambda: len(sink.targets), before + probes)
@@ -95,7 +95,7 @@ def test_serve(db):
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.settimeout(0.01)
         # With 2 ms between them, 600 answers outlast the second that may be lost.
-        for statement, answers in moments([1, 10, 45, 600, 25, 60, 3, 100, 150, 80] * 2):
+        for statement, answers in moments([1, 10, 45, 600, 25, 60, 3, 100, 600, 80]):
             with killed(["serve", "probe.example", "--listen", "127.0.1.53", "--db", db], db, statement) as process:
                 done = list(itertools.islice(exchanges(process), answers))
             alive_at = max((asked for _, asked, _ in done), default=0)
@@ -114,7 +114,7 @@ def test_channels(network, tmp_path, db):
     ) as lab:
         arguments = ["channels", "measure", saved(tmp_path, list_text(listed)), "--root-hints", lab.root_hints]
         arguments += ["--trust-anchor", lab.trust_anchor, "--allow-reserved", "--concurrency", 3, "--db", db]
-        for statement, more in moments([1, 1, 1, 8] * 5):
+        for statement, more in moments([1, 1, 1, 1, 8] * 2):
             before = count(db, "domains")
             with killed([*arguments, *["--resume"] * count(db, "rounds")], db, statement) as process:
                 wait_for(process, lambda: count(db, "domains"), before + more)

@@ -6,6 +6,7 @@ import dns.edns
 import dns.flags
 import dns.message
 import dns.rcode
+import dns.rrset
 import dns.update
 import pytest
 from hypothesis import given
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 
 from dnsurvey.defense.guard.cookies import Cookies
 from dnsurvey.protocol.addresses import pack
+from dnsurvey.protocol.wire import Message
 from support.guard import InMemory
 
 BIG, VICTIM = "t1000.large.lab.", "127.9.9.9"
@@ -111,6 +113,30 @@ def test_chance_gains_an_attacker_nothing(scheme):
     assert still_going < 0.7
 
 
+@pytest.mark.parametrize("scheme", ["basic", "aggressive"])
+def test_the_chance_is_the_manuals_when_query_sizes_differ(scheme):
+    def ask(draw):
+        guard.gate.draw = lambda: draw
+        return guard.ask(name, bot, options=padding(extra))
+
+    guard, name, paid = InMemory(probabilistic=scheme), BIG, 0
+    for bot, extra in zip(BOTS, (150, 0, 90, 20), strict=False):
+        whole = guard.ask(name, bot, tcp=True, options=padding(extra))
+        chance = paid / (whole.size - whole.sent)
+        # A challenge carries whole bytes, each about 0.001 of the chance.
+        assert not paid or answered(ask(chance - 0.003))
+        name = ask(chance + 0.0001).challenge
+        assert name
+        paid = (paid + whole.sent) / (1 - chance if scheme == "aggressive" else 1)
+
+
+def test_each_challenge_adds_one_label_and_34_bytes():
+    chain = InMemory(threshold=0).follow(BIG, BOTS[:5])
+    assert [response.size - response.sent for response in chain] == [40, 34, 34, 34, 34]
+    names = [BIG, *(response.challenge for response in chain)]
+    assert [name.partition(".")[2] for name in names[1:]] == names[:-1]
+
+
 def test_pools():
     implicit = InMemory(pools="implicit", prefix4=20, prefix6=64)
     for first, near, far in (
@@ -150,6 +176,12 @@ def test_replay(limit, answers, caplog):
     assert [record.message.split(" to ")[1] for record in caplog.records] == [", ".join(BOTS[:4])] * bool(limit)
 
 
+def test_a_replay_past_the_limit_is_sent_to_tcp():
+    guard = InMemory(max_replays=1)
+    challenge = guard.ask(BIG, VICTIM).challenge
+    assert answered(guard.ask(challenge, VICTIM)) and truncated(guard.ask(challenge, VICTIM))
+
+
 def test_the_replay_limit_spares_a_busy_resolver_but_not_a_reused_payment(caplog):
     guard = InMemory(max_replays=2)
     assert all(answered(guard.follow(BIG, [VICTIM] * 2)[-1]) for _ in range(9)) and not caplog.records
@@ -163,6 +195,27 @@ def test_what_passes_at_once_and_what_is_sent_to_tcp():
     for name, kind in (("", "TXT"), ("many.", "A"), ("t1000.", "ANY"), ("t1000.", "NS"), (f"{'n' * 57}." * 4, "TXT")):
         assert truncated(guard.ask(f"{name}large.lab.", VICTIM, kind))
     assert truncated(guard.ask(BIG, VICTIM, payload=512))
+
+
+@pytest.mark.parametrize("case", ["plain", "signed", "alias", "referral"])
+def test_signed_answers_aliases_and_referrals_are_sent_to_tcp(case):
+    def records(name, kind, *texts):
+        return dns.rrset.from_text(name, 300, "IN", kind, *texts)
+
+    guard, text = InMemory(), "x" * 200
+    ticket = guard.gate.admit(dns.message.make_query(BIG, "TXT", want_dnssec=True).to_wire(), pack(VICTIM), False, 0)
+    response = dns.message.make_response(dns.message.from_wire(ticket.question(1)))
+    if case == "referral":
+        response.authority = [records(BIG, "NS", *(f"ns{n}.elsewhere.lab." for n in range(9)))]
+    else:
+        response.flags |= dns.flags.AA
+        response.answer = {
+            "plain": [records(BIG, "TXT", text)],
+            "signed": [records(BIG, "TXT", text), records(BIG, "RRSIG", "TXT 13 3 300 2 1 7 large.lab. AAAA")],
+            "alias": [records(BIG, "CNAME", "other.large.lab."), records("other.large.lab.", "TXT", text)],
+        }[case]
+    reply = dns.message.from_wire(guard.gate.release(ticket, Message(response.to_wire()), 0))
+    assert truncated(reply) == (case != "plain")
 
 
 def test_cookies_pass_for_their_address_and_hour():

@@ -34,7 +34,8 @@ def test_look_ups_agree_with_every_iptoasn_row(name):
         covering = [span for span in covering if span[1] >= point]
         owner = table.owners[table.owner_index(str(address))]
         # Rows of the IPv6 table overlap here and there.
-        assert (owner.asn, owner.country or "None") in ([span[2:] for span in covering] or [(0, "None")])
+        narrowest = min(covering, key=lambda span: span[1] - span[0], default=(0, 0, 0, "None"))
+        assert (owner.asn, owner.country or "None") == narrowest[2:], address
 
 
 def number(text):
