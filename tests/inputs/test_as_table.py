@@ -33,9 +33,14 @@ def test_look_ups_agree_with_every_iptoasn_row(name):
             covering.append(waiting.pop())
         covering = [span for span in covering if span[1] >= point]
         owner = table.owners[table.owner_index(str(address))]
-        # Rows of the IPv6 table overlap here and there.
-        narrowest = min(covering, key=lambda span: span[1] - span[0], default=(0, 0, 0, "None"))
-        assert (owner.asn, owner.country or "None") == narrowest[2:], address
+        # Rows of the IPv6 table nest. A few only overlap, and then either may win.
+        found = (owner.asn, owner.country or "None")
+        innermost = (span for span in covering if span[2:] == found and not any(encloses(span, s) for s in covering))
+        assert any(innermost) if covering else found == (0, "None"), address
+
+
+def encloses(outer, inner):
+    return outer[:2] != inner[:2] and outer[0] <= inner[0] and inner[1] <= outer[1]
 
 
 def number(text):

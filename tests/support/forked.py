@@ -15,6 +15,7 @@ _CONTEXT.set_forkserver_preload(
             "dnsurvey.scanner.survey.scan",
         ),
         *("dnsurvey.scanner.channels.measure", "dnsurvey.ingest.run", "dnsurvey.db.merge", "support.forked"),
+        *("pytest", "typer._adapters"),  # or each child imports them, which is most of its start
     ]
 )
 
