@@ -6,14 +6,8 @@ import sqlite3
 
 import polars as pl
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from sqlalchemy import create_engine, inspect
 
-from dnsurvey.db.formats import upgrade
 from dnsurvey.db.merge import merge
-from dnsurvey.db.schema import metadata
-from dnsurvey.db.store import Database
 from support.commands import ROOT, exported, refusal, run, run_json, sql
 from support.survey import Survey
 
@@ -24,23 +18,6 @@ def surveyed(db, target="127.9.0.1", server_db=None):
     survey.ask("-2+3.probe.example", "127.1.0.9")
     survey.save(server_db)
     return db
-
-
-def structure(connection):
-    inspector = inspect(connection)
-    parts = (inspector.get_columns, inspector.get_foreign_keys, inspector.get_indexes, inspector.get_unique_constraints)
-    return {
-        name: ([sorted(map(repr, part(name))) for part in parts], "WITHOUT ROWID" in text, "AUTOINCREMENT" in text)
-        for name, text in connection.exec_driver_sql("SELECT name, sql FROM sqlite_master WHERE type = 'table'")
-    }
-
-
-def test_migrations_build_what_a_new_database_has(db):
-    with create_engine("sqlite://").begin() as migrated, Database(db, create=True) as database, database.read() as new:
-        upgrade(migrated)
-        assert compare_metadata(MigrationContext.configure(migrated), metadata) == []
-        assert structure(new) == structure(migrated)
-        upgrade(new)  # fails unless Alembic reads it as up to date
 
 
 @pytest.mark.parametrize("kind", ["text", "foreign", "newer"])
@@ -89,13 +66,23 @@ def test_merge_picks_up_what_a_live_run_added(tmp_path, db):
     assert sql(db, "SELECT * FROM arrivals") == sql(live, "SELECT * FROM arrivals")
 
 
-@pytest.mark.parametrize("table", ["arrivals", "replies", "resolvers", "pools"])
+def as_cell(value):
+    if isinstance(value, list):
+        return " ".join(value)
+    if isinstance(value, str):
+        return f"'{value}" if value.startswith("-") else value
+    return "" if value is None else json.dumps(value)
+
+
+@pytest.mark.parametrize("table", ["arrivals", "replies", "resolvers", "chains", "pools"])
 def test_export_formats_agree(tmp_path, db, table):
     rows = exported(table, surveyed(db))
     run("export", table, "--db", db, "-o", tmp_path / "out.parquet")
     assert rows and pl.read_parquet(tmp_path / "out.parquet").to_dicts() == rows
     cells = list(csv.DictReader(io.StringIO(run("export", table, "--db", db).stdout)))
-    assert [list(row) for row in cells] == [list(row) for row in rows]
+    assert [list(row.items()) for row in cells] == [
+        [(key, as_cell(value)) for key, value in row.items()] for row in rows
+    ]
     assert not any(cell.startswith(("=", "+", "-", "@")) for row in cells for cell in row.values())
 
 

@@ -1,6 +1,7 @@
 """A survey in memory: the real responder and receiver, with the test as the network."""
 
 import time
+from dataclasses import replace
 
 import dns.message
 import dns.rdatatype
@@ -21,12 +22,15 @@ ZONE = ProbeZone("probe.example", "ns1.probe.example", ["127.0.1.53", "::1"], "S
 
 
 class Survey:
-    def __init__(self, db, max_chain=7):
+    def __init__(self, db, max_chain=7, targets="127.0.0.0/8"):
         self.db, self.max_chain = db, max_chain
         self.began = self.now = time.time()
-        self.plan = make_plan(ScanOptions("probe.example", ["127.0.0.0/8"], allow_reserved=True), db)
-        self.key = ProbeKey(self.plan.key)
+        self.plan = make_plan(ScanOptions("probe.example", [targets], allow_reserved=True), db)
         self.server = responder.Responder(ZONE, b"sixteen byte key", max_chain)
+        self.use_key(self.plan.key)
+
+    def use_key(self, key):
+        self.plan, self.key = replace(self.plan, key=key), ProbeKey(key)
         self.scanner = receiver.Receiver(ReplyRule(self.key, ZONE.wire))
 
     def name(self, target, attempt=0):
@@ -46,13 +50,14 @@ class Survey:
             name = records[-1][0].target
         return records
 
-    def reply(self, target, records, source=None):
-        response = dns.message.make_response(dns.message.make_query(self.name(target), "A", use_edns=0))
+    def reply(self, target, records, source=None, attempt=0):
+        response = dns.message.make_response(dns.message.make_query(self.name(target, attempt), "A", use_edns=0))
         response.answer = records
-        self.scanner.receive(response.to_wire(), pack(source or target), 53, False, self.now)
+        self.scanner.receive(wire := response.to_wire(), pack(source or target), 53, False, self.now)
+        return wire
 
-    def resolve(self, target, sources, reply_from=None):
-        self.reply(target, self.follow(self.name(target), sources), reply_from)
+    def resolve(self, target, sources, reply_from=None, attempt=0):
+        self.reply(target, self.follow(self.name(target, attempt), sources), reply_from, attempt)
 
     def save(self, server_db=None):
         with Database(self.db, create=True) as database, database.write() as connection:
@@ -62,6 +67,9 @@ class Survey:
                 connection, "scan", {"rate": 0, "allow_reserved": True, "blocklists": {}}, scan_id=scan_id
             )
             _store(connection, run_id, replies, receiver.COLUMNS, self.scanner.take())
+        self.save_server_log(server_db)
+
+    def save_server_log(self, server_db=None):
         with Database(server_db or self.db, create=True) as database, database.write() as connection:
             run_id = begin_run(connection, "serve", {"max_chain": self.max_chain})
             _store(connection, run_id, arrivals, responder.COLUMNS, self.server.take())

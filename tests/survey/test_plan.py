@@ -20,6 +20,15 @@ def test_shards_visit_each_address_exactly_once(spans, seed, shards):
     assert sorted(visited) == sorted({first + step for first, more in spans for step in range(more + 1)})
 
 
+@given(ranges, st.integers(0, 2**63), st.integers(1, 3))
+def test_an_address_gives_back_its_position(spans, seed, shards):
+    allowed = AddressSet.of((first, first + more) for first, more in spans)
+    own, other = Permutation(allowed, seed, shards, shards), Permutation(allowed, seed, 1, shards)
+    assert own.positions(own.addresses(0, 2**32)).tolist() == list(range(own.size))
+    assert shards == 1 or set(own.positions(other.addresses(0, 2**32))) == {-1}
+    assert set(own.positions((~allowed).firsts)) == {-1}
+
+
 def test_all_of_ipv4_is_spread_evenly():
     order = Permutation(AddressSet.of([(0, 2**32 - 1)]), 1)
     sample = order.addresses(2**32 - 256_000, 2**32)

@@ -186,3 +186,64 @@ def test_an_as_in_two_countries_is_one_holder(survey, db, tmp_path):
     (table := tmp_path / "table").write_text("".join(rows))
     top = run_json("pools", "--db", db, "--asn", table)["owners"]["top_rdns"]
     assert [(holder["asn"], holder["count"]) for holder in top] == [(1, 4), (2, 3)]
+
+
+def test_one_fleet_is_many_pools_but_one_group(survey, db):
+    for host, askers in enumerate(([A, B, A], [C, B, C], [D, C, D], ["127.3.0.1", "127.3.0.2", "127.3.0.1"])):
+        survey.resolve(f"127.9.0.{host}", askers)
+    survey.save()
+    assert (analysed(db).pools, analysed(db).pool_groups) == (4, 2)
+
+
+def test_table_1_does_not_favour_the_chain_that_finishes_first(survey, db):
+    for host in range(200):
+        survey.resolve(f"127.9.0.{host}", [A, A])
+        survey.follow(survey.name(f"127.9.0.{host}"), [B, C, D, B])
+    survey.save()
+    result = analysed(db)
+    assert (result.several_chains, result.rdns_addresses) == (200, 4) and 0.45 < result.pooled_share < 0.55
+
+
+def test_a_target_that_is_probed_again_keeps_one_attempts_chains(survey, db):
+    survey.follow(survey.name("127.9.0.1"), [D])
+    survey.now += 1000
+    survey.resolve("127.9.0.1", [A, B, A], attempt=1)
+    survey.resolve("127.9.0.1", [C, C], attempt=2)
+    survey.save()
+    assert [(row["egress"], row["chains"]) for row in rows(db, "resolvers")] == [([A, B], 1)]
+
+
+def test_do_counts_only_where_it_does_not_depend_on_the_client(survey, db):
+    for host, (source, bit) in enumerate(((A, True), (A, False), (B, True), (B, True))):
+        first = survey.ask(survey.name(f"127.9.0.{host}"), source, use_edns=0).answer
+        last = survey.ask(first[0][0].target, source, use_edns=0, want_dnssec=bit).answer
+        survey.reply(f"127.9.0.{host}", first + last)
+    survey.save()
+    assert analysed(db).features["dnssec_ok"] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("targets", "askers", "open_hosts", "suspects"),
+    [
+        ("127.9.0.0/23", A, 256, 1),
+        ("127.9.0.0/23", A, 200, 0),
+        ("127.9.0.0/23", None, 256, 0),
+        ("127.9.0.0/26", A, 64, 0),
+    ],
+)
+def test_which_subnets_look_intercepted(db, targets, askers, open_hosts, suspects):
+    survey = Survey(db, targets=targets)
+    for target in (f"127.9.0.{host}" for host in range(open_hosts)):
+        survey.resolve(target, [askers or target] * 2)
+    survey.save()
+    assert analysed(db).suspect_subnets == suspects
+
+
+def test_the_time_without_a_server_is_shown_beside_the_headline(survey, db):
+    survey.save()
+    survey.save_server_log()
+    for run_id, (started, updated) in enumerate(((1000, 1060), (990, 1020), (1028, 1100)), 1):
+        sql(db, "UPDATE runs SET started = ?, updated = ? WHERE id = ?", started, updated, run_id)
+    result = analysed(db)
+    assert result.losses["server_gap_seconds"] == 8
+    assert "sent for 8 s while no probe server ran" in pools_section(result).findings[1]

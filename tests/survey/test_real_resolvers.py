@@ -1,13 +1,12 @@
 """A survey of Unbound, BIND, Knot Resolver, PowerDNS Recursor and dnsmasq."""
 
-import contextlib
 from dataclasses import replace
 
 from dnsurvey.lab.layout import PROBE_SERVER, REAL_RESOLVERS
-from dnsurvey.lab.machine.programs import own_server
 from dnsurvey.lab.real.resolvers import CAST, UNBOUND_POOL, RealResolver
 from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
-from support.commands import exported, run, run_json
+from support.commands import exported, run_json
+from support.real_survey import all_running, serving, survey
 
 WIDE_POOL = tuple(f"127.0.9.{host}" for host in range(1, 61))
 
@@ -16,25 +15,8 @@ def test_kinds_egress_and_pools_with_one_arrival_a_step(network, tmp_path, db):
     serve_hierarchy(network, {"probe.example": PROBE_SERVER})
     cast = [*list(CAST.values())[:6], RealResolver("unbound", "127.0.2.7", WIDE_POOL, "use-caps-for-id: yes")]
     cast.append(replace(CAST["dnsmasq"], address="127.0.2.8", upstreams=["127.0.2.7"]))
-    scanner_db = tmp_path / "scanner.db"
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(
-            own_server(["serve", "probe.example", "--listen", PROBE_SERVER, "--db", db], tmp_path / "log")
-        )
-        for resolver in cast:
-            stack.enter_context(resolver.start(tmp_path))
-        run(
-            "scan",
-            REAL_RESOLVERS,
-            "--zone",
-            "probe.example",
-            "--allow-reserved",
-            "--cooldown",
-            3,
-            "--db",
-            scanner_db,
-        )
-    run("merge", scanner_db, "--db", db)
+    with serving(db), all_running(tmp_path, cast):
+        survey(db, REAL_RESOLVERS, len(cast))
 
     found = {row["address"]: row for row in exported("resolvers", db)}
     assert set(found) == {resolver.address for resolver in cast}

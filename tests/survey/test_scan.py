@@ -71,11 +71,12 @@ def test_every_kind_of_reply_is_stored_and_credited_rightly(db):
         name = query.question[0].name
         key = ProbeKey(sql(db, "SELECT key FROM scans")[0][0])
 
-        def response(address=None, owner=name, rcode=0, flags=0):
+        def response(address=None, owner=name, rcode=0, flags=0, question=True, more=None):
             message = dns.message.make_response(dns.message.make_query(owner, "A", id=query.id))
             message.set_rcode(rcode)
             message.flags |= flags
-            message.answer = [dns.rrset.from_text(owner, 1, "IN", "A", address)] if address else []
+            message.answer = [dns.rrset.from_text(owner, 1, "IN", "A", text) for text in (address, more) if text]
+            message.question *= question
             return message.to_wire()
 
         right = ipv4_text(key.answer(to_number(target)))
@@ -92,16 +93,34 @@ def test_every_kind_of_reply_is_stored_and_credited_rightly(db):
             9: [(target, b"junk"), (target, b""), (target, response(right, tampered))],
             10: [(target, response(rcode=2)), (target, response(right))],
             11: [(target, wire)],
+            12: [(target, response(right, question=False))],
+            13: [("127.9.9.9", response(right, question=False))],
+            14: [(target, response(right, more=right))],
+            15: [(target, response(right, more="192.0.2.1"))],
+            16: [(target, response(right, flags=0x200))],
+            17: [(target, response(right, rcode=2))],
         }[int(target.split(".")[3])]
 
     with Sink(reply):
-        summary = run_json(*scan_arguments(db, "127.16.0.1-127.16.0.11", "--cooldown", 1))
-    expected = {"answer": 3, "changed": 1, "truncated": 1, "empty": 1, "error": 1, "malformed": 2}
+        summary = run_json(*scan_arguments(db, "127.16.0.1-127.16.0.17", "--cooldown", 1))
+    expected = {"answer": 7, "changed": 2, "truncated": 1, "empty": 1, "error": 2, "malformed": 2}
     expected |= {"other_scan": 1, "stray": 3, "duplicate": 3}
     assert summary["replies"] == expected == run_json("pools", "--db", db)["replies"]
-    assert len(exported("replies", db)) == 16
+    outcomes = {}
+    for row in exported("replies", db):
+        outcomes.setdefault(row["outcome"], []).append(row["target"] and int(row["target"].split(".")[3]))
+    assert {outcome: sorted(hosts, key=lambda host: host or 0) for outcome, hosts in outcomes.items()} == {
+        "answer": [1, 1, 1, 2, 10, 12, 13, 14, 16],
+        "changed": [3, 15],
+        "error": [4, 10, 17],
+        "truncated": [5],
+        "empty": [6],
+        "malformed": [7, 11],
+        "other_scan": [None],
+        "stray": [None] * 3,
+    }
     kinds = {row["address"]: row["kind"] for row in exported("resolvers", db)}
-    assert kinds == {"127.16.0.1": None, "127.16.0.2": "transparent_forwarder", "127.16.0.10": None}
+    assert kinds == {f"127.16.0.{n}": "transparent_forwarder" if n in (2, 13) else None for n in outcomes["answer"]}
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

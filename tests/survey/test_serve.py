@@ -8,7 +8,7 @@ import time
 import dns.message
 import dns.query
 
-from dnsurvey.lab.machine.programs import own_server
+from dnsurvey.lab.machine.programs import own_server, wait_until
 from dnsurvey.lab.real.resolvers import CAST
 from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
 from support.commands import counters, exported, refusal, run, sql
@@ -77,7 +77,7 @@ def test_a_chain_survives_kill_and_restart(db):
 
     with serving(db, "127.0.0.1") as server:
         challenge = ask("aaaaaaaaaaaaaaaa.probe.example").target
-        time.sleep(1)
+        assert wait_until(lambda: sql(db, "SELECT 1 FROM arrivals"), 30)
         server.kill()
     with serving(db, "127.0.0.1"):
         assert ask(challenge).address.startswith("198.19.")
@@ -101,3 +101,14 @@ def test_doctor_says_what_to_fix(network, tmp_path, db):
         assert "start `dnsurvey serve other.example`" in doctor("other.example")
         assert "no reply from 127.0.2.99" in doctor("probe.example", "127.0.2.99")
         assert "does not follow the chain" in doctor("probe.example", "127.0.1.53")
+
+
+def test_an_unexpected_error_in_storing_is_counted_and_reported(db):
+    with serving(db, "127.0.0.1") as server:
+        sql(db, "CREATE TRIGGER broken BEFORE INSERT ON arrivals BEGIN SELECT RAISE(ABORT, 'no rows today'); END")
+        for _ in range(30):
+            dns.query.udp(dns.message.make_query("probe.example", "SOA"), "127.0.0.1", 10)
+        server.terminate()
+        assert server.wait(30) == 1
+    assert "no rows today; 30 arrivals were not stored" in db.with_suffix(".log").read_text()
+    assert counters(db, "serve")[0]["rows_dropped"] == 30 and "unexpected error" in run("pools", "--db", db).stdout
