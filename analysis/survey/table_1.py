@@ -21,14 +21,21 @@ class Replay:
         pooled = np.random.default_rng(seed).permutation(chains[population.size[chains] > 1])
         self.total, self.pooled = len(chains), len(pooled)
         self._egress, self._size, self._limit = population.egress[pooled], population.size[pooled], population.limit
-        self._sources = list(map(pack, population.sources))
+        sources = list(map(pack, population.sources))
+        self._is_ipv6 = population.is_ipv6
+        self._shared = np.array(list(map(_shared_bits, sources, [b"", *sources])))  # with the address before
 
     def by_prefix(self, length: int) -> Cdf:
         """Where a requester in the prefix of an earlier one is accepted. At /32 this is the basic scheme."""
-        return self._cdf(_prefix_marks(self._sources, length))
+        return self._cdf(self._marks(length))
 
     def explicit(self) -> Cdf:
-        return self._cdf(_prefix_marks(self._sources, 32), KnownPools())
+        return self._cdf(self._marks(32), KnownPools())
+
+    def _marks(self, length: int) -> NDArray[np.uint32]:
+        """One number for each prefix. IPv6 takes the matching size: /48 for /24, /32 for /16."""
+        lengths = np.where(self._is_ipv6, 128 if length == 32 else 2 * length, length)
+        return np.cumsum(self._shared < lengths, dtype=np.uint32)  # the addresses are in order
 
     def _cdf(self, marks: NDArray[np.uint32], pools: KnownPools | None = None) -> Cdf:
         limit = self._limit
@@ -41,9 +48,6 @@ class Replay:
         return cdf
 
 
-def _prefix_marks(sources: list[bytes], length: int) -> NDArray[np.uint32]:
-    """One number for each prefix. IPv6 takes the matching size: /48 for /24, /32 for /16."""
-    numbers: dict[tuple[int, int], int] = {}
-    dropped = {4: 32 - length, 16: 0 if length == 32 else 128 - 2 * length}
-    prefixes = ((len(packed), int.from_bytes(packed) >> dropped[len(packed)]) for packed in sources)
-    return np.array([numbers.setdefault(prefix, len(numbers)) for prefix in prefixes], np.uint32)
+def _shared_bits(one: bytes, other: bytes) -> int:
+    """The length of the longest prefix that holds both addresses; -1 if they differ in family."""
+    return 8 * len(one) - (int.from_bytes(one) ^ int.from_bytes(other)).bit_length() if len(one) == len(other) else -1
