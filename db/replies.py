@@ -40,7 +40,7 @@ def read_replies(connection: Connection, scan: Row[Any], ids: range | None = Non
         yield pl.DataFrame([_judged_again(row, rules) for row in rows], schema_of(_COLUMNS), orient="row")
 
 
-def _judged_again(reply: Row[Any], rules: list[ReplyRule]) -> tuple[int, int, bool, int]:
+def _judged_again(reply: Any, rules: list[ReplyRule]) -> tuple[int, int, bool, int]:
     target, outcome = reply.target or 0, reply.outcome
     for rule in rules:
         if (answered := rule.answered_target(reply.payload or b"", reply.source)) is not None:

@@ -17,6 +17,7 @@ from ...protocol.outcomes import CHAIN_SECONDS, Arrival, Kind, Reply
 from ...protocol.rule import MAX_CHAIN
 
 PROBE = ["target", "attempt"]
+BYSTANDER_SECONDS = 5
 
 
 def timely_steps(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
@@ -68,6 +69,19 @@ def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
     return steps.sort("chain", "step")
 
 
+def without_bystanders(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
+    """Leaves out a chain that began well after its probe's first chain was finished, and its target had answered.
+
+    Security services look up the names that they see go by. They are not that target's resolvers.
+    """
+    ends = steps.filter(pl.col("row") == pl.col("chain")).group_by(PROBE).agg(finished=pl.col("time").min())
+    beginnings = steps.filter(pl.col("step") == pl.col("begins")).select(*PROBE, "chain", "time").join(ends, on=PROBE)
+    later = beginnings.filter(pl.col("time") > pl.col("finished") + BYSTANDER_SECONDS)
+    later = later.join(answers.select("target", answered="time"), on="target")
+    bystanders = later.filter(pl.col("time") > pl.col("answered") + BYSTANDER_SECONDS)
+    return steps.join(bystanders, on="chain", how="anti", maintain_order="left")
+
+
 def of_one_attempt(steps: pl.DataFrame) -> pl.DataFrame:
     """Of a target that was probed again, the chain steps of the first attempt that finished any."""
     ends = steps.filter(pl.col("row") == pl.col("chain"))
@@ -83,6 +97,7 @@ def chains(steps: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
         .group_by("chain", maintain_order=True)
         .agg(pl.col("target", "exhausted").first(), "egress", from_probe_name=pl.col("begins").first() == 0)
         .with_columns(pl.col("egress").list.join(" "))
+        .sort(~pl.col("from_probe_name"), maintain_order=True)
         .unique(["target", "egress"], keep="first", maintain_order=True)
         .drop("chain")
     )

@@ -77,7 +77,7 @@ class SimulatedHosts:
             resolving.append(self._resolve(host, host.other_askers, name, kind, []))
         rcode = (await asyncio.gather(*resolving))[0]
         if host.habit == "asks_again_elsewhere" and len(records) > 1:
-            await self._resolve(host, host.other_askers, records[0][0].target, kind, [])
+            await self._resolve(host, host.other_askers, next(iter(records[0])).target, kind, [])
         return rcode
 
     async def _resolve(

@@ -17,7 +17,7 @@ CHALLENGED, EXHAUSTED, ANSWER, LAST_CREDITED = 1, 3, 1, 6
 def reference_chains(steps, answered_at):
     """One target's distinct chains, each as its requesters and whether it began at the probe name."""
     steps = [step for step in steps if step["time"] <= max(min(s["time"] for s in steps), answered_at) + 300]
-    found, finished = {}, {}
+    chains, finished = [], {}
     for end in (step for step in steps if step["outcome"] != CHALLENGED):
         path = [end]
         while path[0] and path[0]["step"]:
@@ -29,7 +29,11 @@ def reference_chains(steps, answered_at):
             finished.setdefault(step["asked"], end["id"])
         chain = path[max(again, default=0) :]
         if len(chain) > 1:
-            found.setdefault(" ".join(dict.fromkeys(step["source"] for step in chain)), not again)
+            chains.append((chain, not again))
+    found, over = defaultdict(bool), max(min((chain[-1]["time"] for chain, _ in chains), default=0), answered_at)
+    for chain, from_probe_name in chains:
+        if chain[0]["time"] <= over + 5:
+            found[" ".join(dict.fromkeys(step["source"] for step in chain))] |= from_probe_name
     return found
 
 
@@ -72,7 +76,7 @@ def play(survey, draw, target):
         if not pending:
             break
         name, pool, records = pending.pop(draw.randrange(len(pending)))
-        survey.now += draw.choices((0, 1, 400), (80, 19, 1))[0]
+        survey.now += draw.choices((0, 1, 6, 400), (78, 17, 4, 1))[0]
         if not (answer := survey.ask(name, draw.choice(pool), draw.choices(("A", "AAAA"), (30, 1))[0]).answer):
             continue
         if draw.random() < 0.15:
