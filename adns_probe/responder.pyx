@@ -114,6 +114,7 @@ cdef class Responder:
     cdef dict contents
     cdef list soa_at
     cdef list values
+    cdef uint64_t[16] counts  # by outcome
     cdef bytes last_address
     cdef str last_source
 
@@ -133,6 +134,10 @@ cdef class Responder:
         values, self.values = self.values, []
         return values
 
+    def outcomes(self):
+        """How many messages have had each outcome."""
+        return {outcome.name.lower(): self.counts[outcome] for outcome in Arrival}
+
     def answer(self, bytes wire, bytes address not None, port, bint tcp, now):
         if len(address) not in (4, 16):
             raise ValueError("an address has 4 or 16 bytes")
@@ -140,6 +145,7 @@ cdef class Responder:
         cdef Step step = Step(outcome=0, target=ABSENT, tag=ABSENT, count=ABSENT, asked=ABSENT, issued=ABSENT)
         cdef int limit = 65535 if tcp else min(query.udp_limit(), len(wire) + MAX_GROWTH)
         reply = self.respond(query, address, now, limit, &step)
+        self.counts[step.outcome] += 1
         cdef str name = query.name_text()
         if address != self.last_address:
             self.last_address, self.last_source = address, unpack(address)

@@ -15,6 +15,7 @@ from ..protocol.addresses import Endpoint, parse_address
 from ..protocol.names import normal_name, probe_zone
 from ..protocol.probe import ANSWER_PREFIX
 from ..protocol.rule import MAX_CHAIN
+from ..transport.metrics import Metric, metrics_in_background
 from ..transport.server import Listeners
 from .responder import COLUMNS, Responder
 from .zone import ProbeZone
@@ -31,6 +32,7 @@ def serve(
     contact: str | None = None,
     max_chain: int = MAX_CHAIN,
     answer_prefix: ipaddress.IPv4Network | None = None,
+    metrics: Endpoint | None = None,
 ) -> None:
     """Answers until SIGINT or SIGTERM."""
     name = probe_zone(name)
@@ -46,7 +48,11 @@ def serve(
     )
     if not addresses and not ns_name:
         log.warning("%s has no address, so resolvers may lose the zone; give --ns-address", zone.ns_name)
-    with Listeners(listen) as listeners, Database(db, create=True) as database:
+    with (
+        Listeners(listen) as listeners,
+        metrics_in_background(metrics, "dnsurvey_serve") as offer_metrics,
+        Database(db, create=True) as database,
+    ):
         parameters = {
             "zone": name,
             "listen": list(map(str, listeners.endpoints)),
@@ -60,9 +66,19 @@ def serve(
         with BackgroundWriter(
             database, run_id, arrivals, COLUMNS, lambda: Batch(responder.take(), listeners.losses())
         ) as writer:
+            offer_metrics(lambda: _metrics(responder, listeners, writer))
             asyncio.run(_answer(name, listeners, responder))
         losses = {**listeners.losses(), "rows_dropped": writer.dropped}
     log.info("stored %s arrivals; %s", f"{writer.stored:,}", ", ".join(f"{k} {n:,}" for k, n in losses.items()))
+
+
+def _metrics(responder: Responder, listeners: Listeners, writer: BackgroundWriter) -> list[Metric]:
+    losses = {**listeners.losses(), "rows_dropped": writer.dropped}
+    return [
+        Metric("queries_total", "Messages received, by what became of them.", "outcome", responder.outcomes()),
+        Metric("rows_total", "Rows of the log.", "state", {"stored": writer.stored}),
+        Metric("losses_total", "Packets, rows and connections lost.", "kind", losses),
+    ]
 
 
 async def _answer(name: str, listeners: Listeners, responder: Responder) -> None:

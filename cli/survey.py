@@ -4,18 +4,25 @@ import sys
 from dataclasses import asdict
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from ..analysis.report.views import Section, Table, printable
 from ..base.errors import DnsurveyError, IncompleteError
-from ..protocol.addresses import parse_network
+from ..protocol.addresses import Endpoint, parse_network
 from . import common
 from .common import DEFAULT_DB, AllowReserved, Asn, Blocklists, Db, Json, Listen, Resolver, command
+from .streams import outlive_the_terminal
+
+if TYPE_CHECKING:
+    from ..scanner.survey.summary import ScanSummary
 
 app = common.group()
+
+SERVE_METRICS_PORT, SCAN_METRICS_PORT = 9155, 9156
+Metrics = Annotated[str | None, Option(metavar="ENDPOINT", help="Offer Prometheus metrics here.", show_default="none")]
 
 Zone = Annotated[str, Argument(metavar="ZONE", help="The zone delegated to the probe server.")]
 AnswerPrefix = Annotated[
@@ -48,13 +55,22 @@ def serve(
     ] = None,
     max_chain: Annotated[int, Option(min=1, max=7, metavar="N", help="The most challenges in a chain.")] = 7,
     answer_prefix: AnswerPrefix = None,
+    metrics: Metrics = None,
     db: Db = DEFAULT_DB,
 ) -> None:
     """Run the probe server, and store every query that arrives."""
     from ..adns_probe import server
 
     server.serve(
-        zone, common.endpoints(listen), db, ns_name, ns_address or (), contact, max_chain, _answer_prefix(answer_prefix)
+        zone,
+        common.endpoints(listen),
+        db,
+        ns_name,
+        ns_address or (),
+        contact,
+        max_chain,
+        _answer_prefix(answer_prefix),
+        Endpoint.from_text(metrics, SERVE_METRICS_PORT) if metrics else None,
     )
 
 
@@ -104,6 +120,11 @@ def scan(
     ] = None,
     gateway_mac: Annotated[str | None, Option(metavar="MAC", help="The next hop for raw frames.")] = None,
     answer_prefix: AnswerPrefix = None,
+    canary: Annotated[
+        list[str] | None, Option(metavar="ENDPOINT...", help="Resolvers of your own, asked to check the whole path.")
+    ] = None,
+    max_outage: Annotated[float, Option(min=0, metavar="SECONDS", help="Stop after a pause this long.")] = 600,
+    metrics: Metrics = None,
     as_json: Json = False,
 ) -> None:
     """Send one probe to each target, and store the replies."""
@@ -127,24 +148,48 @@ def scan(
         interface=interface,
         gateway_mac=gateway_mac,
         answer_prefix=_answer_prefix(answer_prefix),
+        canaries=common.endpoints(canary or []),
+        max_outage=max_outage,
+        metrics=Endpoint.from_text(metrics, SCAN_METRICS_PORT) if metrics else None,
     )
-    plan = make_plan(options, db)
     if dry_run:
-        sys.stdout.buffer.writelines(plan.remaining())
+        sys.stdout.buffer.writelines(make_plan(options, db).remaining())
         return
+    outlive_the_terminal()
     from ..scanner.survey.scan import run_scan
 
-    summary = run_scan(plan, options, db)
+    summary = run_scan(make_plan(options, db), options, db)
+    common.show(as_json, asdict(summary), _scan_section(summary))
+    if summary.outage:
+        raise IncompleteError(f"{summary.outage}; once that is mended, --resume goes on from the last good point")
+    raise typer.Exit(0 if summary.finished else 130)
+
+
+def _scan_section(summary: "ScanSummary") -> Section:
+    from ..db.scans import pauses_text
+
     state = "finished" if summary.finished else "interrupted; continue it with --resume"
+    findings = [f"Scan {summary.scan} of {summary.targets:,} targets, seed {summary.seed}: {state}."]
+    if summary.pauses:
+        findings.append(f"It {pauses_text(summary.pauses)}.")
     tables = [
         Table(title, ("", "Count"), [(name.replace("_", " "), count) for name, count in counts.items()])
         for title, counts in (("Probes", summary.counters), ("Replies", summary.replies))
     ]
-    finding = f"Scan {summary.scan} of {summary.targets:,} targets, seed {summary.seed}: {state}."
-    common.show(as_json, asdict(summary), Section("Scan", [finding], tables))
-    if summary.counters["send_failures"] and not summary.counters["sent"]:
-        raise IncompleteError("every send failed; mend the route or the firewall, and start a new scan")
-    raise typer.Exit(0 if summary.finished else 130)
+    is_unchecked = summary.finished and not (summary.replies["answer"] or summary.counters.get("checks_answered"))
+    caution = "Nothing reached the probe server. Without --canary, an empty range cannot be told from a broken path."
+    return Section("Scan", findings, tables, [caution] * is_unchecked)
+
+
+@command(app, "status --db scanner.db")
+def status(db: Db = DEFAULT_DB, as_json: Json = False) -> None:
+    """Show how the scans, servers and rounds are getting on."""
+    from ..analysis.report.status import read_status, status_section
+    from ..db.store import Database
+
+    with Database(db, untouched=True) as database:
+        result = read_status(database)
+    common.show(as_json, asdict(result), status_section(result))
 
 
 @command(app, "pools --db survey.db --asn ip2asn-combined.tsv.gz")

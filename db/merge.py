@@ -8,7 +8,22 @@ from typing import Any
 from sqlalchemy import Connection, Table, select
 
 from ..base.errors import InputError
-from .schema import arrivals, captures, clients, domains, replies, rounds, runs, scan_targets, scans, servers, tallies
+from .schema import (
+    arrivals,
+    captures,
+    clients,
+    domains,
+    exclusions,
+    pauses,
+    replies,
+    rounds,
+    runs,
+    scan_targets,
+    scans,
+    servers,
+    stretches,
+    tallies,
+)
 from .store import Database, driver_of
 
 _ROWS_OF = {"scan": replies, "serve": arrivals, "ingest": captures}
@@ -44,6 +59,9 @@ class _Merge:
             if run["command"] == "ingest" and self._counted_elsewhere(run):
                 continue
             run_id, before = self._adopt(runs, run, progress="commits")
+            if run["command"] == "scan" and (before is None or run["commits"] > before["commits"]):
+                for table in (stretches, pauses, exclusions):
+                    self._replace(table, "run_id", run["id"], run_id)
             held = before["stored"] if before else 0
             if run["stored"] > held and run["command"] in _ROWS_OF:
                 self._copy(_ROWS_OF[run["command"]], "run_id", run["id"], run_id, skip=held)
@@ -55,10 +73,7 @@ class _Merge:
         round_id, before = self._adopt(rounds, row, progress="done")
         if before is None or row["done"] > before["done"]:
             for table in (domains, servers):
-                self._added[table.name] -= self._ours.execute(
-                    table.delete().where(table.c.round_id == round_id)
-                ).rowcount
-                self._copy(table, "round_id", row["id"], round_id)
+                self._replace(table, "round_id", row["id"], round_id)
         return round_id
 
     def _counted_elsewhere(self, run: dict[str, Any]) -> bool:
@@ -103,6 +118,10 @@ class _Merge:
         if row[progress] > getattr(before, progress):
             self._ours.execute(table.update().where(table.c.id == before.id).values(values))
         return before.id, before._asdict()
+
+    def _replace(self, table: Table, owner: str, their_id: int, our_id: int) -> None:
+        self._added[table.name] -= self._ours.execute(table.delete().where(table.c[owner] == our_id)).rowcount
+        self._copy(table, owner, their_id, our_id)
 
     def _copy(self, table: Table, owner: str, their_id: int, our_id: int, skip: int = 0) -> None:
         names = [column.name for column in table.c if column.name not in ("id", owner)]

@@ -11,11 +11,13 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 from sqlalchemy.dialects.sqlite import insert
 
+from ..base.processes import is_alive, own_identity
 from ..base.version import VERSION
 from ..protocol.probe import ANSWER_PREFIX
 from .schema import runs, secrets
 
 HEARTBEAT = 1.0  # an idle run's row is written this often, which shows that it lives
+STALE_AFTER = 10.0
 
 
 def begin_run(connection: Connection, command: str, parameters: Mapping[str, Any], **links: int) -> int:
@@ -30,7 +32,7 @@ def begin_run(connection: Connection, command: str, parameters: Mapping[str, Any
             commits=0,
             closed=False,
             stored=0,
-            parameters=dict(parameters),
+            parameters={**parameters, "process": own_identity()},
             counters={},
             **links,
         )
@@ -82,5 +84,9 @@ def total_counters(own_runs: Iterable[Row[Any]]) -> Counter[str]:
 
 
 def is_live(run: Row[Any]) -> bool:
-    """Whether the run's heartbeat goes on."""
-    return not run.closed and time.time() - run.updated < 3 * HEARTBEAT
+    """Whether the run goes on: its heartbeat is fresh, and its process is not known to be gone."""
+    return (
+        not run.closed
+        and time.time() - run.updated < STALE_AFTER
+        and is_alive(run.parameters.get("process")) is not False
+    )

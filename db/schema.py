@@ -1,5 +1,7 @@
 """The tables. Times are Unix seconds; IPv4 addresses in integer columns are plain 32-bit numbers."""
 
+from typing import Any
+
 from sqlalchemy import (
     DDL,
     JSON,
@@ -101,6 +103,40 @@ replies = Table(
     Column("outcome", Integer, nullable=False),
     Column("rcode", Integer),
     Column("payload", LargeBinary),
+)
+
+
+def _of_a_run(name: str, *columns: Column[Any]) -> Table:
+    keys = Column("run_id", ForeignKey("runs.id"), primary_key=True), Column("number", Integer, primary_key=True)
+    return Table(name, metadata, *keys, *columns)
+
+
+# The targets at positions from `start` up to `stop` were probed between these times. A repeat has rows of its own.
+stretches = _of_a_run(
+    "stretches",
+    Column("started", Float, nullable=False),
+    Column("ended", Float, nullable=False),
+    Column("start", Integer, nullable=False),
+    Column("stop", Integer, nullable=False),
+)
+
+# The scan had got to `position`, and goes on from `back_to`. `ended` stays NULL if the run ends first.
+pauses = _of_a_run(
+    "pauses",
+    Column("started", Float, nullable=False),
+    Column("ended", Float),
+    Column("cause", Text, nullable=False),
+    Column("position", Integer, nullable=False),
+    Column("back_to", Integer, nullable=False),
+)
+
+# Of these addresses, those at `position` or later got no probe. An opt-out here holds for the scan ever after.
+exclusions = _of_a_run(
+    "exclusions",
+    Column("time", Float, nullable=False),
+    Column("position", Integer, nullable=False),
+    Column("reason", Integer, nullable=False),
+    Column("addresses", LargeBinary, nullable=False),
 )
 
 # No index: it would halve the rate of storing, and every analysis reads the table whole.

@@ -26,6 +26,7 @@ class Batch(NamedTuple):
     values: list[object]  # new rows, flat
     counters: Mapping[str, int]
     checkpoint: Callable[[Connection], object] | None = None  # commits together with the rows
+    on_stored: Callable[[], object] = lambda: None
 
 
 class BackgroundWriter:
@@ -114,5 +115,6 @@ class BackgroundWriter:
             update_run(connection, self._run_id, rows, counters, closed)
             if batch.checkpoint is not None:
                 batch.checkpoint(connection)
+        batch.on_stored()
         self.stored += rows
         self._backlog, self._written_at = [], time.monotonic()

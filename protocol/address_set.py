@@ -1,7 +1,7 @@
 """Sets of IPv4 addresses, held as sorted ranges."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,6 +25,11 @@ class AddressSet:
         return cls(pairs[:, 0], pairs[:, 1])
 
     @classmethod
+    def union(cls, sets: Iterable["AddressSet"]) -> "AddressSet":
+        parts = [cls(), *sets]
+        return cls(np.concatenate([part.firsts for part in parts]), np.concatenate([part.lasts for part in parts]))
+
+    @classmethod
     def from_bytes(cls, data: bytes) -> "AddressSet":
         return cls(*np.frombuffer(data, ">u4").reshape(2, -1))
 
@@ -44,8 +49,19 @@ class AddressSet:
     def holds(self, addresses: NDArray[np.uint32]) -> NDArray[np.bool_]:
         return self.firsts.searchsorted(addresses, "right") > self.lasts.searchsorted(addresses, "left")
 
+    def addresses(self, chunk: int = 2**20) -> Iterator[NDArray[np.uint32]]:
+        """All of them in order, so many at a time."""
+        ends = np.cumsum(self.lasts.astype(np.int64) - self.firsts + 1)
+        for start in range(0, len(self), chunk):
+            places = np.arange(start, min(start + chunk, len(self)))
+            run = ends.searchsorted(places, "right")
+            yield (self.lasts[run] - (ends[run] - 1 - places)).astype(np.uint32)
+
     def __or__(self, other: "AddressSet") -> "AddressSet":
-        return AddressSet(np.concatenate([self.firsts, other.firsts]), np.concatenate([self.lasts, other.lasts]))
+        return AddressSet.union([self, other])
+
+    def __and__(self, other: "AddressSet") -> "AddressSet":
+        return self - ~other
 
     def __invert__(self) -> "AddressSet":
         firsts = np.concatenate([[0], self.lasts.astype(np.int64) + 1])

@@ -45,3 +45,10 @@ class Kind(IntEnum):
     RESOLVER = 1
     FORWARDER = 2
     TRANSPARENT_FORWARDER = 3
+
+
+class Exclusion(IntEnum):
+    """Why a scan left addresses out."""
+
+    OPT_OUT = 1
+    UNREACHABLE = 2

@@ -15,6 +15,7 @@ from .siphash cimport Key
 cdef enum:
     PROBE_DIGITS = 16
     ATTEMPT_VALUES = 16
+    CHECK = ATTEMPT_VALUES - 1  # no probe, but a check of the path, with a serial number for its target
     NOT_OURS = -1
 
 

@@ -13,6 +13,7 @@ import numpy as np
 # Never routed (RFC 2544), and unlike private space it passes most rebinding filters.
 ANSWER_PREFIX = IPv4Network("198.19.0.0/16")
 
+CHECK_ATTEMPT = CHECK
 LONGEST_ZONE = 37  # under which an answer of seven challenges fits 512 bytes
 
 
@@ -40,6 +41,11 @@ cdef class ProbeKey:
         cdef uint16_t query_id
         put_probe(text, self.probe(target, attempt, &query_id))
         return text[:PROBE_DIGITS].decode()
+
+    def query_id(self, uint32_t target, int attempt=0):
+        cdef uint16_t query_id
+        self.probe(target, attempt, &query_id)
+        return query_id
 
     def answer(self, uint32_t target, int attempt=0, prefix=ANSWER_PREFIX):
         """The address that ends this target's chain."""

@@ -7,7 +7,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t
 from .cursor cimport Cursor, confined, cursor, left, take, u8, u16, u32
 from .layout cimport FLAG_QR, FLAG_TC, HEADER, TYPE_A, TYPE_CNAME, skip_name
 from .probe cimport (
-    ATTEMPT_VALUES, NOT_OURS, PROBE_DIGITS, Probe, ProbeKey, final_answer, put_probe, read_probe, to_prefix,
+    CHECK, NOT_OURS, PROBE_DIGITS, Probe, ProbeKey, final_answer, put_probe, read_probe, to_prefix,
 )
 from .wire cimport Message
 
@@ -102,7 +102,7 @@ cdef class ReplyRule:
             # Many servers send errors without the question. The ID then shows whose probe it was.
             self.key.probe(source, 0, &query_id)
             ruling.attempt = reply.m.id ^ query_id
-            if reply.m.name.at or len(reply.wire) < 2 or ruling.attempt >= ATTEMPT_VALUES:
+            if reply.m.name.at or len(reply.wire) < 2 or ruling.attempt >= CHECK:
                 return ruling
             probe = self.key.probe(source, ruling.attempt, &query_id)
         ruling.target = probe.target
@@ -126,4 +126,4 @@ cdef class ReplyRule:
     def answered_target(self, bytes wire not None, uint32_t source):
         """The target for which this reply holds the server's final answer, or None."""
         cdef Ruling ruling = self.judge(Message.__new__(Message, wire), source)
-        return ruling.target if ruling.outcome == ANSWER else None
+        return ruling.target if ruling.outcome == ANSWER and ruling.attempt != CHECK else None

@@ -27,6 +27,7 @@ cdef extern from "<sys/socket.h>" nogil:
     enum:
         AF_INET
         MSG_DONTWAIT
+        MSG_ERRQUEUE
     struct iovec:
         void* iov_base
         size_t iov_len

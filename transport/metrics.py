@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Iterable, Mapping
+import socket
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from ..base.errors import DnsurveyError
@@ -22,6 +24,9 @@ class Metric(NamedTuple):
     values: Mapping[str, int]
 
 
+Collect = Callable[[], Iterable[Metric]]
+
+
 def metrics_text(prefix: str, metrics: Iterable[Metric]) -> str:
     lines = []
     for name, meaning, label, values in metrics:
@@ -38,9 +43,7 @@ def log_totals(metrics: Iterable[Metric]) -> None:
             log.info("%s: %s", metric.name.removesuffix("_total"), counts)
 
 
-async def serve_metrics(
-    endpoint: Endpoint | None, usual_port: int, prefix: str, collect: Callable[[], Iterable[Metric]]
-) -> asyncio.Server:
+async def serve_metrics(endpoint: Endpoint | None, usual_port: int, prefix: str, collect: Collect) -> asyncio.Server:
     """Without an endpoint: on loopback, at the usual port if that is free."""
     try:
         sock = tcp_socket(endpoint or Endpoint("127.0.0.1", usual_port))
@@ -48,7 +51,27 @@ async def serve_metrics(
         if endpoint:
             raise
         sock = tcp_socket(Endpoint("127.0.0.1", 0))
+    return await _serve(sock, prefix, collect)
 
+
+@contextlib.contextmanager
+def metrics_in_background(endpoint: Endpoint | None, prefix: str) -> Iterator[Callable[[Collect], object]]:
+    """Takes the port, if there is one, and gives a function that starts serving on a thread."""
+    if endpoint is None:
+        yield lambda _: None
+        return
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, name="metrics", daemon=True)
+    with tcp_socket(endpoint) as sock:
+        thread.start()
+        try:
+            yield lambda collect: asyncio.run_coroutine_threadsafe(_serve(sock, prefix, collect), loop).result()
+        finally:
+            loop.call_soon_threadsafe(loop.stop)
+            thread.join()
+
+
+async def _serve(sock: socket.socket, prefix: str, collect: Collect) -> asyncio.Server:
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         ended = (OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError)
         with contextlib.closing(writer), contextlib.suppress(*ended):

@@ -12,6 +12,7 @@ from ..protocol.addresses import Endpoint
 
 # Linux constants that the socket module lacks.
 _IP_PKTINFO = 8
+_IP_RECVERR = 11
 _SO_RCVBUFFORCE = 33
 _SO_MEMINFO = 55
 
@@ -50,6 +51,13 @@ def udp_socket(endpoint: Endpoint) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
     except PermissionError:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+    return sock
+
+
+def reporting_socket(address: str) -> socket.socket:
+    """A UDP socket that is told of ICMP errors, and of sends that a local queue drops."""
+    sock = udp_socket(Endpoint(address, 0))
+    sock.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
     return sock
 
 

@@ -83,7 +83,7 @@ def derive(connection: Connection, basis: Basis) -> Derived:
             part_steps, part_replies = pl.concat(steps.pop(), rechunk=True), pl.concat(replies.pop(), rechunk=True)
             parts.append(_derive_part(part_steps, part_replies, reader.addresses, accounts))
             progress.update(len(part_steps) + len(part_replies))
-    accounts["steps"]["foreign"] = reader.foreign
+    accounts["steps"].update(foreign=reader.foreign, checks=reader.checks)
     return _joined(parts, dict(accounts))
 
 
@@ -102,7 +102,8 @@ def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Serie
     best = best_replies(replies)
     answers = best.filter(pl.col("outcome") == Reply.ANSWER)
     timely = stages.timely_steps(steps, answers)
-    finished = stages.of_one_attempt(stages.chain_steps(stages.paths(stages.linked_steps(timely))))
+    finished = stages.chain_steps(stages.paths(stages.linked_steps(timely)))
+    finished = stages.of_one_attempt(stages.without_bystanders(finished, answers))
     used = finished.join(answers, on="target", how="semi", maintain_order="left")
     chains = stages.with_table_1_choice(stages.chains(used, addresses))
     resolvers = stages.resolvers(answers, timely, chains)

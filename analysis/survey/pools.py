@@ -105,7 +105,7 @@ def analyse_pools(database: Database, table: AsTable | None = None, scans: Seque
         pool_sizes=dict(sorted(Counter(sizes).items())),
         features=features(population.requesters),
         features_of=len(population.requesters),
-        targets=target_accounts(records, accounts["replies"]),
+        targets=target_accounts(records, accounts["replies"], probed.left_out()),
         replies=dict(sorted(accounts["replies"].items())),
         arrivals=dict(sorted(tables.index.outcomes.items())),
         arrival_accounts=arrival_accounts(tables.index.outcomes, accounts["steps"]),
@@ -137,7 +137,8 @@ def pool_groups(members: pl.DataFrame) -> int:
 def mixed_family(population: Population) -> int:
     """The open resolvers whose chain holds both IPv4 and IPv6 addresses."""
     is_ipv6 = population.is_ipv6[population.egress]
-    return int((is_ipv6.any(axis=1) & ~is_ipv6.all(axis=1))[population.table_1_chains].sum())
+    is_mixed = np.logical_and(is_ipv6.any(axis=1), ~is_ipv6.all(axis=1))
+    return int(is_mixed[population.table_1_chains].sum())
 
 
 def family_change(population: Population) -> FamilyChange:

@@ -1,5 +1,6 @@
 """Which addresses some scans probed. It is worked out from their order, since silent targets leave no row."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,24 +8,72 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection, Row
 
-from ...db.scans import allowed_of
+from ...db.scans import allowed_of, journal_of
+from ...db.schema import exclusions
+from ...protocol.address_set import AddressSet
+from ...protocol.outcomes import Exclusion
 from ...protocol.permutation import Permutation
+
+Addresses = NDArray[np.uint32]
+
+
+class ScanOrder:
+    """One scan's targets, and which of them it left out."""
+
+    def __init__(self, connection: Connection, scan: Row[Any]) -> None:
+        self.scan, self.allowed = scan, allowed_of(connection, scan.id)
+        self.permutation = Permutation(self.allowed, scan.seed, scan.shard, scan.shards)
+        rows = journal_of(connection, exclusions, scan.id)
+        self.opt_outs = [(row, AddressSet.from_bytes(row.addresses)) for row in rows if row.reason == Exclusion.OPT_OUT]
+        self.unreachable = AddressSet.union(
+            AddressSet.from_bytes(row.addresses) for row in rows if row.reason == Exclusion.UNREACHABLE
+        )
+
+    def is_passed(self, positions: NDArray[np.int64]) -> NDArray[np.bool_]:
+        return (positions >= 0) & (positions < self.scan.position)
+
+    def is_opted_out(self, addresses: Addresses, positions: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Whether each address was blocked before its turn came."""
+        found = np.zeros(len(addresses), bool)
+        for row, blocked in self.opt_outs:
+            found |= blocked.holds(addresses) & (positions >= row.position)
+        return found
+
+    def probed(self, addresses: Addresses) -> NDArray[np.bool_]:
+        positions = self.permutation.positions(addresses)
+        return self.is_passed(positions) & ~self.is_opted_out(addresses, positions) & ~self.unreachable.holds(addresses)
+
+    def left_out(self) -> Counter[str]:
+        """How many targets before the checkpoint got no probe, by reason."""
+        counts = Counter(opted_out=0, unreachable=0)
+        candidates = AddressSet.union([self.unreachable, *(blocked for _, blocked in self.opt_outs)]) & self.allowed
+        for addresses in candidates.addresses():
+            positions = self.permutation.positions(addresses)
+            passed, opted_out = self.is_passed(positions), self.is_opted_out(addresses, positions)
+            counts["opted_out"] += int((passed & opted_out).sum())
+            counts["unreachable"] += int((passed & ~opted_out & self.unreachable.holds(addresses)).sum())
+        return counts
 
 
 class Probed:
     def __init__(self, connection: Connection, scans: Sequence[Row[Any]]) -> None:
-        self._scans = [(scan, allowed_of(connection, scan.id)) for scan in scans]
+        self.orders = [ScanOrder(connection, scan) for scan in scans]
 
-    def in_range(self, addresses: NDArray[np.uint32]) -> NDArray[np.bool_]:
+    def in_range(self, addresses: Addresses) -> NDArray[np.bool_]:
         """Whether each address is among those that a scan drew its targets from."""
         found = np.zeros(len(addresses), bool)
-        for _, allowed in self._scans:
-            found |= allowed.holds(addresses)
+        for order in self.orders:
+            found |= order.allowed.holds(addresses)
         return found
 
-    def holds(self, addresses: NDArray[np.uint32]) -> NDArray[np.bool_]:
+    def holds(self, addresses: Addresses) -> NDArray[np.bool_]:
         found = np.zeros(len(addresses), bool)
-        for scan, allowed in self._scans:
-            positions = Permutation(allowed, scan.seed, scan.shard, scan.shards).positions(addresses)
-            found |= (positions >= 0) & (positions < scan.position)
+        for order in self.orders:
+            found |= order.probed(addresses)
         return found
+
+    def left_out(self) -> Counter[str]:
+        counts = Counter(opted_out=0, unreachable=0)
+        for order in self.orders:
+            counts.update(order.left_out())
+        return counts

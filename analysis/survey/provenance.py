@@ -9,7 +9,8 @@ from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError
 from ...db.runs import is_live, runs_of, server_runs, total_counters
-from ...db.schema import runs, scans
+from ...db.scans import PauseRecord, journal_of, pause_records
+from ...db.schema import runs, scans, stretches
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class ScanRecord:
     blocklist_digests: list[str]
     counters: dict[str, int]
     unclosed_runs: int
+    pauses: list[PauseRecord]
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ def scan_record(connection: Connection, scan: Row[Any]) -> ScanRecord:
         blocklist_digests=sorted({digest for run in own for digest in run.parameters["blocklists"].values()}),
         counters=dict(total_counters(own)),
         unclosed_runs=sum(not run.closed for run in own),
+        pauses=pause_records(connection, scan.id),
     )
 
 
@@ -94,9 +97,10 @@ def server_gap(connection: Connection, scan: Row[Any]) -> float:
 
 
 def _sending_times(connection: Connection, scan: Row[Any]) -> list[tuple[float, float]]:
-    return [
-        (run.started, run.updated - run.closed * run.parameters.get("cooldown", 0))
-        for run in runs_of(connection, scan.id)
+    """The first release kept no stretches, and sent from its start to its cooldown."""
+    unjournalled = [run for run in runs_of(connection, scan.id) if "canaries" not in run.parameters]
+    return [(row.started, row.ended) for row in journal_of(connection, stretches, scan.id)] + [
+        (run.started, run.updated - run.closed * run.parameters.get("cooldown", 0)) for run in unjournalled
     ]
 
 

@@ -12,7 +12,7 @@ from ...db.frames import ipv4_number
 from ...db.log_index import SCAN_NUMBER
 from ...db.schema import arrivals
 from ...protocol.outcomes import STEPS
-from ...protocol.probe import ProbeKey
+from ...protocol.probe import CHECK_ATTEMPT, ProbeKey
 
 FEATURES = ["cookie", "mixed_case", "client_subnet", "dnssec_ok"]
 COUNTED = ["edns", *FEATURES]
@@ -40,6 +40,7 @@ class StepReader:
     """`siblings` are the other scans whose names carry the same scan number."""
 
     def __init__(self, scan: Row[Any], siblings: Sequence[Row[Any]]) -> None:
+        self.checks = 0  # steps of the scanner's checks of its path
         self.foreign = 0  # steps with this scan's number that no scan here made
         self._key, self._other_keys = ProbeKey(scan.key), [ProbeKey(other.key) for other in siblings]
         self._sources = pl.DataFrame(schema={"address": pl.String, "source": pl.UInt32, "ipv4": pl.UInt32})
@@ -63,7 +64,8 @@ class StepReader:
         attempts = self._key.attempts(targets, tags)
         elsewhere = sum(int((key.attempts(targets, tags) >= 0).sum()) for key in self._other_keys)
         self.foreign += int((attempts < 0).sum()) - elsewhere
-        return frame.with_columns(attempt=attempts).filter(pl.col("attempt") >= 0)
+        self.checks += int((attempts == CHECK_ATTEMPT).sum())
+        return frame.with_columns(attempt=attempts).filter(pl.col("attempt").is_between(0, CHECK_ATTEMPT - 1))
 
     def _with_sources(self, frame: pl.DataFrame) -> pl.DataFrame:
         new = frame.select("address").unique(maintain_order=True)

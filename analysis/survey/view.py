@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ...db.scans import pauses_text
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, moment, percent, share
 from .owners import Holder, Owners
@@ -21,6 +22,7 @@ _PAPER_CDF = {
     "/24": ("92.7%", "98.9%", "~100%"),
     "/16": ("~99%",),
 }
+_NOTABLE_LOSS = 0.01
 _POOL_SIZES = ((2, 2), (3, 4), (5, 10), (11, 30), (31, 100), (101, None))
 _FEATURES = {
     "cookie": "DNS cookies",
@@ -39,12 +41,19 @@ _REPLIES = {
     "other_scan": "Not credited: another scan's",
     "stray": "Not credited: stray",
 }
+_WITHOUT_REPLY = {
+    "silent": "No reply: silent",
+    "opted_out": "No reply: opted out during the scan",
+    "unreachable": "No reply: could not be sent to",
+    "not_yet_probed": "No reply: not yet probed",
+}
 _ARRIVALS = {
     "in_chains": "In a chain of an open resolver",
-    "repeated": "Retransmitted, or a branch that was given up",
+    "repeated": "Retransmitted, given up, or a bystander's",
     "unfinished": "Of a probe with no finished chain",
     "without_answer": "Of a target that did not return the answer",
     "late": "Repeated long after the probe",
+    "checks": "The scanner's checks of its path",
     "foreign": "Of no scan in this database",
     "other_scans": "Of scans not chosen here",
     "forged": "A forged challenge",
@@ -107,7 +116,7 @@ def pools_section(result: Pools) -> Section:
             "Replies",
             ("Kind", "Count"),
             [(label, result.replies.get(name, 0)) for name, label in _REPLIES.items()]
-            + [("Targets that were silent", result.targets["silent"])],
+            + [(label, result.targets[name]) for name, label in _WITHOUT_REPLY.items() if result.targets[name]],
             "A target counts once in each scan, under its best reply.",
         ),
     ]
@@ -160,8 +169,15 @@ def _doubts_about_the_count(result: Pools) -> Iterator[str]:
             f"Not counted: {sum(result.unconfirmed.values()):,} more targets resolved the name, but their reply was "
             f"truncated ({result.unconfirmed['truncated']:,}) or held no address ({result.unconfirmed['empty']:,})."
         )
+    lost = (
+        result.losses["incomplete_chains"] + result.losses["chains_without_answer"] - sum(result.unconfirmed.values())
+    )
+    if lost > _NOTABLE_LOSS * result.open_resolvers:
+        yield f"Caution: {lost:,} more probes reached the server but brought no answer back. The count may be too low."
     if gap := result.losses["server_gap_seconds"]:
-        yield f"Caution: the scan sent for {gap:,g} s while no probe server ran, so the count may be too low."
+        repeated = sum(pause.repeated for scan in result.scans for pause in scan.pauses)
+        effect = f"It went back over {repeated:,} targets." if repeated else "The count may be too low."
+        yield f"Caution: the scan sent for {gap:,g} s while no probe server ran. {effect}"
 
 
 def _cautions(result: Pools) -> Iterator[str]:
@@ -189,6 +205,8 @@ def _scan_cautions(result: Pools) -> Iterator[str]:
     for scan in result.scans:
         if scan.done < scan.targets:
             yield f"Scan {scan.id} is unfinished: {scan.done:,} of {scan.targets:,} targets."
+        if scan.pauses:
+            yield f"Scan {scan.id} {pauses_text(scan.pauses)}."
         if scan.unclosed_runs:
             yield f"Scan {scan.id} is live or was killed; a reply slower than half a second at a kill is lost."
     sharded = [scan for scan in result.scans if not scan.shard.endswith("/1")]

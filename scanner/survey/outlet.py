@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...base.errors import DnsurveyError
-from ...protocol.addresses import Endpoint, ipv4_text
+from ...protocol.addresses import ipv4_text
 from ...protocol.names import name_to_wire
+from ...protocol.probe import ProbeKey
 from ...protocol.wire import EDNS_SIZE
-from ...transport.sockets import local_endpoint, udp_socket
+from ...transport.sockets import local_endpoint, reporting_socket
 from .plan import Plan, ScanOptions
 from .raw import find_link, frame, packet_socket
 from .ring import Ring
@@ -25,9 +26,14 @@ class Outlet(NamedTuple):
 def query_template(zone: str, edns: bool) -> bytes:
     """An A query with RD set, and zeros for its ID and its first label."""
     question = b"\x10" + bytes(16) + name_to_wire(zone) + struct.pack("!HH", 1, 1)
-    # Seven CNAMEs overflow 512 bytes.
+    # Under a long zone, seven CNAMEs overflow 512 bytes.
     opt = struct.pack("!BHHIH", 0, 41, EDNS_SIZE, 0, 0) if edns else b""
     return struct.pack("!6H", 0, 0x0100, 1, 0, 0, edns) + question + opt
+
+
+def query_for(key: ProbeKey, target: int, attempt: int, zone: str, edns: bool) -> bytes:
+    template, label = query_template(zone, edns), key.label(target, attempt).encode()
+    return key.query_id(target, attempt).to_bytes(2) + template[2:13] + label + template[13 + len(label) :]
 
 
 @contextlib.contextmanager
@@ -36,12 +42,12 @@ def open_outlet(plan: Plan, options: ScanOptions) -> Iterator[Outlet]:
     if options.gateway_mac and not options.interface:
         raise DnsurveyError("--gateway-mac needs --interface")
     if not options.interface:
-        with udp_socket(Endpoint("0.0.0.0", 0)) as sock:
+        with reporting_socket("0.0.0.0") as sock:
             yield Outlet(sock, query)
         return
     sending, ring = packet_socket(options.interface)
     with sending:
         sample = map(ipv4_text, plan.order().addresses(0, 256).tolist())
         link = find_link(options.interface, options.gateway_mac, sample)
-        with udp_socket(Endpoint(link.address, 0)) as receiving:
+        with reporting_socket(link.address) as receiving:
             yield Outlet(receiving, frame(link, local_endpoint(receiving).port, plan.port, query), ring)

@@ -38,3 +38,9 @@ cdef inline double admit(Pacer* pacer, uint32_t address, double now) noexcept no
         # A short stall is made up for; a long one must not turn into a burst.
         pacer.due = (max(pacer.due, now - 0.05) if pacer.due else now) + pacer.gap
     return 0
+
+
+cdef inline void refund(Pacer* pacer, uint32_t address) noexcept nogil:
+    """Takes back the booking of a probe that could not leave."""
+    pacer.due -= pacer.gap
+    pacer.subnet_due[address >> 8 & SUBNET_SLOTS - 1] -= pacer.subnet_gap

@@ -17,17 +17,19 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError, quoted
-from ...db.runs import answer_prefix_of, server_runs
-from ...db.scans import allowed_of
-from ...db.schema import runs, scan_targets, scans
+from ...db.runs import answer_prefix_of, runs_of, server_runs
+from ...db.scans import allowed_of, opt_outs_of
+from ...db.schema import scan_targets, scans
 from ...db.store import Database, DatabaseError
 from ...inputs.address_lists import read_targets
-from ...inputs.blocklist import Blocklist, read_blocklist
+from ...inputs.blocklist import read_blocklist
 from ...protocol.address_set import AddressSet
+from ...protocol.addresses import Endpoint, to_number
 from ...protocol.names import probe_zone
 from ...protocol.permutation import Permutation
 from ...protocol.probe import ANSWER_PREFIX
 from .listing import address_lines
+from .opt_outs import Stamp, stamp_of
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +58,22 @@ class ScanOptions:
     interface: str | None = None
     gateway_mac: str | None = None
     answer_prefix: IPv4Network | None = None
+    canaries: Sequence[Endpoint] = ()
+    max_outage: float = 600.0
+    metrics: Endpoint | None = None
+
+
+@dataclass(frozen=True)
+class OptOutLists:
+    blocked: AddressSet
+    digests: dict[str, str]
+    stamps: dict[Path, Stamp]
+
+    @classmethod
+    def read(cls, paths: Sequence[Path]) -> "OptOutLists":
+        stamps = {path.absolute(): stamp_of(path) for path in paths}  # first, so that no later change goes unseen
+        found = read_blocklist(paths, allow_reserved=True, ipv4_only=True)
+        return cls(found.ipv4, found.digests, stamps)
 
 
 @dataclass(frozen=True)
@@ -71,7 +89,9 @@ class Plan:
     size: int
     rate: float
     subnet_rate: float
-    blocklist: Blocklist
+    opt_outs: AddressSet  # all that the scan has ever had
+    lists: OptOutLists
+    canaries: Sequence[Endpoint]
     edns: bool
     answer_prefix: IPv4Network
     position: int = 0
@@ -83,11 +103,11 @@ class Plan:
     def remaining(self) -> Iterator[bytes]:
         """The targets still to be sent, in order, as blocks of lines."""
         order = self.order()
-        newly_blocked = len(self.allowed - self.blocklist.ipv4) < len(self.allowed)
+        newly_blocked = len(self.allowed - self.opt_outs) < len(self.allowed)
         for start in range(self.position, self.size, 65536):
             numbers = order.addresses(start, min(start + 65536, self.size))
             if newly_blocked:
-                numbers = numbers[~self.blocklist.ipv4.holds(numbers)]
+                numbers = numbers[~self.opt_outs.holds(numbers)]
             yield address_lines(numbers)
 
     def record(self, connection: Connection) -> int:
@@ -106,8 +126,10 @@ class Plan:
 
 def make_plan(options: ScanOptions, db: Path) -> Plan:
     options = replace(options, zone=probe_zone(options.zone))
-    if not all(math.isfinite(value or 0) for value in (options.rate, options.subnet_rate, options.cooldown)):
-        raise DnsurveyError("--rate, --subnet-rate and --cooldown must be finite numbers")
+    if not all(
+        math.isfinite(value or 0) for value in (options.rate, options.subnet_rate, options.cooldown, options.max_outage)
+    ):
+        raise DnsurveyError("--rate, --subnet-rate, --cooldown and --max-outage must be finite numbers")
     if not options.answer_prefix:
         options = replace(options, answer_prefix=served_prefix(db, options.zone))
     given = options.targets or options.target_files
@@ -133,8 +155,8 @@ def served_prefix(db: Path, zone: str) -> IPv4Network | None:
 
 
 def _fresh(options: ScanOptions, targets: AddressSet) -> Plan:
-    blocklist = read_blocklist(options.blocklists, options.allow_reserved, ipv4_only=True)
-    allowed = targets - blocklist.ipv4
+    lists = OptOutLists.read(options.blocklists)
+    allowed = targets - lists.blocked - read_blocklist([], options.allow_reserved).ipv4
     if not len(allowed):
         hint = "" if options.allow_reserved else "; --allow-reserved lifts the block on special-purpose space"
         raise DnsurveyError(f"all {len(targets):,} targets are blocked{hint}" if len(targets) else "no target")
@@ -155,7 +177,9 @@ def _fresh(options: ScanOptions, targets: AddressSet) -> Plan:
         size=_limited(len(range(shard - 1, len(allowed), shards)), options.max_targets),
         rate=DEFAULT_RATE if options.rate is None else options.rate,
         subnet_rate=DEFAULT_SUBNET_RATE if options.subnet_rate is None else options.subnet_rate,
-        blocklist=blocklist,
+        opt_outs=lists.blocked,
+        lists=lists,
+        canaries=_canaries(options.canaries, lists.blocked),
         edns=options.edns,
         answer_prefix=options.answer_prefix or ANSWER_PREFIX,
     )
@@ -185,13 +209,11 @@ def _interrupted(connection: Connection, options: ScanOptions, targets: AddressS
 
 
 def _resumed(connection: Connection, scan: Row[Any], options: ScanOptions) -> Plan:
-    last = select(runs.c.parameters).where(runs.c.scan_id == scan.id).order_by(runs.c.started.desc())
-    before = connection.execute(last).scalars().first() or {}
-    # Opt-outs added since the start must hold even if the lists are not named again.
-    paths = list(dict.fromkeys([*map(Path, before["blocklists"]), *(path.absolute() for path in options.blocklists)]))
-    for path in [path for path in map(Path, before["blocklists"]) if options.blocklists and not path.exists()]:
-        log.warning("%s is gone; it still blocks what it held when the scan began", path)
-        paths.remove(path)
+    earlier = runs_of(connection, scan.id)
+    before, stored = earlier[-1].parameters, opt_outs_of(connection, scan.id)
+    paths = [Path(path) for run in earlier for path in run.parameters["blocklists"]]
+    lists = _lists_on_resuming(list(dict.fromkeys(paths)), options.blocklists, are_stored=len(stored) > 0)
+    opt_outs = stored | lists.blocked
     allowed = allowed_of(connection, scan.id)
     whole = len(range(scan.shard - 1, len(allowed), scan.shards))
     if options.max_targets and _limited(whole, options.max_targets) != scan.size:
@@ -205,11 +227,37 @@ def _resumed(connection: Connection, scan: Row[Any], options: ScanOptions) -> Pl
         size=scan.size,
         rate=before["rate"] if options.rate is None else options.rate,
         subnet_rate=before["subnet_rate"] if options.subnet_rate is None else options.subnet_rate,
-        # Whether special-purpose space is in the scan was settled when it began.
-        blocklist=read_blocklist(paths, allow_reserved=True, ipv4_only=True),
+        opt_outs=opt_outs,
+        lists=lists,
+        canaries=_canaries(
+            options.canaries or [Endpoint.from_text(text) for text in before.get("canaries", ())], opt_outs
+        ),
         position=scan.position,
         scan_id=scan.id,
     )
+
+
+def _lists_on_resuming(earlier: list[Path], named: Sequence[Path], are_stored: bool) -> OptOutLists:
+    """The earlier lists are read again even if they are not named, for the opt-outs added since."""
+    paths = list(dict.fromkeys([*earlier, *(path.absolute() for path in named)]))
+    gone = [
+        path
+        for path in earlier
+        if not stamp_of(path) and (are_stored or named) and path not in map(Path.absolute, named)
+    ]
+    for path in gone:
+        log.warning("%s is gone; what it blocked stays blocked, but it can add no more", path)
+    lists = OptOutLists.read([path for path in paths if path not in gone])
+    return replace(lists, stamps=lists.stamps | dict.fromkeys(gone))  # it may come back
+
+
+def _canaries(canaries: Sequence[Endpoint], opt_outs: AddressSet) -> Sequence[Endpoint]:
+    for canary in canaries:
+        if ":" in canary.address:
+            raise DnsurveyError(f"--canary {canary}: the scan's path is IPv4, so a canary must be too")
+        if to_number(canary.address) in opt_outs:
+            raise DnsurveyError(f"--canary {canary} is on an opt-out list")
+    return canaries
 
 
 def _shard(text: str) -> tuple[int, int]:

@@ -5,7 +5,8 @@ from cpython.bytes cimport PyBytes_AS_STRING
 from libc.stdint cimport uint8_t, uint32_t
 
 from ...protocol.cursor cimport Cursor, cursor, u32
-from ...protocol.replies cimport ReplyRule, Ruling
+from ...protocol.probe cimport CHECK
+from ...protocol.replies cimport NO_TARGET, ReplyRule, Ruling
 from ...protocol.wire cimport Message
 
 from ...protocol.outcomes import Reply
@@ -22,22 +23,36 @@ cdef int ANSWER = Reply.ANSWER
 @cython.final
 cdef class Receiver:
     cdef readonly long answers
+    cdef public int attempt  # the one now being sent
     cdef ReplyRule rule
+    cdef list hits
+    cdef list checks
     cdef list values
 
     def __init__(self, ReplyRule rule not None):
-        self.rule, self.values = rule, []
+        self.rule, self.values, self.hits, self.checks = rule, [], [], []
 
     def take(self):
         """The rows since the last call, as one flat list in the order of COLUMNS."""
         values, self.values = self.values, []
         return values
 
+    def take_evidence(self):
+        """Since the last call: this attempt's targets, and the checks, whose replies came from the server."""
+        evidence, self.hits, self.checks = (self.hits, self.checks), [], []
+        return evidence
+
     def receive(self, bytes wire, bytes address not None, port, tcp, now):
         cdef Message reply = Message.__new__(Message, wire)
         cdef Cursor packed = cursor(<const uint8_t*>PyBytes_AS_STRING(address), len(address))
         cdef uint32_t source = u32(&packed)
         cdef Ruling ruling = self.rule.judge(reply, source)
+        if ruling.attempt == CHECK and ruling.target != NO_TARGET:
+            if ruling.reached_server:
+                self.checks.append(ruling.target)
+            return
+        if ruling.reached_server and ruling.attempt == self.attempt:
+            self.hits.append(ruling.target)
         self.answers += ruling.outcome == ANSWER
         self.values.extend((
             now, source, port, len(wire), ruling.target, ruling.outcome,

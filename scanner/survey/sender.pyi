@@ -1,5 +1,3 @@
-from collections import Counter
-
 from ...protocol.address_set import AddressSet
 from ...protocol.permutation import Permutation
 from ...protocol.probe import ProbeKey
@@ -9,7 +7,10 @@ class Sender:
     position: int
     sent: int
     skipped: int
-    failures: Counter[str]
+    attempt: int
+    queue_drops: int
+    last_target: int
+    refused: list[tuple[int, int, int]]
     finished: bool
     def __init__(
         self,
@@ -27,3 +28,7 @@ class Sender:
     ) -> None: ...
     def block(self, addresses: AddressSet) -> None: ...
     def send_due(self, now: float) -> float: ...
+    def go_to(self, position: int, attempt: int) -> None: ...
+    def set_rate(self, rate: float) -> None: ...
+    def may_send(self, address: int, now: float) -> bool: ...
+    def send_one(self, address: int, named: int, attempt: int) -> int: ...

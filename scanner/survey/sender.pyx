@@ -4,23 +4,23 @@
 cimport cython
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.errno cimport EAGAIN, EINTR, ENOBUFS, errno
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from ...protocol.cursor cimport put16, put32
 from ...protocol.layout cimport HEADER
 from ...protocol.probe cimport PROBE_DIGITS, ProbeKey, put_probe
 from ...transport.linux cimport AF_INET, MSG_DONTWAIT, htonl, htons, iovec, mmsghdr, sendmmsg, sockaddr_in
-from .pacing cimport SUBNET_SLOTS, Pacer, admit, set_rates
+from .pacing cimport SUBNET_SLOTS, Pacer, admit, refund, set_rates
 from ...protocol.permutation cimport Permutation, last_at_most
 from .ring cimport Ring
 
-from collections import Counter
-from errno import errorcode
-
 cdef enum:
     BATCH = 256
+    SPARE_SLOT = BATCH
+    SLOTS = BATCH + 1
     SLOT = 384
+    TRIES = 3
     # Offsets in an Ethernet frame with a plain IPv4 header.
     IP_CHECKSUM = 24
     IP_DESTINATION = 30
@@ -38,10 +38,13 @@ cdef class Sender:
     A frame's checksums must be right for destination 0.0.0.0 and a label of zero bytes.
     """
 
-    cdef readonly uint64_t position  # every target before it is sent, failed or skipped
+    cdef readonly uint64_t position  # every target before it is sent, refused or skipped
+    cdef readonly int attempt
     cdef readonly uint64_t sent
     cdef readonly uint64_t skipped
-    cdef readonly object failures
+    cdef readonly uint64_t queue_drops
+    cdef readonly int64_t last_target  # of the latest probe that left, or -1
+    cdef readonly list refused  # the position, target and errno of each failed send, for the caller to take
     cdef Permutation order
     cdef ProbeKey key
     cdef Ring ring
@@ -50,6 +53,7 @@ cdef class Sender:
     cdef const uint32_t[::1] blocked_lasts
     cdef uint64_t stop
     cdef uint64_t built  # the position after the last probe in the batch
+    cdef uint64_t furthest
     cdef int fd
     cdef int query_at
     cdef uint16_t ip_sum
@@ -57,10 +61,12 @@ cdef class Sender:
     cdef int count
     cdef int done
     cdef double full_since
-    cdef uint8_t[BATCH][SLOT] packets
-    cdef sockaddr_in[BATCH] destinations
-    cdef iovec[BATCH] data
-    cdef mmsghdr[BATCH] messages
+    cdef uint64_t[BATCH] positions
+    cdef uint32_t[BATCH] targets
+    cdef uint8_t[SLOTS][SLOT] packets
+    cdef sockaddr_in[SLOTS] destinations
+    cdef iovec[SLOTS] data
+    cdef mmsghdr[SLOTS] messages
 
     def __init__(
         self, int fd, bytes template, Ring ring, int port, Permutation order not None, ProbeKey key not None,
@@ -72,7 +78,7 @@ cdef class Sender:
         self.fd, self.ring, self.order, self.key = fd, ring, order, key
         self.position = self.built = start
         self.stop = min(stop, order.size)
-        self.failures = Counter()
+        self.refused, self.last_target = [], -1
         self.block(blocked)
         set_rates(&self.pacer, rate, subnet_rate)
         self.pacer.subnet_due = <double*>PyMem_Calloc(SUBNET_SLOTS, sizeof(double))
@@ -82,7 +88,7 @@ cdef class Sender:
             self.ip_sum = 0xFFFF - int.from_bytes(template[IP_CHECKSUM:IP_CHECKSUM + 2])
             self.udp_sum = 0xFFFF - int.from_bytes(template[UDP_CHECKSUM:UDP_CHECKSUM + 2])
         cdef int i
-        for i in range(BATCH):
+        for i in range(SLOTS):
             memcpy(self.packets[i], <char*>template, len(template))
             self.data[i] = iovec(&self.packets[i][0], len(template))
             if not ring:
@@ -101,34 +107,69 @@ cdef class Sender:
         return self.position >= self.stop
 
     def block(self, addresses):
-        """Skips these addresses from now on."""
+        """Skips these addresses from now on, even those already in the batch."""
         self.blocked_firsts, self.blocked_lasts = addresses.firsts, addresses.lasts
+        self.go_to(self.position, self.attempt)
+
+    def go_to(self, uint64_t position, int attempt):
+        """Goes on from this position, with this attempt's names."""
+        self.position = self.built = position
+        self.attempt, self.count, self.done = attempt, 0, 0
+
+    def set_rate(self, double rate):
+        self.pacer.gap = 1 / rate if rate else 0
 
     def send_due(self, double now):
         """Sends up to one batch, and returns the seconds until there is more to send."""
         cdef double wait = self.fill(now) if self.done == self.count else 0
-        cdef int sent, error
+        cdef int sent
         while self.done < self.count:
-            with nogil:
-                if self.ring is None:
-                    sent = sendmmsg(self.fd, self.messages + self.done, self.count - self.done, MSG_DONTWAIT)
-                else:
-                    sent = self.ring.send(self.data + self.done, self.count - self.done)
-                error = errno
+            sent = self.transmit(self.done, self.count - self.done)
             if sent > 0:
                 self.done += sent
                 self.sent += sent
-                self.full_since = 0
+                self.last_target, self.full_since = self.targets[self.done - 1], 0
                 continue
-            if error in (EAGAIN, ENOBUFS, EINTR):
+            if -sent in (EAGAIN, ENOBUFS, EINTR):
+                self.queue_drops += -sent == ENOBUFS
                 self.full_since = self.full_since or now
                 if now - self.full_since < FULL_QUEUE_PATIENCE:
+                    self.position = self.positions[self.done]
                     return FULL_QUEUE_WAIT
                 self.full_since = 0
-            self.failures[errorcode[error]] += 1
+            self.refused.append((self.positions[self.done], self.targets[self.done], -sent))
             self.done += 1
         self.position = self.built
         return wait
+
+    def may_send(self, uint32_t address, double now):
+        """Whether the rates let one more packet go to this address now. If so, it is booked."""
+        return not admit(&self.pacer, address, now)
+
+    def send_one(self, uint32_t address, uint32_t named, int attempt):
+        """Sends the name of target `named` out of turn, once `may_send` allows. Returns 0, or why it failed."""
+        if self.is_blocked(address):
+            raise ValueError("the address is blocked")
+        self.patch(SPARE_SLOT, address, named, attempt)
+        cdef int sent = self.transmit(SPARE_SLOT, 1)
+        if sent < 0:
+            refund(&self.pacer, address)
+        return max(0, -sent)
+
+    cdef int transmit(self, int first, int count) noexcept:
+        """How many of these slots left, or the first one's errno, negated."""
+        cdef int sent = 0, error = 0, tries
+        with nogil:
+            # With IP_RECVERR, an ICMP error for an earlier probe fails the next send, once.
+            for tries in range(TRIES):
+                if self.ring is None:
+                    sent = sendmmsg(self.fd, self.messages + first, count, MSG_DONTWAIT)
+                else:
+                    sent = self.ring.send(self.data + first, count)
+                error = errno
+                if sent > 0 or error in (EAGAIN, ENOBUFS):
+                    break
+        return sent if sent > 0 else -error
 
     cdef double fill(self, double now) noexcept:
         cdef uint32_t target
@@ -138,25 +179,27 @@ cdef class Sender:
         while self.built < stop:
             target = self.order.address(self.built)
             if self.is_blocked(target):
-                self.skipped += 1
+                self.skipped += self.built >= self.furthest
             else:
                 wait = admit(&self.pacer, target, now)
                 if wait:
                     return wait
-                self.patch(self.count, target)
+                self.patch(self.count, target, target, self.attempt)
+                self.positions[self.count], self.targets[self.count] = self.built, target
                 self.count += 1
             self.built += 1
+            self.furthest = max(self.furthest, self.built)
         return 0
 
     cdef bint is_blocked(self, uint32_t target) noexcept:
         cdef Py_ssize_t run = last_at_most(&self.blocked_firsts[0], self.blocked_firsts.shape[0], target)
         return run >= 0 and target <= self.blocked_lasts[run]
 
-    cdef void patch(self, int slot, uint32_t target) noexcept:
+    cdef void patch(self, int slot, uint32_t target, uint32_t named, int attempt) noexcept:
         cdef uint8_t* packet = self.packets[slot]
         cdef uint8_t* query = packet + self.query_at
         cdef uint16_t query_id
-        put_probe(query + HEADER + 1, self.key.probe(target, 0, &query_id))
+        put_probe(query + HEADER + 1, self.key.probe(named, attempt, &query_id))
         put16(query, query_id)
         if not self.query_at:
             self.destinations[slot].sin_addr.s_addr = htonl(target)

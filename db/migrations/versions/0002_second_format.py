@@ -12,7 +12,29 @@ def _scan_key() -> sa.Column[int]:
 
 
 def upgrade() -> None:
+    _add_scan_journal()
     _add_derived_tables()
+
+
+def _add_scan_journal() -> None:
+    tables = {
+        "stretches": {"started": sa.Float, "ended": sa.Float, "start": sa.Integer, "stop": sa.Integer},
+        "pauses": {
+            "started": sa.Float,
+            "ended": sa.Float,
+            "cause": sa.Text,
+            "position": sa.Integer,
+            "back_to": sa.Integer,
+        },
+        "exclusions": {"time": sa.Float, "position": sa.Integer, "reason": sa.Integer, "addresses": sa.LargeBinary},
+    }
+    for table, columns in tables.items():
+        op.create_table(
+            table,
+            sa.Column("run_id", sa.Integer(), sa.ForeignKey("runs.id"), primary_key=True),
+            sa.Column("number", sa.Integer(), primary_key=True),
+            *(sa.Column(name, kind(), nullable=(table, name) == ("pauses", "ended")) for name, kind in columns.items()),
+        )
 
 
 def _add_derived_tables() -> None:

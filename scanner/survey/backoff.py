@@ -1,0 +1,27 @@
+"""Lowers the rate while a local queue drops probes, and raises it again when that stops."""
+
+from .sender import Sender
+
+INTERVAL = 0.25
+LEAST_RATE = 10.0
+
+
+class Backoff:
+    """With no rate limit it does nothing: waiting to send the dropped probe again is then the only brake."""
+
+    def __init__(self, sender: Sender, rate: float, now: float) -> None:
+        self.rate = self._asked = rate
+        self._sender = sender
+        self._since, self._sent, self._drops = now, 0, 0
+
+    def adjust(self, now: float) -> None:
+        sender = self._sender
+        if not self._asked or now - self._since < INTERVAL:
+            return
+        achieved = (sender.sent - self._sent) / (now - self._since)
+        wanted = (
+            1.1 * self.rate if sender.queue_drops == self._drops else max(0.9 * achieved, self.rate / 2, LEAST_RATE)
+        )
+        self.rate = min(self._asked, wanted)
+        sender.set_rate(self.rate)
+        self._since, self._sent, self._drops = now, sender.sent, sender.queue_drops

@@ -1,0 +1,3 @@
+from collections import Counter
+
+def count_errors(fd: int, counts: Counter[str]) -> None: ...

@@ -1,0 +1,295 @@
+"""A scan's one loop: it sends, listens, pauses while the path is broken, and goes back to the last good point."""
+
+import errno
+import logging
+import os
+import select
+import time
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import Connection
+
+from ...base.durations import duration
+from ...base.errors import IncompleteError
+from ...db.schema import scans
+from ...db.writer import BackgroundWriter, Batch
+from ...protocol.address_set import AddressSet
+from ...protocol.names import name_to_wire
+from ...protocol.outcomes import Exclusion
+from ...protocol.probe import CHECK_ATTEMPT, ProbeKey
+from ...protocol.replies import ReplyRule
+from ...transport.clock import ClockWatch
+from ...transport.datagrams import Datagrams
+from ...transport.metrics import Metric
+from ...transport.sockets import receive_drops
+from .backoff import Backoff
+from .checks import FOUND_KEPT, Checks
+from .health import Health
+from .icmp import count_errors
+from .journal import Journal
+from .opt_outs import OptOuts
+from .outlet import Outlet
+from .plan import Plan, ScanOptions
+from .progress import progress
+from .receiver import Receiver
+from .refused import Refused
+from .sender import Sender
+from .silence import RECENT, Hits
+
+log = logging.getLogger(__name__)
+
+TICK = 0.02
+MAX_UNSAVED = 0.4  # sending waits for the database, so that a crash repeats under a second's probes
+DATABASE_PATIENCE = 60.0
+SENDS_FAIL_AFTER = 2.0
+START_PATIENCE = 30.0  # a path that has never worked is more likely a mistake than an outage
+
+
+@dataclass
+class Signals:
+    interrupts: int = 0
+    reload: bool = False
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a scan's earlier runs did."""
+
+    passes: int  # each start, and each going back, takes new names
+    furthest: int
+    found: NDArray[np.uint32]  # the latest open resolvers
+    found_is_whole: bool
+
+
+class ScanLoop:
+    def __init__(
+        self,
+        plan: Plan,
+        options: ScanOptions,
+        outlet: Outlet,
+        scan_id: int,
+        past: Past,
+        journal: Journal,
+        signals: Signals,
+    ) -> None:
+        self._plan, self._options, self._scan_id = plan, options, scan_id
+        self._journal, self._signals = journal, signals
+        self._socket, self._datagrams, self._order = outlet.udp, Datagrams(outlet.udp), plan.order()
+        key, now = ProbeKey(plan.key), time.monotonic()
+        self._receiver = Receiver(ReplyRule(key, name_to_wire(plan.zone), plan.answer_prefix))
+        self._sender = Sender(
+            outlet.udp.fileno(), outlet.template, outlet.ring, plan.port, self._order, key,
+            plan.position, plan.size, plan.rate, plan.subnet_rate, plan.opt_outs,
+        )  # fmt: skip
+        self._events: Counter[str] = Counter()
+        self._clock = ClockWatch()
+        self._checks = Checks(plan, outlet, self._sender)
+        self._refused = Refused(self._sender, self._checks, plan.port)
+        self._backoff = Backoff(self._sender, plan.rate, now)
+        self._opt_outs = OptOuts(plan.opt_outs, plan.lists.stamps, self._events)
+        self._block()
+        self._checks.note_found(past.found[-FOUND_KEPT:].tolist())
+        self._health = Health(self._checks, self._earlier_hits(past), plan.position, now)
+        self._checkpoint, self._passes = plan.position, past.passes
+        self._go_to(plan.position)
+        self._paused_at: float | None = None
+        self._cause = ""
+        self._reloaded_at: float | None = None
+        self._ticked = time.time()
+
+    def _earlier_hits(self, past: Past) -> Hits:
+        positions = np.unique(self._order.positions(past.found))
+        positions = positions[(positions >= 0) & (positions < self._plan.position)]
+        positions = positions if past.found_is_whole else positions[-RECENT:]
+        hits = Hits(0 if past.found_is_whole else int(positions.min(initial=self._plan.position)))
+        hits.add(positions)
+        return hits
+
+    def _go_to(self, position: int) -> None:
+        self._receiver.attempt = self._passes % CHECK_ATTEMPT
+        self._sender.go_to(position, self._receiver.attempt)
+        self._refused.forget()
+        self._journalled, self._passes = position, self._passes + 1
+
+    def run(self, writer: BackgroundWriter) -> str | None:
+        """Until all is sent and known to be good, or it is interrupted. Returns the cause if it gave up."""
+        signals, health = self._signals, self._health
+        done_at, heeded, next_tick = None, 0, 0.0
+        if self._plan.canaries:  # no probe leaves before they have answered
+            health.stop("no canary has answered", time.monotonic())
+        with progress(self._plan, lambda: self._state(writer)) as show:
+            while True:
+                now = time.monotonic()
+                if signals.interrupts > heeded and not (heeded or done_at or health.pause):
+                    heeded = 1
+                    log.info(
+                        "interrupted; waiting %g s for replies (interrupt again to skip that)", self._options.cooldown
+                    )
+                is_done = bool(heeded) or (self._sender.finished and not len(self._refused))
+                if now >= next_tick or signals.reload or (is_done and not done_at):
+                    next_tick = now + TICK
+                    self._tick(now, is_done, writer)
+                    show(now)
+                    is_done = bool(heeded) or (is_done and self._sender.finished)
+                    done_at = (done_at or now) if is_done else None
+                    if outage := self._outage(now):
+                        break
+                    if (signals.interrupts > heeded and (heeded or done_at or health.pause)) or (
+                        heeded and health.pause
+                    ):
+                        break
+                    if done_at and now - done_at >= self._options.cooldown and health.is_confirmed():
+                        self._checkpoint = self._refused.position
+                        break
+                self._listen(self._send(now, writer, is_done))
+            self._listen(0)
+            self._take_in_opt_outs(now, at_once=self._opt_outs.is_changing)
+        return outage
+
+    def _send(self, now: float, writer: BackgroundWriter, is_done: bool) -> float:
+        """Sends what is due, and returns how long to wait."""
+        if self._opt_outs.is_changing:
+            return TICK
+        if self._checks.waiting:
+            self._checks.send_due(now)
+            return 0.001
+        if is_done or self._health.pause or now - writer.current_at >= MAX_UNSAVED:
+            return TICK
+        if len(self._refused) and not self._refused.send_due(now):
+            wait = 0.001
+        else:
+            wait = TICK if self._sender.finished else self._sender.send_due(now)
+        if self._sender.refused or len(self._refused):
+            self._refused.take_from_sender(now)
+        return wait
+
+    def _listen(self, wait: float) -> None:
+        if wait:
+            select.select([self._socket], [], [], min(wait, TICK))
+        count_errors(self._socket.fileno(), self._events)
+        self._datagrams.serve(self._receiver.receive)
+
+    def _tick(self, now: float, is_done: bool, writer: BackgroundWriter) -> None:
+        if now - writer.current_at > DATABASE_PATIENCE and writer.failure:
+            raise IncompleteError(f"{writer.failure}; the scan stopped, and --resume will continue it")
+        self._write_journal()
+        self._take_in_opt_outs(now, at_once=self._signals.reload)
+        if self._reloaded_at and writer.current_at > self._reloaded_at:  # once they would outlast a crash
+            self._reloaded_at = None
+            log.info("blocklists reloaded: %s addresses are blocked", f"{len(self._opt_outs.blocked):,}")
+        self._backoff.adjust(now)
+        hits, serials = self._receiver.take_evidence()
+        self._checks.note_found(hits[-FOUND_KEPT:])
+        positions = self._order.positions(np.array(hits, np.uint32)).tolist() if hits else []
+        self._health.note(now, self._refused.position, positions, self._checks.answers(serials, now))
+        self._health.watch(now, is_done)
+        self._pause_or_go_on(now)
+        self._checkpoint = self._health.checkpoint
+
+    def _pause_or_go_on(self, now: float) -> None:
+        health, cause = self._health, None
+        if self._refused.stuck_for(now) > SENDS_FAIL_AFTER:
+            cause = f"sends fail: {os.strerror(min(self._refused.errors))}"
+            if not (health.pause or health.is_blind):  # the fault may have cut chains under way too
+                health.stop(cause, now)
+        if health.is_back():
+            self._go_to(health.go_on(now))
+            cause = None
+        pause, position = health.pause, self._refused.position
+        is_starting = pause and not self._sender.sent and now - pause.began < SENDS_FAIL_AFTER
+        cause = pause.cause if pause and not is_starting else cause
+        if cause and not self._paused_at:
+            self._paused_at, self._cause = now, cause
+            self._events["pauses"] += 1
+            self._journal.paused(cause, position, pause.back_to if pause else position)
+            log.warning("paused at target %s: %s", f"{position:,}", cause)
+        elif self._paused_at and not cause:
+            self._journal.went_on(position)
+            log.info("going on from target %s, after %s", f"{position:,}", duration(now - self._paused_at))
+            self._paused_at = None
+
+    def _outage(self, now: float) -> str | None:
+        """Why to give up, if it is time to."""
+        has_sent = self._sender.sent + self._refused.sent > 0
+        if not has_sent and self._sender.finished and self._refused.errors == {errno.EACCES}:
+            return "every send failed: the routes prohibit these targets"
+        patience = self._options.max_outage if has_sent else min(self._options.max_outage, START_PATIENCE)
+        if self._paused_at is None or now - self._paused_at < patience:
+            return None
+        is_local = not has_sent and len(self._refused)
+        return f"{'every send failed' if is_local else f'paused for {duration(patience)}'} ({self._cause})"
+
+    def _write_journal(self) -> None:
+        now, position, journal = time.time(), self._sender.position, self._journal
+        if position > self._journalled:
+            journal.sent(self._journalled, position, since=self._ticked)
+        self._journalled, self._ticked = position, now
+        if given_up := self._refused.given_up:
+            journal.excluded(AddressSet(given_up, given_up), Exclusion.UNREACHABLE)
+            given_up.clear()
+        journal.drop_stored()
+
+    def _take_in_opt_outs(self, now: float, at_once: bool) -> None:
+        self._signals.reload &= not at_once
+        if (new := self._opt_outs.additions(now, at_once)) is not None:
+            if len(new):
+                self._journal.excluded(new, Exclusion.OPT_OUT)
+                self._block()
+            self._reloaded_at = time.monotonic()
+
+    def _block(self) -> None:
+        for part in (self._sender, self._checks, self._refused):
+            part.block(self._opt_outs.blocked)
+
+    def _counters(self) -> dict[str, int]:
+        failures = dict(self._refused.failures)
+        seldom = {
+            "answers": self._receiver.answers,
+            "checks": self._checks.sent,
+            "checks_answered": self._checks.answered,
+            "queue_drops": self._sender.queue_drops,
+        }
+        return {
+            "sent": self._sender.sent + self._refused.sent,
+            "skipped": self._sender.skipped,
+            "send_failures": sum(failures.values()),
+            **{f"send_failures_{cause}": count for cause, count in failures.items()},
+            "kernel_drops": receive_drops(self._socket),
+            "clock_steps": self._clock.steps,
+            **{name: count for name, count in seldom.items() if count},
+            **self._events,
+        }
+
+    def collect(self) -> Batch:
+        """For the writer's thread. The checkpoint is read before the rows, so it never runs ahead of them."""
+        checkpoint = scans.update().where(scans.c.id == self._scan_id).values(position=self._checkpoint)
+        write_journal, on_stored = self._journal.unstored()
+        self._clock.check()
+
+        def write(connection: Connection) -> None:
+            connection.execute(checkpoint)
+            write_journal(connection)
+
+        return Batch(self._receiver.take(), self._counters(), write, on_stored)
+
+    def _state(self, writer: BackgroundWriter) -> tuple[int, str]:
+        counters = self._counters()
+        hits = self._receiver.answers / max(counters["sent"], 1)
+        remark = (
+            f"hits {hits:.2%}, drops {counters['kernel_drops'] + writer.dropped}, failed {counters['send_failures']}"
+        )
+        if self._backoff.rate < self._plan.rate:
+            remark += f", slowed to {self._backoff.rate:,.0f} a second by a full queue"
+        return self._sender.position, remark + ", paused" * bool(self._paused_at)
+
+    def metrics(self) -> list[Metric]:
+        targets = {"all": self._plan.size, "sent": self._sender.position, "known_good": self._checkpoint}
+        state = {"paused": int(bool(self._paused_at)), "running": int(not self._paused_at)}
+        return [
+            Metric("events_total", "Probes, answers, checks, pauses and losses in this run.", "kind", self._counters()),
+            Metric("targets", "Positions in the scan's order.", "kind", targets),
+            Metric("state", "1 for the state that the scan is in.", "state", state),
+        ]
