@@ -1,4 +1,4 @@
-"""The analyses of a database."""
+"""The analyses of channels and of the DPAR landscape."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,35 +12,9 @@ from ..analysis.channels.view import channels_section
 from ..analysis.dpar.landscape import analyse_landscape
 from ..analysis.dpar.landscape_view import landscape_section
 from ..analysis.dpar.prefixes import analyse_prefixes, prefixes_section
-from ..analysis.report.exports import table_frames
-from ..analysis.survey.pools import analyse_pools
-from ..analysis.survey.view import pools_section
 from ..db.store import Database
 from ..inputs.as_table import read_as_table
-from .result import File, Result, two_columns
-
-DB = "dnsurvey.db"
-
-
-def table(name: str, db: File = DB, round: int | None = None) -> pl.DataFrame:
-    """A whole table of `dnsurvey export`."""
-    with Database(Path(db)) as database:
-        return pl.concat(table_frames(database, name, round))
-
-
-def pools(db: File = DB, asn: File | None = None, scans: Sequence[int] = (), seed: int = 0) -> Result:
-    """Frames: chain_cdf, kinds, coverage, pool_sizes, features."""
-    with Database(Path(db)) as database:
-        found = analyse_pools(database, read_as_table(Path(asn)) if asn else None, scans, seed)
-    return Result(
-        found.to_json(),
-        pools_section(found),
-        chain_cdf=pl.DataFrame(found.chain_cdf).with_row_index("challenges", 1),
-        kinds=two_columns(found.kinds, "kind", "open_resolvers"),
-        coverage=two_columns(found.coverage, "prefix", "share"),
-        pool_sizes=two_columns(found.pool_sizes, "size", "pools"),
-        features=two_columns(found.features, "feature", "share"),
-    )
+from .result import DB, File, Result, two_columns
 
 
 def _shares(shares: dict[str, Share]) -> pl.DataFrame:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 File = str | PathLike[str]
 
+DB = "dnsurvey.db"
+
 
 class Result:
     def __init__(self, data: dict[str, Any], section: Section, **frames: pl.DataFrame) -> None:

@@ -15,6 +15,7 @@ from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
 
 if TYPE_CHECKING:
+    from ..analysis.survey.scope import Scope
     from ..inputs.as_table import AsTable
 
 F = TypeVar("F", bound=Callable[..., None])
@@ -27,6 +28,17 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Asn = Annotated[
     Path | None,
     typer.Option("--asn", metavar="TABLE", help="An iptoasn, IPASN or pfx2as file, to name ASes."),
+]
+SurveyChoice = Annotated[
+    str | None,
+    typer.Option("--survey", metavar="NAME", help="Only this survey; latest is the newest.", show_default="all"),
+]
+ScanChoice = Annotated[
+    list[int] | None, typer.Option("--scan", metavar="ID...", help="Only these scans.", show_default="all")
+]
+OperatorFiles = Annotated[
+    list[str] | None,
+    typer.Option("--operators", metavar="NAME=FILE...", help="A public resolver's published address ranges."),
 ]
 Figure = Annotated[
     Path | None,
@@ -130,6 +142,13 @@ def as_table(path: Path | None) -> "AsTable | None":
     from ..inputs.as_table import read_as_table
 
     return read_as_table(path)
+
+
+def scope(survey: str | None, scans: list[int] | None, asn: Path | None, operators: list[str] | None) -> "Scope":
+    from ..analysis.survey.scope import Scope
+    from ..inputs.operators import named_files, read_operators
+
+    return Scope(survey, scans or (), as_table(asn), read_operators(named_files(operators or ())))
 
 
 def endpoints(texts: list[str]) -> list[Endpoint]:

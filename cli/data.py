@@ -31,7 +31,10 @@ class Format(StrEnum):
 def report(
     output: Annotated[Path, Option("-o", "--output", metavar="FILE.html", help="Where to write it.")],
     db: Db = DEFAULT_DB,
+    survey: common.SurveyChoice = None,
+    scans: common.ScanChoice = None,
     asn: Asn = None,
+    operators: common.OperatorFiles = None,
     exclude_source: common.Excluded = None,
 ) -> None:
     """Write one self-contained HTML report."""
@@ -39,7 +42,7 @@ def report(
     from ..db.store import Database
 
     with Database(db) as database:
-        write_report(database, output, common.as_table(asn), exclude_source or ())
+        write_report(database, output, common.scope(survey, scans, asn, operators), exclude_source or ())
     print(f"wrote {output}", file=sys.stderr)
 
 
@@ -65,6 +68,13 @@ def export(
     kind: Annotated[Format | None, Option("--format", show_default="by the file's ending, else csv")] = None,
     output: Annotated[Path | None, Option("-o", "--output", metavar="FILE", show_default="standard output")] = None,
     round_id: common.Round = None,
+    survey: common.SurveyChoice = None,
+    scans: common.ScanChoice = None,
+    asn: Asn = None,
+    operators: common.OperatorFiles = None,
+    pseudonymise: Annotated[
+        Path | None, Option(metavar="KEYFILE", help="Replace addresses by pseudonyms that keep prefixes.")
+    ] = None,
 ) -> None:
     """Write one table as CSV, JSON lines or Parquet."""
     from ..analysis.report.exports import table_frames
@@ -75,7 +85,12 @@ def export(
     kind = kind or Format.__members__.get(output.suffix[1:].lower() if output else "", Format.csv)
     if kind is Format.parquet and output is None and sys.stdout.isatty():
         raise DnsurveyError("Parquet is binary; name a file with -o")
-    with Database(db) as database, contextlib.closing(table_frames(database, table, round_id)) as frames:
+    scope, key = common.scope(survey, scans, asn, operators), None
+    if pseudonymise:
+        from ..inputs.keys import read_pseudonym_key
+
+        key = read_pseudonym_key(pseudonymise)
+    with Database(db) as database, contextlib.closing(table_frames(database, table, round_id, scope, key)) as frames:
         if output:
             database.refuse_as_output(output)
         with whole_file(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:

@@ -1,7 +1,8 @@
-"""The open-resolver survey: serve, doctor, scan, pools."""
+"""The open-resolver survey: serve, doctor, scan, status."""
 
 import sys
 from dataclasses import asdict
+from enum import StrEnum
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +14,7 @@ from ..analysis.report.views import Section, Table, printable
 from ..base.errors import DnsurveyError, IncompleteError
 from ..protocol.addresses import Endpoint, parse_network
 from . import common
-from .common import DEFAULT_DB, AllowReserved, Asn, Blocklists, Db, Json, Listen, Resolver, command
+from .common import DEFAULT_DB, AllowReserved, Blocklists, Db, Json, Listen, Resolver, command
 from .streams import outlive_the_terminal
 
 if TYPE_CHECKING:
@@ -29,6 +30,11 @@ AnswerPrefix = Annotated[
     str | None,
     Option(metavar="CIDR", help="The IPv4 prefix that final answers come from.", show_default="198.19.0.0/16"),
 ]
+
+
+class Again(StrEnum):
+    found = "found"
+    silent = "silent"
 
 
 def _answer_prefix(text: str | None) -> IPv4Network | None:
@@ -125,6 +131,15 @@ def scan(
     ] = None,
     max_outage: Annotated[float, Option(min=0, metavar="SECONDS", help="Stop after a pause this long.")] = 600,
     metrics: Metrics = None,
+    survey: Annotated[
+        str | None, Option(metavar="NAME", help="The survey that this scan is part of.", show_default="a new one")
+    ] = None,
+    again: Annotated[
+        Again | None, Option(help="Probe an earlier survey's open resolvers, or its silent targets.")
+    ] = None,
+    source: Annotated[
+        str | None, Option("--from", metavar="SURVEY", help="That earlier survey.", show_default="latest")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Send one probe to each target, and store the replies."""
@@ -151,6 +166,9 @@ def scan(
         canaries=common.endpoints(canary or []),
         max_outage=max_outage,
         metrics=Endpoint.from_text(metrics, SCAN_METRICS_PORT) if metrics else None,
+        survey=survey,
+        again=again and again.value,
+        source=source,
     )
     if dry_run:
         sys.stdout.buffer.writelines(make_plan(options, db).remaining())
@@ -190,24 +208,3 @@ def status(db: Db = DEFAULT_DB, as_json: Json = False) -> None:
     with Database(db, untouched=True) as database:
         result = read_status(database)
     common.show(as_json, asdict(result), status_section(result))
-
-
-@command(app, "pools --db survey.db --asn ip2asn-combined.tsv.gz")
-def pools(
-    db: Db = DEFAULT_DB,
-    asn: Asn = None,
-    scans: Annotated[
-        list[int] | None, Option("--scan", metavar="ID...", help="Only these scans.", show_default="all")
-    ] = None,
-    seed: Annotated[int, Option(min=0, metavar="N", help="The order of the explicit-pool replay.")] = 0,
-    figure: common.Figure = None,
-    as_json: Json = False,
-) -> None:
-    """Derive open resolvers, pools and chain lengths."""
-    from ..analysis.survey.pools import analyse_pools
-    from ..analysis.survey.view import pools_section
-    from ..db.store import Database
-
-    with Database(db) as database:
-        result = analyse_pools(database, common.as_table(asn), scans or (), seed)
-    common.show(as_json, result.to_json(), pools_section(result), figure)

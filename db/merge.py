@@ -1,7 +1,8 @@
 """Joins databases. Scans, rounds and runs carry UUIDs, so merging again adds only what is new."""
 
+import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +10,23 @@ from sqlalchemy import Connection, Table, select
 
 from ..base.errors import InputError
 from .schema import (
+    JOURNAL,
     arrivals,
     captures,
     clients,
     domains,
-    exclusions,
-    pauses,
+    erasures,
     replies,
     rounds,
     runs,
-    scan_targets,
     scans,
     servers,
-    stretches,
     tallies,
 )
 from .store import Database, driver_of
+from .targets import Targets
+
+log = logging.getLogger(__name__)
 
 _ROWS_OF = {"scan": replies, "serve": arrivals, "ingest": captures}
 
@@ -47,26 +49,49 @@ class _Merge:
         self._path, self._theirs, self._ours, self._added = path, theirs, ours, added
 
     def run(self) -> None:
-        scan_ids = {}
-        for scan in self._all(scans):
-            scan_id, before = self._adopt(scans, scan, progress="position")
-            scan_ids[scan["id"]] = scan_id
-            if before is None:
-                self._copy(scan_targets, "scan_id", scan["id"], scan_id)
+        erased_here = {name for names in self._ours.execute(select(erasures.c.scans)).scalars() for name in names}
+        scan_ids = {row["id"]: self._merge_scan(row) for row in self._all(scans) if row["uuid"] not in erased_here}
+        if left_out := len(self._all(scans)) - len(scan_ids):
+            log.info("%s: leaving out %d scan(s) that were erased here", self._path, left_out)
         round_ids = {row["id"]: self._merge_round(row) for row in self._all(rounds)}
+        shortened = self._merge_erasures()
         for run in self._all(runs):
-            run["scan_id"], run["round_id"] = scan_ids.get(run["scan_id"]), round_ids.get(run["round_id"])
-            if run["command"] == "ingest" and self._counted_elsewhere(run):
+            if run["scan_id"] not in (None, *scan_ids) or (run["command"] == "ingest" and self._counted_elsewhere(run)):
                 continue
-            run_id, before = self._adopt(runs, run, progress="commits")
-            if run["command"] == "scan" and (before is None or run["commits"] > before["commits"]):
-                for table in (stretches, pauses, exclusions):
-                    self._replace(table, "run_id", run["id"], run_id)
-            held = before["stored"] if before else 0
-            if run["stored"] > held and run["command"] in _ROWS_OF:
-                self._copy(_ROWS_OF[run["command"]], "run_id", run["id"], run_id, skip=held)
-                if run["command"] == "ingest":
-                    self._replace_tallies(run["id"], run_id)
+            run["scan_id"], run["round_id"] = scan_ids.get(run["scan_id"]), round_ids.get(run["round_id"])
+            self._merge_run(run, run["uuid"] in shortened)
+
+    def _merge_scan(self, row: dict[str, Any]) -> int:
+        scan_id, before = self._adopt(scans, row, progress="position")
+        theirs = Targets.read(self._theirs, row["id"])
+        if before is None:
+            theirs.store(self._ours, scan_id)
+            self._added["scan_targets"] += 1
+        elif theirs.holes:  # their opt-outs no longer name those addresses, so ours must lose them as targets
+            Targets.read(self._ours, scan_id).with_holes(theirs.holes).store(self._ours, scan_id)
+        return scan_id
+
+    def _merge_erasures(self) -> set[str]:
+        """Returns the runs that lack rows in the source."""
+        theirs = self._theirs.execute(select(erasures)).all()
+        for row in theirs:
+            self._ours.execute(erasures.insert().prefix_with("OR IGNORE"), row._asdict())
+        return {name for row in theirs for name in row.runs}
+
+    def _merge_run(self, run: dict[str, Any], is_shortened: bool) -> None:
+        run_id, before = self._adopt(runs, run, progress="commits")
+        if run["command"] == "scan" and (before is None or run["commits"] > before["commits"]):
+            for table in JOURNAL:
+                self._replace(table, "run_id", run["id"], run_id)
+        held = before["stored"] if before else 0
+        if run["stored"] <= held or run["command"] not in _ROWS_OF:
+            return
+        if held and is_shortened:
+            cause = "rows were erased from a run that is here in part, so its new ones cannot be found"
+            raise InputError(self._path, f"{cause}; merge into a new file")
+        self._copy(_ROWS_OF[run["command"]], "run_id", run["id"], run_id, skip=held)
+        if run["command"] == "ingest":
+            self._replace_tallies(run["id"], run_id)
 
     def _merge_round(self, row: dict[str, Any]) -> int:
         """The copy that got further replaces the other, so that a domain's rows all come from one visit."""
@@ -105,7 +130,7 @@ class _Merge:
             added = self._ours.execute(tallies.insert().values(run_id=our_run, source=tally.source, day=tally.day))
             self._copy(clients, "tally_id", tally.id, added.lastrowid)
 
-    def _all(self, table: Table) -> Iterable[dict[str, Any]]:
+    def _all(self, table: Table) -> list[dict[str, Any]]:
         return [row._asdict() for row in self._theirs.execute(select(table).order_by(table.c.id))]
 
     def _adopt(self, table: Table, row: dict[str, Any], progress: str) -> tuple[int, dict[str, Any] | None]:

@@ -1,7 +1,7 @@
 """A scan's replies, and which of them each target is counted under. The scanner's summary and the analyses ask here."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import polars as pl
@@ -31,13 +31,28 @@ def read_replies(connection: Connection, scan: Row[Any], ids: range | None = Non
     ours = f"run_id IN ({', '.join(str(run.id) for run in runs_of(connection, scan.id))})"
     doubted = f"outcome IN ({', '.join(map(str, _MAY_BE_ANSWERS))})"
     yield from read_chunks(connection, replies, _COLUMNS, f"{ours} AND NOT {doubted}", ids)
-    # The scanner may have been an older one, or have expected another --answer-prefix than the server's.
-    prefixes = {ANSWER_PREFIX, *map(answer_prefix_of, server_runs(connection, scan.zone))}
-    rules = [ReplyRule(ProbeKey(scan.key), name_to_wire(scan.zone), prefix) for prefix in prefixes]
+    rules = _rules(connection, scan)
     kept = select(replies.c.target, replies.c.outcome, replies.c.source, replies.c.time, replies.c.payload)
     kept = kept.where(replies.c.id.between(ids.start, ids.stop - 1), text(f"{ours} AND {doubted}"))
     for rows in connection.execute(kept).partitions(50_000):
         yield pl.DataFrame([_judged_again(row, rules) for row in rows], schema_of(_COLUMNS), orient="row")
+
+
+def replies_of_target(connection: Connection, chosen: Sequence[Row[Any]], target: int) -> dict[int, pl.DataFrame]:
+    """By scan, one target's replies as `read_replies` gives them. It takes one pass over the log."""
+    rows = connection.execute(select(replies).where(replies.c.target == target)).all()
+    found = {}
+    for scan in chosen:
+        own_runs, rules = {run.id for run in runs_of(connection, scan.id)}, _rules(connection, scan)
+        own = [_judged_again(row, rules) for row in rows if row.run_id in own_runs]
+        found[scan.id] = pl.DataFrame(own, schema_of(_COLUMNS), orient="row")
+    return found
+
+
+def _rules(connection: Connection, scan: Row[Any]) -> list[ReplyRule]:
+    """The scanner may have been an older one, or have expected another --answer-prefix than the server's."""
+    prefixes = {ANSWER_PREFIX, *map(answer_prefix_of, server_runs(connection, scan.zone))}
+    return [ReplyRule(ProbeKey(scan.key), name_to_wire(scan.zone), prefix) for prefix in prefixes]
 
 
 def _judged_again(reply: Any, rules: list[ReplyRule]) -> tuple[int, int, bool, int]:

@@ -10,13 +10,7 @@ from ..base.durations import duration
 from ..protocol.address_set import AddressSet
 from ..protocol.outcomes import Exclusion
 from .runs import runs_of
-from .schema import exclusions, pauses, runs, scan_targets, stretches
-
-
-def allowed_of(connection: Connection, scan_id: int) -> AddressSet:
-    """The addresses that the scan's order runs over: its targets, less what was blocked when it began."""
-    stored = connection.execute(select(scan_targets.c.allowed).where(scan_targets.c.scan_id == scan_id))
-    return AddressSet.from_bytes(stored.scalar_one())
+from .schema import exclusions, pauses, runs, stretches
 
 
 def journal_of(connection: Connection, table: Table, scan_id: int) -> list[Row[Any]]:

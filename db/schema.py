@@ -47,6 +47,8 @@ scans = Table(
     Column("allowed_digest", Text, nullable=False),
     Column("size", Integer, nullable=False),
     Column("position", Integer, nullable=False),
+    Column("survey", Text),  # NULL if it was given no name
+    Column("again", Text),  # "found" or "silent", if its targets came from an earlier survey
 )
 
 # Apart from `scans`, whose row is rewritten at every checkpoint.
@@ -55,6 +57,18 @@ scan_targets = Table(
     metadata,
     Column("scan_id", ForeignKey("scans.id"), primary_key=True),
     Column("allowed", LargeBinary, nullable=False),
+    Column("holes", LargeBinary),  # the places in `allowed` of addresses that were erased from it
+)
+
+# One use of `forget`. It names no address.
+erasures = Table(
+    "erasures",
+    metadata,
+    Column("uuid", Text, primary_key=True),
+    Column("time", Float, nullable=False),
+    Column("rows", JSON, nullable=False),  # how many were removed or blanked, by table
+    Column("runs", JSON, nullable=False),  # the UUIDs of the runs that lost rows
+    Column("scans", JSON, nullable=False),  # and of the scans that were erased whole
 )
 
 # One pass of `channels measure` over one list.
@@ -321,3 +335,7 @@ requesters = Table(
     Column("dnssec_ok", Integer, nullable=False),
     sqlite_with_rowid=False,
 )
+
+JOURNAL = (stretches, pauses, exclusions)
+OF_A_SCANS_RUNS = (replies, *JOURNAL)
+DERIVED = (derivations, resolvers, chains, further_chains, requesters)

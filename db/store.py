@@ -81,6 +81,15 @@ class Database:
     def write(self, patience: float = LOCK_PATIENCE) -> contextlib.AbstractContextManager[Connection]:
         return self._transaction("BEGIN IMMEDIATE", patience)
 
+    def compact(self) -> None:
+        """Writes the file anew and empties its log, so that neither keeps a deleted row."""
+        driver = driver_of(self._connection)
+        with self._explained():
+            _when_unlocked(driver, "VACUUM", LOCK_PATIENCE)
+            is_busy = driver.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+        if is_busy:
+            raise DatabaseError(self.path, _CAUSES[sqlite3.SQLITE_BUSY])
+
     @contextlib.contextmanager
     def _transaction(self, begin: str, patience: float) -> Iterator[Connection]:
         driver = driver_of(self._connection)

@@ -14,6 +14,7 @@ from sqlalchemy import select
 from ..analysis.channels.verdicts import DAY
 from ..analysis.report.page import write_report
 from ..analysis.report.views import Section, Table, percent
+from ..analysis.survey.scope import Scope
 from ..base.errors import DnsurveyError
 from ..db.schema import scans
 from ..db.store import Database
@@ -46,7 +47,7 @@ def run_demo(out: Path, layout: Layout) -> tuple[Section, bool]:
         parts["Channel support"] = list(_channels(lab))
         parts["DPAR landscape"] = list(_landscape(lab))
     with Database(db) as database:
-        write_report(database, report, read_as_table(lab.as_table), banner=BANNER)
+        write_report(database, report, Scope(table=read_as_table(lab.as_table)), banner=BANNER)
     wrong = sum(not row[-1] for rows in parts.values() for row in rows)
     findings = [BANNER, f"The survey took {seconds:.0f} s."]
     findings.append(

@@ -13,8 +13,10 @@ class AddressSet:
     def __init__(self, firsts: ArrayLike = (), lasts: ArrayLike = ()) -> None:
         """The ranges are inclusive, and may overlap and come in any order."""
         starts, ends = np.asarray(firsts, np.uint32), np.asarray(lasts, np.uint32)
-        order = np.argsort(starts)
-        starts, ends = starts[order], np.maximum.accumulate(ends[order])
+        if (starts[1:] < starts[:-1]).any():
+            order = np.argsort(starts)
+            starts, ends = starts[order], ends[order]
+        ends = np.maximum.accumulate(ends)
         begins = np.ones(len(starts), bool)
         begins[1:] = starts[1:] > ends[:-1].astype(np.int64) + 1
         self.firsts, self.lasts = starts[begins], ends[np.roll(begins, -1)]
@@ -46,16 +48,34 @@ class AddressSet:
         run = int(self.firsts.searchsorted(np.uint32(address), "right")) - 1
         return run >= 0 and address <= int(self.lasts[run])
 
+    def __bool__(self) -> bool:
+        return len(self.firsts) > 0
+
     def holds(self, addresses: NDArray[np.uint32]) -> NDArray[np.bool_]:
         return self.firsts.searchsorted(addresses, "right") > self.lasts.searchsorted(addresses, "left")
 
     def addresses(self, chunk: int = 2**20) -> Iterator[NDArray[np.uint32]]:
         """All of them in order, so many at a time."""
-        ends = np.cumsum(self.lasts.astype(np.int64) - self.firsts + 1)
-        for start in range(0, len(self), chunk):
-            places = np.arange(start, min(start + chunk, len(self)))
-            run = ends.searchsorted(places, "right")
-            yield (self.lasts[run] - (ends[run] - 1 - places)).astype(np.uint32)
+        before, size = self.before(), len(self)
+        return (self._at(np.arange(start, min(start + chunk, size)), before) for start in range(0, size, chunk))
+
+    def before(self) -> NDArray[np.int64]:
+        """For each range, how many addresses come before it."""
+        sizes = self.lasts.astype(np.int64) - self.firsts + 1
+        return np.cumsum(sizes) - sizes
+
+    def at(self, ranks: NDArray[np.int64]) -> NDArray[np.uint32]:
+        """The addresses that have so many others before them."""
+        return self._at(ranks, self.before())
+
+    def _at(self, ranks: NDArray[np.int64], before: NDArray[np.int64]) -> NDArray[np.uint32]:
+        run = before.searchsorted(ranks, "right") - 1
+        return (self.firsts[run] + (ranks - before[run])).astype(np.uint32)
+
+    def ranks(self, addresses: NDArray[np.uint32]) -> NDArray[np.int64]:
+        """The inverse of `at`."""
+        run = self.firsts.searchsorted(addresses, "right") - 1
+        return self.before()[run] + (addresses - self.firsts[run])
 
     def __or__(self, other: "AddressSet") -> "AddressSet":
         return AddressSet.union([self, other])
@@ -70,4 +90,4 @@ class AddressSet:
         return AddressSet(firsts[gaps], lasts[gaps])
 
     def __sub__(self, other: "AddressSet") -> "AddressSet":
-        return ~(~self | other)
+        return ~(~self | other) if other else self

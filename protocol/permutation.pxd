@@ -1,4 +1,4 @@
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 
 cdef enum:
@@ -16,10 +16,12 @@ cdef class Permutation:
     cdef const uint32_t[::1] firsts
     cdef const uint32_t[::1] lasts
     cdef const uint32_t[::1] before
+    cdef object holes
 
     cdef uint64_t shuffled(self, uint64_t index) noexcept nogil
     cdef uint64_t unshuffled(self, uint64_t index) noexcept nogil
     cdef uint32_t address(self, uint64_t position) noexcept nogil
+    cdef int64_t position(self, uint64_t number) noexcept nogil
 
 
 cdef inline Py_ssize_t last_at_most(const uint32_t* values, Py_ssize_t size, uint32_t value) noexcept nogil:

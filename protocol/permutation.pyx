@@ -6,6 +6,8 @@ network permutes the numbers below the next power of two. Applying it again unti
 below N (cycle walking) permutes 0 to N - 1, in under two applications on average. Shard k of n takes
 positions k, k + n, k + 2n and so on, so shards are disjoint and any position can be computed alone.
 Running the network backwards gives an address's position, so no row is needed to know what was probed.
+
+When addresses are erased, their numbers stay behind as holes, so that every other address keeps its position.
 """
 
 cimport cython
@@ -15,19 +17,26 @@ import hashlib
 
 import numpy as np
 
+from .address_set import AddressSet
+
 
 @cython.final
 cdef class Permutation:
-    def __init__(self, addresses, seed, shard=1, shards=1):
+    def __init__(self, addresses, seed, shard=1, shards=1, holes=AddressSet()):
         if not 1 <= shard <= shards:
             raise ValueError("shards count from 1")
-        sizes = addresses.lasts.astype(np.uint64) - addresses.firsts + 1
-        self.firsts, self.lasts = addresses.firsts, addresses.lasts
-        self.before = (np.cumsum(sizes) - sizes).astype(np.uint32)
-        self.total = len(addresses)
+        self.total, self.holes = len(addresses) + len(holes), holes
+        if holes:  # ranges are split where their numbers do not run on
+            numbers = AddressSet([0], [self.total - 1]) - holes
+            ranks = np.union1d(addresses.before(), numbers.before())
+            self.firsts, self.lasts = addresses.at(ranks), addresses.at(np.append(ranks, len(addresses))[1:] - 1)
+            self.before = numbers.at(ranks)
+        else:
+            self.firsts, self.lasts = addresses.firsts, addresses.lasts
+            self.before = addresses.before().astype(np.uint32)
         self.offset, self.stride = shard - 1, shards
-        self.size = len(range(shard - 1, len(addresses), shards))
-        bits = max(2, (len(addresses) - 1).bit_length())
+        self.size = len(range(shard - 1, self.total, shards))
+        bits = max(2, (int(self.total) - 1).bit_length())
         self.low_bits, self.high_bits = bits // 2, bits - bits // 2
         self.keys = np.frombuffer(hashlib.sha256(str(seed).encode()).digest(), ">u4")[:ROUNDS].tolist()
 
@@ -54,10 +63,12 @@ cdef class Permutation:
         while index >= self.total:
             index = self.shuffled(index)
         cdef Py_ssize_t run = last_at_most(&self.before[0], self.before.shape[0], index)
+        if run < 0 or index - self.before[run] > self.lasts[run] - self.firsts[run]:
+            return 0
         return self.firsts[run] + (index - self.before[run])
 
     def addresses(self, uint64_t start, uint64_t stop):
-        """The addresses at this shard's positions from `start` up to `stop`."""
+        """The addresses at this shard's positions from `start` up to `stop`. A hole gives 0.0.0.0."""
         stop = min(stop, self.size)
         result = np.empty(stop - min(start, stop), np.uint32)
         cdef uint32_t[::1] out = result
@@ -71,17 +82,25 @@ cdef class Permutation:
         result = np.full(addresses.shape[0], -1, np.int64)
         cdef int64_t[::1] out = result
         cdef Py_ssize_t i, run
-        cdef uint64_t index
         for i in range(addresses.shape[0]):
             run = last_at_most(&self.firsts[0], self.firsts.shape[0], addresses[i])
-            if run < 0 or addresses[i] > self.lasts[run]:
-                continue
-            index = self.unshuffled(self.before[run] + (addresses[i] - self.firsts[run]))
-            while index >= self.total:
-                index = self.unshuffled(index)
-            if index % self.stride == self.offset:
-                out[i] = index // self.stride
+            if run >= 0 and addresses[i] <= self.lasts[run]:
+                out[i] = self.position(self.before[run] + (addresses[i] - self.firsts[run]))
         return result
+
+    cdef int64_t position(self, uint64_t number) noexcept nogil:
+        cdef uint64_t index = self.unshuffled(number)
+        while index >= self.total:
+            index = self.unshuffled(index)
+        return <int64_t>(index // self.stride) if index % self.stride == self.offset else -1
+
+    def holes_before(self, int64_t stop):
+        """How many of this shard's positions before `stop` are holes."""
+        cdef int64_t number, count = 0
+        for first, last in zip(self.holes.firsts.tolist(), self.holes.lasts.tolist()):
+            for number in range(first, last + 1):
+                count += 0 <= self.position(number) < stop
+        return count
 
 
 cdef inline uint32_t _mixed(uint32_t value) noexcept nogil:

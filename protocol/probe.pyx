@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int8_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from .cursor cimport put32
+from .cursor cimport Cursor, cursor, put32
 from .siphash cimport siphash, to_key
 
 from ipaddress import IPv4Network
@@ -60,3 +60,11 @@ cdef class ProbeKey:
         for i in range(targets.shape[0]):
             out[i] = self.attempt_of(Probe(targets[i], tags[i]))
         return result
+
+
+def target_in(str label):
+    """The target that a probe's or a challenge's label encodes, under any key; None if it has no such shape."""
+    cdef bytes text = label.lower().encode()
+    cdef Cursor c = cursor(text, len(text))
+    cdef Probe probe = read_probe(&c)
+    return None if c.failed else probe.target

@@ -13,8 +13,7 @@ one size, these are equations 2 and 3 of the paper.
 """
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t
-from libc.string cimport memset
+from libc.stdint cimport uint8_t, uint32_t
 
 MAX_CHAIN = LONGEST
 PROBABILISTIC = ("off", "basic", "aggressive")
@@ -66,13 +65,13 @@ cdef class Rule:
         return paid / (1 - chance) if self.probabilistic == "aggressive" and chance < 1 else paid
 
     def replay(self, const uint32_t[:, ::1] marks, const uint8_t[::1] sizes):
-        """Runs recorded chains again, in order, and counts them by length, from 1 to "8 or more".
+        """Runs recorded chains again, in order, and gives the length of each; 8 is "8 or more".
 
         Row r holds the `sizes[r]` distinct requesters of a chain. One that ends there by a repeat
         was `sizes[r]` challenges long, so only an earlier acceptance can shorten it.
         """
-        cdef int64_t[LONGEST + 1] lengths
-        memset(lengths, 0, sizeof(lengths))
+        cdef bytearray result = bytearray(sizes.shape[0])
+        cdef uint8_t* lengths = result
         cdef Py_ssize_t row
         cdef int count, size, verdict
         for row in range(sizes.shape[0]):
@@ -83,5 +82,5 @@ cdef class Rule:
                 verdict = self.judge(&marks[row, 0], count, marks[row, count if count < size else 0], 0)
                 if verdict != CHALLENGE:
                     break
-            lengths[count - (verdict != EXHAUSTED)] += 1
-        return list(lengths)
+            lengths[row] = count + (verdict == EXHAUSTED)
+        return result

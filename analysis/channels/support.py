@@ -1,6 +1,5 @@
 """Shares of domains and of server addresses that support each channel."""
 
-import math
 import re
 from collections import Counter
 from dataclasses import asdict, dataclass
@@ -10,10 +9,12 @@ import polars as pl
 from publicsuffixlist import PublicSuffixList
 from sqlalchemy import Connection, Row, select
 
+from ...db.erasures import Erased, erased_from
 from ...db.rounds import all_rounds, chosen_round
 from ...db.schema import runs
 from ...db.store import Database
 from ...protocol.channels import PREFERENCE
+from ..report.intervals import wilson
 from .verdicts import (
     DAY,
     GAPS,
@@ -27,7 +28,6 @@ from .verdicts import (
     server_rows,
 )
 
-_Z = 1.959964
 _GROUPS = 15
 
 
@@ -46,9 +46,8 @@ class Share:
         hits, total = int(verdicts.sum()), verdicts.count()
         if not total:
             return cls(None, 0, 0, None)
-        middle, spread = hits + _Z**2 / 2, _Z * math.sqrt(hits * (total - hits) / total + _Z**2 / 4)
-        low, high = ((middle + sign * spread) / (total + _Z**2) for sign in (-1, 1))
-        return cls(hits / total, hits, total, (low if hits else 0.0, high if hits < total else 1.0))
+        interval = wilson(hits, total)
+        return cls(interval.value, hits, total, (interval.low, interval.high))
 
 
 @dataclass(frozen=True)
@@ -107,6 +106,7 @@ class Channels:
     by_provider: list[Group]
     latency_ms: dict[str, list[float]]  # percentiles 0 to 100
     rounds: list[RoundRecord]
+    erased: Erased | None
 
     def to_json(self) -> dict[str, Any]:
         support: dict[str, Any] = {key: self.by_domain[key].share for key in (*PROBED, "none", "neither", "chain")}
@@ -158,6 +158,7 @@ def analyse_channels(database: Database, round_id: int | None = None, tolerance:
         frame = domain_verdicts(connection, chosen, tolerance)
         rows = server_rows(connection, chosen.id if chosen else 0)
         records = [_record(connection, row) for row in known]
+        erased = erased_from(connection, ["servers"])
     measured = frame.filter(pl.col("live_addresses") > 0)
     live = rows.filter(pl.col("status") == "live")
     addresses = live.group_by("address").agg(*map(on_all, PROBED + TRAITS), pl.col("udp_ms", "tcp_ms").median())
@@ -211,4 +212,5 @@ def analyse_channels(database: Database, round_id: int | None = None, tolerance:
             for transport in ("udp", "tcp")
         },
         rounds=records,
+        erased=erased,
     )

@@ -70,6 +70,8 @@ def _findings(result: Channels) -> Iterator[str]:
 
 
 def _cautions(result: Channels) -> Iterator[str]:
+    if result.erased:
+        yield str(result.erased)
     for record in result.rounds:
         if record.done < record.domains:
             yield f"Round {record.id} is unfinished: {record.done:,} of {record.domains:,} domains, top ranks first."

@@ -11,6 +11,7 @@ import polars as pl
 from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError
+from ...db.erasures import Erased, erased_from
 from ...db.schema import captures
 from ...db.store import Database
 from ...inputs.as_table import AsTable
@@ -98,16 +99,17 @@ class Landscape:
     ipv4: FamilyLandscape
     ipv6: FamilyLandscape
     sources: list[Source]
+    erased: Erased | None
     ipv4_bases: dict[int, Policy] = field(repr=False)  # the active ones, for the map
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            item.name: value for item in fields(self)[:-1] if (value := _plain(getattr(self, item.name))) is not None
-        }
+        return {item.name: _plain(getattr(self, item.name)) for item in fields(self)[:-1]}
 
 
 def _plain(value: Any) -> Any:
-    return value if isinstance(value, str) else list(map(asdict, value)) if isinstance(value, list) else asdict(value)
+    if value is None or isinstance(value, str):
+        return value
+    return list(map(asdict, value)) if isinstance(value, list) else asdict(value)
 
 
 def analyse_landscape(
@@ -119,12 +121,13 @@ def analyse_landscape(
         chosen = chosen_tallies(connection, exclude_sources)
         subnets4, days4 = _subnets_and_days(connection, chosen, IPV4)
         subnets6, days6 = _subnets_and_days(connection, chosen, IPV6)
-        sources = _sources(connection, exclude_sources)
+        sources, erased = _sources(connection, exclude_sources), erased_from(connection, ["clients"])
     return Landscape(
         strategy,
         _family(IPV4, subnets4, days4, strategy, table, bool(chosen)),
         _family(IPV6, subnets6, days6, strategy, table, bool(chosen)),
         sources,
+        erased,
         {base: Policy(policy) for base, policy in _bases(subnets4, strategy).select("base", "policy").iter_rows()},
     )
 

@@ -14,23 +14,28 @@ from ...base.version import VERSION
 from ...db.output import whole_file
 from ...db.schema import runs
 from ...db.store import Database
-from ...inputs.as_table import AsTable
 from ..channels.support import analyse_channels
 from ..channels.view import channels_section
 from ..dpar.landscape import analyse_landscape
 from ..dpar.landscape_view import landscape_section
 from ..dpar.prefixes import analyse_prefixes, prefixes_section
+from ..survey.compare import compare_surveys
+from ..survey.compare_view import comparison_section
 from ..survey.pools import analyse_pools
+from ..survey.scope import EVERYTHING, Scope
 from ..survey.view import pools_section
 from .views import Picture, Section, moment
 
 
-def report_sections(database: Database, table: AsTable | None, exclude_sources: Sequence[str]) -> list[Section]:
+def report_sections(database: Database, scope: Scope, exclude_sources: Sequence[str]) -> list[Section]:
     with database.read() as connection:
         commands = set(connection.execute(select(runs.c.command).distinct()).scalars())
-    sections = []
-    if commands & {"scan", "serve"}:
-        sections.append(pools_section(analyse_pools(database, table)))
+    sections, table = [], scope.table
+    if commands & {"scan", "serve"} or scope.is_narrowed:
+        sections.append(pools_section(pools := analyse_pools(database, scope)))
+        if len(pools.surveys) > 1 and not scope.is_narrowed:
+            latest_two = (survey.name for survey in pools.surveys[-2:])
+            sections.append(comparison_section(compare_surveys(database, *latest_two, scope=scope)))
     if "channels" in commands:
         sections.append(channels_section(analyse_channels(database)))
     if "ingest" in commands:
@@ -45,7 +50,7 @@ def report_sections(database: Database, table: AsTable | None, exclude_sources: 
 def write_report(
     database: Database,
     output: Path,
-    table: AsTable | None = None,
+    scope: Scope = EVERYTHING,
     exclude_sources: Sequence[str] = (),
     banner: str = "",
 ) -> None:
@@ -58,11 +63,11 @@ def write_report(
         lstrip_blocks=True,
     )
     page = templates.get_template("page.html").render(
-        sections=report_sections(database, table, exclude_sources),
+        sections=report_sections(database, scope, exclude_sources),
         banner=banner,
         made=moment(time.time()),
         version=VERSION,
-        as_table=table.path.name if table else None,
+        as_table=scope.table.path.name if scope.table else None,
         embedded=_embedded,
     )
     with whole_file(output) as file:

@@ -13,6 +13,7 @@ from ...db.runs import is_live, runs_of, total_counters
 from ...db.scans import PauseRecord, pause_records
 from ...db.schema import pauses, runs, scans, stretches
 from ...db.store import Database
+from ...db.surveys import survey_names
 from .views import Section, Table, moment, percent, share
 
 RECENT_STRETCHES = 10
@@ -21,6 +22,7 @@ RECENT_STRETCHES = 10
 @dataclass(frozen=True)
 class ScanStatus:
     id: int
+    survey: str
     state: str
     targets: int
     done: int
@@ -59,8 +61,9 @@ class Status:
 def read_status(database: Database) -> Status:
     with database.read() as connection:
         servers = connection.execute(select(runs).where(runs.c.command == "serve").order_by(runs.c.started))
+        names, all_scans = survey_names(connection), connection.execute(select(scans).order_by(scans.c.id)).all()
         return Status(
-            [_scan(connection, scan) for scan in connection.execute(select(scans).order_by(scans.c.id)).all()],
+            [_scan(connection, scan, names[scan.id]) for scan in all_scans],
             [
                 ServerStatus(
                     run.parameters.get("zone"),
@@ -80,7 +83,7 @@ def _state(own_runs: list[Row[Any]], is_finished: bool) -> str:
     return "running" if any(map(is_live, own_runs)) else "finished" if is_finished else "interrupted"
 
 
-def _scan(connection: Connection, scan: Row[Any]) -> ScanStatus:
+def _scan(connection: Connection, scan: Row[Any], survey: str) -> ScanStatus:
     own = runs_of(connection, scan.id)
     last, state = own[-1], _state(own, scan.position >= scan.size)
     open_pause = select(pauses).where(pauses.c.run_id == last.id, pauses.c.ended.is_(None))
@@ -91,6 +94,7 @@ def _scan(connection: Connection, scan: Row[Any]) -> ScanStatus:
     rate = _recent_rate(connection, last) if state == "running" else None
     return ScanStatus(
         id=scan.id,
+        survey=survey,
         state=state,
         targets=scan.size,
         done=scan.position,
@@ -122,7 +126,7 @@ def _round(connection: Connection, row: Row[Any]) -> RoundStatus:
 def status_section(status: Status) -> Section:
     scans = [
         (
-            *(scan.id, scan.state, scan.targets, percent(share(scan.done, scan.targets))),
+            *(scan.id, scan.survey, scan.state, scan.targets, percent(share(scan.done, scan.targets))),
             None if scan.hit_rate is None else f"{scan.hit_rate:.2%}",
             *(len(scan.pauses), moment(scan.expected_end) if scan.expected_end else None),
         )
@@ -139,7 +143,7 @@ def status_section(status: Status) -> Section:
     ]
     rounds = [(r.id, r.state, moment(r.started), r.domains, percent(share(r.done, r.domains))) for r in status.rounds]
     tables = [
-        Table("Scans", ("Scan", "State", "Targets", "Done", "Hit rate", "Pauses", "Expected end (UTC)"), scans),
+        Table("Scans", ("Scan", "Survey", "State", "Targets", "Done", "Hits", "Pauses", "Expected end (UTC)"), scans),
         Table("The latest pauses", ("Scan", "Began (UTC)", "Lasted", "Repeated", "Cause"), paused[-10:]),
         Table("Probe servers", ("Zone", "State", "Started (UTC)", "Last seen (UTC)", "Arrivals", "Losses"), servers),
         Table("Channel rounds", ("Round", "State", "Started (UTC)", "Domains", "Done"), rounds),

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .intervals import Interval
+
 
 @dataclass(frozen=True)
 class Table:
@@ -55,6 +57,15 @@ def percent(value: float | None) -> str:
     if 0 < value < 0.0005:
         return "<0.1%"
     return "~100%" if 0.9995 <= value < 1 else f"{value:.1%}"
+
+
+def with_interval(value: float | None, interval: "Interval | None") -> str:
+    return percent(value) + (f" ({percent(interval.low)} to {percent(interval.high)})" if interval else "")
+
+
+def sample_share(value: float) -> str:
+    """Keeps the digits of a very small sample."""
+    return f"{100 * value:.2g}%" if value < 0.01 else percent(value)
 
 
 def moment(seconds: float) -> str:

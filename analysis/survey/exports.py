@@ -1,14 +1,23 @@
 """The survey's tables in `export`."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import dns.rdatatype
 import numpy as np
 import polars as pl
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, Row, func, select, text
 
 from ...db.frames import Frames, dotted, frames_of
+from ...db.log_index import SCAN_NUMBER
 from ...db.schema import arrivals, replies, runs
+from ...inputs.as_table import UNROUTED
 from ...protocol.outcomes import Arrival, Kind, Reply
+from ...protocol.probe import ProbeKey
+from .operators import depends_on
 from .population import WIDTH, Population
+from .scope import Scope
+from .table_1 import Replay
 
 _CHUNK = 200_000
 
@@ -17,26 +26,53 @@ def _named(codes: type[Arrival] | type[Reply]) -> pl.Expr:
     return pl.col("outcome").replace_strict({int(code): code.name.lower() for code in codes}, return_dtype=pl.String)
 
 
-def export_arrivals(connection: Connection) -> Frames:
-    columns = [column for column in arrivals.c if column.name not in ("id", "tag", "asked", "issued")]
-    for frame in frames_of(connection, select(*columns).order_by(arrivals.c.id)):
+def export_arrivals(connection: Connection, scans: Sequence[Row[Any]] | None) -> Frames:
+    """All of them, or those whose names the `scans` made."""
+    statement = select(*(column for column in arrivals.c if column.name not in ("id", "asked", "issued")))
+    keys = [ProbeKey(scan.key) for scan in scans or ()]
+    if scans is not None:
+        statement = statement.where(text(f"{SCAN_NUMBER} IN ({', '.join(str(key.number) for key in keys)})"))
+    for frame in frames_of(connection, statement.order_by(arrivals.c.id)):
+        if scans is not None:
+            names = frame["target"].cast(pl.UInt32).to_numpy(), frame["tag"].cast(pl.UInt64).to_numpy()
+            frame = frame.filter(np.any([key.attempts(*names) >= 0 for key in keys], axis=0))
         types = {code: dns.rdatatype.to_text(code) for code in frame["qtype"].drop_nulls().unique()}
         qtype = pl.col("qtype").replace_strict(types, default=None, return_dtype=pl.String)
-        yield frame.with_columns(dotted("target"), _named(Arrival), qtype).rename({"run_id": "run"})
+        yield frame.with_columns(dotted("target"), _named(Arrival), qtype).rename({"run_id": "run"}).drop("tag")
 
 
-def export_replies(connection: Connection) -> Frames:
+def export_replies(connection: Connection, scans: Sequence[Row[Any]] | None) -> Frames:
     columns = [column for column in replies.c if column.name not in ("id", "run_id", "payload")]
     payload = func.nullif(func.lower(func.hex(replies.c.payload)), "").label("payload")
     statement = select(runs.c.scan_id.label("scan"), *columns, payload).join_from(replies, runs)
+    if scans is not None:
+        statement = statement.where(runs.c.scan_id.in_([scan.id for scan in scans]))
     for frame in frames_of(connection, statement.order_by(replies.c.id)):
         yield frame.with_columns(dotted("source"), dotted("target"), _named(Reply))
 
 
-def export_resolvers(population: Population) -> Frames:
+def export_resolvers(population: Population, scope: Scope, with_explicit_length: bool = False) -> Frames:
+    """Pseudonyms change the order of the explicit replay, so its result can be asked for as a column."""
     further = population.further_chains.group_by("address").len("further")
+    resolvers = population.resolvers.join(further, on="address", how="left", maintain_order="left")
+    table = scope.table
+    owners = pl.DataFrame(
+        [(owner.asn or None, owner.country) for owner in (table.owners if table else [UNROUTED])],
+        {"asn": pl.Int64, "country": pl.String},
+        orient="row",
+    )
+    resolvers = resolvers.with_columns(
+        owner=table.owner_indices(resolvers["address"].to_numpy()) if table else pl.lit(0, pl.UInt32),
+        **{f"operator {name}": depends_on(population, ranges) for name, ranges in scope.operators.items()},
+    )
+    if with_explicit_length:
+        lengths = pl.repeat(None, len(resolvers), dtype=pl.UInt8, eager=True)
+        lengths.scatter(resolvers["chain_id"].is_not_null().arg_true(), Replay(population).explicit_lengths(seed=0))
+        resolvers = resolvers.with_columns(explicit_length=lengths)
     kinds = {int(kind): kind.name.lower() for kind in Kind}
-    for rows in _in_chunks(population.resolvers.join(further, on="address", how="left", maintain_order="left")):
+    named = [pl.when(pl.col(f"operator {name}")).then(pl.lit(name)) for name in scope.operators]
+    operator = pl.concat_str(named, separator=" ", ignore_nulls=True).replace("", None) if named else None
+    for rows in _in_chunks(resolvers):
         yield _with_chain(population, rows).select(
             dotted("address"),
             pl.col("kind").replace_strict(kinds, default=None, return_dtype=pl.String),
@@ -44,6 +80,9 @@ def export_resolvers(population: Population) -> Frames:
             chain_length=pl.when((pl.col("size") <= population.limit) | (pl.col("size") == WIDTH)).then("size"),
             egress="egress",
             chains=pl.col("chain_id").is_not_null() + pl.col("further").fill_null(0),
+            **owners[rows["owner"]].to_dict(),
+            operator=pl.lit(None, pl.String) if operator is None else operator,
+            **{"explicit_length": "explicit_length"} if with_explicit_length else {},
         )
 
 

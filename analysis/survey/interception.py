@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
+from ...db.probed import Probed
 from ...protocol.outcomes import Kind
-from .probed import Probed
 
 LEAST_ANSWERING = 16
 LEAST_SHARE = 0.8

@@ -10,6 +10,7 @@ from ...inputs.as_table import AsTable, Owner
 from .population import Population
 
 TOP = 10
+UNKNOWN_COUNTRY = "unknown"
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Owners:
     pools: Spread
     top_rdns: list[Holder]
     long_chains: list[Holder]  # by the first address of each chain that ran out
+    by_as: list[Holder]  # all open resolvers, the largest first
+    by_country: dict[str, int] | None  # None where the table has no countries
 
 
 def owners(population: Population, table: AsTable) -> Owners:
@@ -56,18 +59,23 @@ def owners(population: Population, table: AsTable) -> Owners:
             unrouted=sum(count for owner, count in counts.items() if not owner.asn),
         )
 
-    def top(indices: NDArray[np.uint32]) -> list[Holder]:
+    def ranked(indices: NDArray[np.uint32]) -> list[Holder]:
         # An AS may span countries; it is shown with the one where it has most.
         totals, shown = Counter[int](), dict[int, Owner]()
         for owner, count in Counter(counted(indices)).most_common():
             totals[owner.asn] += count
             shown.setdefault(owner.asn, owner)
-        return [Holder(*shown[asn], totals[asn]) for asn in sorted(totals, key=lambda asn: (-totals[asn], asn))[:TOP]]
+        return [Holder(*shown[asn], totals[asn]) for asn in sorted(totals, key=lambda asn: (-totals[asn], asn))]
 
+    of_resolver, countries = table.owner_indices(population.resolvers["address"].to_numpy()), Counter[str]()
+    for owner, count in counted(of_resolver).items():
+        countries[owner.country or UNKNOWN_COUNTRY] += count
     return Owners(
-        open_resolvers=spread(table.owner_indices(population.resolvers["address"].to_numpy())),
+        open_resolvers=spread(of_resolver),
         rdns_addresses=spread(of_source),
         pools=spread(of_source[population.pool_members["first"].unique().to_numpy()]),
-        top_rdns=top(of_source),
-        long_chains=top(of_source[population.egress[long_chains, 0]]),
+        top_rdns=ranked(of_source)[:TOP],
+        long_chains=ranked(of_source[population.egress[long_chains, 0]])[:TOP],
+        by_as=ranked(of_resolver),
+        by_country=dict(sorted(countries.items(), key=lambda row: (-row[1], row[0]))) if table.flattened else None,
     )

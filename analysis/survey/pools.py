@@ -1,24 +1,27 @@
 """Open resolvers, their pools, and how long their challenge chains are under each scheme."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from ...db.erasures import SURVEY_TABLES, Erased, erased_from
+from ...db.probed import Probed
 from ...db.store import Database
-from ...inputs.as_table import AsTable
 from ...protocol.outcomes import Kind
 from ..report.views import share
 from .accounts import arrival_accounts, target_accounts
 from .derived_tables import DerivedTables
+from .estimate import Estimate, estimate
 from .interception import suspect_subnets
+from .operators import Operator, operator
 from .owners import Owners, owners
-from .population import Population, read_population
-from .probed import Probed
-from .provenance import ScanRecord, ServerRecord, chosen_scans, scan_record, server_gap, server_records
+from .population import Population
+from .provenance import ScanRecord, ServerRecord, scan_record, server_gap, server_records
+from .scope import EVERYTHING, Scope
+from .surveys import SurveyRecord, Surveys
 from .table_1 import Cdf, Replay
 
 PREFIX_LENGTHS = (32, 28, 26, 24, 22, 20, 18, 16, 12, 8)
@@ -62,6 +65,10 @@ class Pools:
     arrival_accounts: dict[str, int]
     losses: dict[str, float]
     owners: Owners | None
+    operators: dict[str, Operator]
+    estimate: Estimate | None
+    surveys: list[SurveyRecord]
+    erased: Erased | None
     scans: list[ScanRecord]
     servers: list[ServerRecord]
 
@@ -69,28 +76,37 @@ class Pools:
         return asdict(self)
 
 
-def analyse_pools(database: Database, table: AsTable | None = None, scans: Sequence[int] = (), seed: int = 0) -> Pools:
+def analyse_pools(database: Database, scope: Scope = EVERYTHING, seed: int = 0) -> Pools:
     with database.read() as connection:
-        chosen = chosen_scans(connection, scans)
+        chosen = scope.surveys(connection)
+        scans = [scan for survey in chosen for scan in survey.scans]
         tables = DerivedTables(database, connection)
-        population = read_population(tables, chosen)
-        probed = Probed(connection, chosen)
-        records = [scan_record(connection, scan) for scan in chosen]
+        surveys = Surveys(connection, tables, chosen)
+        probed = Probed(connection, scans)
+        records = [scan_record(connection, scan) for scan in scans]
         servers = server_records(connection)
-        gap = sum(server_gap(connection, scan) for scan in chosen)
-    replay, accounts = Replay(population, seed), population.accounts
-    by_prefix = {length: replay.by_prefix(length) for length in PREFIX_LENGTHS}
+        gap = sum(server_gap(connection, scan) for scan in scans)
+        erased = erased_from(connection, SURVEY_TABLES)
+    population, accounts, sample = surveys.population, surveys.accounts, surveys.sample
+    replay = Replay(population)
+    chain_cdf = replay.table_1(seed)
     sizes = population.pool_members.group_by("first").len()["len"]
     kinds = dict(population.resolvers["kind"].value_counts().rows())
+    named_kinds = {kind.name.lower(): kinds.get(kind, 0) for kind in Kind}
     suspects = suspect_subnets(population.resolvers, probed)
+    operators = {name: operator(population, ranges) for name, ranges in scope.operators.items()}
+    estimated = None
+    if len(chosen) == 1 and sample and not sample.is_whole:  # a union over time is no sample of anything
+        dependents = {name: found.open_resolvers for name, found in operators.items()}
+        estimated = estimate(population, sample, named_kinds, chain_cdf, dependents)
     return Pools(
         open_resolvers=len(population.resolvers),
         rdns_addresses=len(population.sources),
         pools=len(sizes),
         pool_groups=pool_groups(population.pool_members),
         pooled_share=share(replay.pooled, replay.total),
-        kinds={kind.name.lower(): kinds.get(kind, 0) for kind in Kind},
-        chain_cdf={"basic": by_prefix[32], "explicit": replay.explicit(), "/24": by_prefix[24], "/16": by_prefix[16]},
+        kinds=named_kinds,
+        chain_cdf=chain_cdf,
         unknown_kind=kinds.get(None, 0),
         whole_chains=replay.total,
         pooled=replay.pooled,
@@ -101,7 +117,7 @@ def analyse_pools(database: Database, table: AsTable | None = None, scans: Seque
         unconfirmed={name: accounts["unconfirmed"][name] for name in ("truncated", "empty")},
         suspect_subnets=len(suspects),
         in_suspect_subnets=int(suspects["open_resolvers"].sum()),
-        coverage={f"/{length}": cdf[0] for length, cdf in by_prefix.items()},
+        coverage={f"/{length}": replay.by_prefix(length)[0] for length in PREFIX_LENGTHS},
         pool_sizes=dict(sorted(Counter(sizes).items())),
         features=features(population.requesters),
         features_of=len(population.requesters),
@@ -117,7 +133,11 @@ def analyse_pools(database: Database, table: AsTable | None = None, scans: Seque
             "resolvers_without_chain": len(population.resolvers) - replay.total,
             "server_gap_seconds": round(gap, 1),
         },
-        owners=owners(population, table) if table else None,
+        owners=owners(population, scope.table) if scope.table else None,
+        operators=operators,
+        estimate=estimated,
+        surveys=surveys.records,
+        erased=erased,
         scans=records,
         servers=servers,
     )

@@ -1,20 +1,17 @@
 """The open resolvers of some scans together, with their chains in the form that the figures are counted from."""
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from sqlalchemy import Row
 
+from ...db.surveys import Survey
 from ...protocol.addresses import pack
-from ...protocol.probe import ProbeKey
 from ...protocol.rule import MAX_CHAIN
-from .derive import Accounts, Derived
+from .derive import Derived
 from .derived_tables import DerivedTables
 
 WIDTH = MAX_CHAIN + 1
@@ -33,7 +30,6 @@ class Population:
     exhausted: NDArray[np.bool_]  # by chain, whether the server cut it short
     sources: pl.Series  # the RDNS addresses, in order
     requesters: pl.DataFrame  # address, and how many of its own queries had each feature
-    accounts: Accounts
 
     @cached_property
     def table_1_chains(self) -> NDArray[np.uint32]:
@@ -63,19 +59,16 @@ class Population:
         return pl.concat([chosen, self.further_chains.with_columns(in_table_1=False)])
 
 
-def read_population(tables: DerivedTables, scans: Sequence[Row[Any]]) -> Population:
-    """`scans` come oldest first."""
-    accounts: Accounts = defaultdict(Counter)
-    foreign: dict[int, int] = {}
-    joined = None
-    for scan in scans:
-        derived = tables.of(scan)
-        joined = _later_wins(joined, derived) if joined else derived
-        for name, counts in derived.accounts.items():
-            accounts[name].update(counts)
-        foreign[ProbeKey(scan.key).number] = derived.accounts["steps"]["foreign"]  # scans with one number share these
-    accounts["steps"]["foreign"] = sum(foreign.values()) + tables.steps_of_no_scan()
-    return population_of(joined or Derived.empty(), accounts)
+def joined(parts: Iterable[Derived]) -> Derived:
+    """`parts` come oldest first."""
+    whole = None
+    for part in parts:
+        whole = _later_wins(whole, part) if whole else part
+    return whole or Derived.empty()
+
+
+def read_population(tables: DerivedTables, surveys: Sequence[Survey]) -> Population:
+    return population_of(joined(tables.of(scan) for survey in surveys for scan in survey.scans))
 
 
 def _later_wins(earlier: Derived, later: Derived) -> Derived:
@@ -83,17 +76,17 @@ def _later_wins(earlier: Derived, later: Derived) -> Derived:
         rows = rows.join(later.resolvers, on="address", how="anti")
         return rows.with_columns(pl.col("chain_id") + len(later.chains))
 
-    joined = Derived(
+    both = Derived(
         pl.concat([later.resolvers, kept(earlier.resolvers)]).sort("address"),
         pl.concat([later.chains, earlier.chains.with_columns(pl.col("id") + len(later.chains))]),
         pl.concat([later.further_chains, kept(earlier.further_chains)]),
         pl.concat([later.requesters, earlier.requesters]).group_by("address").sum(),
-        later.accounts,
+        {},
     )
-    return joined.without_unused_chains()
+    return both.without_unused_chains()
 
 
-def population_of(derived: Derived, accounts: Accounts) -> Population:
+def population_of(derived: Derived) -> Population:
     def turns() -> list[pl.DataFrame]:
         return list(derived.chains.iter_slices(_CHAINS_A_TURN))
 
@@ -115,5 +108,4 @@ def population_of(derived: Derived, accounts: Accounts) -> Population:
         derived.chains["exhausted"].to_numpy(),
         sources,
         derived.requesters.filter(pl.col("address").is_in(sources.implode())),
-        accounts,
     )

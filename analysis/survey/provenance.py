@@ -1,16 +1,14 @@
 """How a survey's data was collected, and what was lost on the way."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
-from ...base.errors import DnsurveyError
 from ...db.runs import is_live, runs_of, server_runs, total_counters
 from ...db.scans import PauseRecord, journal_of, pause_records
-from ...db.schema import runs, scans, stretches
+from ...db.schema import runs, stretches
 
 
 @dataclass(frozen=True)
@@ -41,15 +39,6 @@ class ServerRecord:
     stored: int
     closed: bool
     counters: dict[str, int]
-
-
-def chosen_scans(connection: Connection, ids: Sequence[int] = ()) -> list[Row[Any]]:
-    """Oldest first; all of them when `ids` is empty."""
-    found = connection.execute(select(scans).order_by(scans.c.started, scans.c.uuid)).all()
-    if missing := set(ids) - {scan.id for scan in found}:
-        known = ", ".join(str(scan.id) for scan in found) or "none"
-        raise DnsurveyError(f"there is no scan {min(missing)}; the database has: {known}")
-    return [scan for scan in found if not ids or scan.id in ids]
 
 
 def scan_record(connection: Connection, scan: Row[Any]) -> ScanRecord:

@@ -1,5 +1,7 @@
 """The paper's Table 1: how many challenges each scheme would have needed, by replaying the recorded chains."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,36 +15,49 @@ Cdf = list[float | None]
 
 
 class Replay:
-    """Runs the pooled chains through the challenge rule again. The others take one challenge under any scheme."""
+    """Runs the recorded chains through the challenge rule again."""
 
-    def __init__(self, population: Population, seed: int) -> None:
-        chains = population.table_1_chains
-        # From address order, so that the result does not depend on the order of storing.
-        pooled = np.random.default_rng(seed).permutation(chains[population.size[chains] > 1])
-        self.total, self.pooled = len(chains), len(pooled)
-        self._egress, self._size, self._limit = population.egress[pooled], population.size[pooled], population.limit
+    def __init__(self, population: Population) -> None:
+        self._population, chains = population, population.table_1_chains
+        self._uses = np.bincount(chains, minlength=len(population.size))
+        self.total, self.pooled = len(chains), int(self._uses[population.size > 1].sum())
         sources = list(map(pack, population.sources))
-        self._is_ipv6 = population.is_ipv6
         self._shared = np.array(list(map(_shared_bits, sources, [b"", *sources])))  # with the address before
 
-    def by_prefix(self, length: int) -> Cdf:
-        """Where a requester in the prefix of an earlier one is accepted. At /32 this is the basic scheme."""
-        return self._cdf(self._marks(length))
+    def lengths(self, prefix: int) -> NDArray[np.uint8]:
+        """By chain, where a requester in the prefix of an earlier one is accepted. At /32 this is the basic scheme."""
+        population = self._population
+        marks = self._marks(prefix)[population.egress]
+        return np.frombuffer(Rule(population.limit).replay(marks, population.size), np.uint8)
 
-    def explicit(self) -> Cdf:
-        return self._cdf(self._marks(32), KnownPools())
+    def explicit_lengths(self, seed: int) -> NDArray[np.uint8]:
+        """By open resolver with a chain. An unpooled one takes one challenge, and teaches nothing."""
+        population, chains = self._population, self._population.table_1_chains
+        # From address order, so that the result does not depend on the order of storing.
+        turns = np.random.default_rng(seed).permutation(np.flatnonzero(population.size[chains] > 1))
+        rule, lengths = Rule(population.limit, pools=KnownPools()), np.ones(len(chains), np.uint8)
+        lengths[turns] = rule.replay(population.egress[chains[turns]], population.size[chains[turns]])
+        return lengths
 
-    def _marks(self, length: int) -> NDArray[np.uint32]:
+    def by_prefix(self, prefix: int) -> Cdf:
+        return self._cdf(np.bincount(self.lengths(prefix), self._uses, WIDTH + 1))
+
+    def explicit(self, seed: int) -> Cdf:
+        return self._cdf(np.bincount(self.explicit_lengths(seed), minlength=WIDTH + 1))
+
+    def table_1(self, seed: int) -> dict[str, Cdf]:
+        basic, by_24, by_16 = map(self.by_prefix, (32, 24, 16))
+        return {"basic": basic, "explicit": self.explicit(seed), "/24": by_24, "/16": by_16}
+
+    def _marks(self, prefix: int) -> NDArray[np.uint32]:
         """One number for each prefix. IPv6 takes the matching size: /48 for /24, /32 for /16."""
-        lengths = np.where(self._is_ipv6, 128 if length == 32 else 2 * length, length)
+        lengths = np.where(self._population.is_ipv6, 128 if prefix == 32 else 2 * prefix, prefix)
         return np.cumsum(self._shared < lengths, dtype=np.uint32)  # the addresses are in order
 
-    def _cdf(self, marks: NDArray[np.uint32], pools: KnownPools | None = None) -> Cdf:
-        limit = self._limit
-        lengths = Rule(limit, pools=pools).replay(marks[self._egress], self._size)
-        lengths[0] += self.total - self.pooled
-        cdf: Cdf = [share(count, self.total) for count in np.cumsum(lengths).tolist()]
-        if lengths[limit]:
+    def _cdf(self, by_length: NDArray[Any]) -> Cdf:
+        limit = self._population.limit
+        cdf: Cdf = [share(count, self.total) for count in np.cumsum(by_length[1:]).tolist()]
+        if by_length[limit + 1]:
             # With --max-chain below 7, what lies between it and "8 or more" was not measured.
             cdf[limit:-1] = [None] * (WIDTH - 1 - limit)
         return cdf

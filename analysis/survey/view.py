@@ -1,14 +1,14 @@
 """The survey's findings, tables and figures."""
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ...db.scans import pauses_text
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, moment, percent, share
-from .owners import Holder, Owners
+from .cautions import cautions, doubts_about_the_count
 from .pools import Pools
+from .study_view import study_findings, study_pictures, study_tables
+from .who_view import who_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +22,6 @@ _PAPER_CDF = {
     "/24": ("92.7%", "98.9%", "~100%"),
     "/16": ("~99%",),
 }
-_NOTABLE_LOSS = 0.01
 _POOL_SIZES = ((2, 2), (3, 4), (5, 10), (11, 30), (31, 100), (101, None))
 _FEATURES = {
     "cookie": "DNS cookies",
@@ -46,6 +45,7 @@ _WITHOUT_REPLY = {
     "opted_out": "No reply: opted out during the scan",
     "unreachable": "No reply: could not be sent to",
     "not_yet_probed": "No reply: not yet probed",
+    "erased": "Erased with forget",
 }
 _ARRIVALS = {
     "in_chains": "In a chain of an open resolver",
@@ -65,22 +65,6 @@ _ARRIVALS = {
     "malformed": "Malformed",
     "ignored": "No query",
 }
-_LOSSES = {
-    "incomplete_chains": "chains were begun but not finished, or lack a step in the log",
-    "chains_without_answer": "whole chains belong to targets that did not return the final answer",
-    "resolvers_without_chain": "open resolvers have no whole chain in the log, and are left out of the shares",
-    "foreign_steps": "queries had probe names of no scan in this database, and were left out",
-    "late_steps": "queries repeated a probe name long after its scan, and were left out",
-}
-_DROPS = {
-    "clock_steps": "clock steps may have cut or split the chains then under way",
-    "send_failures": "sends failed",
-    "kernel_drops": "incoming packets were dropped by the kernel",
-    "rows_dropped": "rows were dropped because the database could not take them",
-    "writer_errors": "attempts to store failed with an unexpected error",
-    "tcp_evicted": "TCP connections were closed to make room",
-    "unread_blocklist_lines": "blocklist lines could not be read on a reload",
-}
 _METHOD = (
     "Each target got one query for a name of its own. The probe server answered with CNAME challenges "
     "until a requester repeated, up to seven times. An open resolver is a target that returned the final answer.",
@@ -93,7 +77,7 @@ _METHOD = (
 
 
 def pools_section(result: Pools) -> Section:
-    tables = [_totals(result), _chain_table(result), _kinds(result)]
+    tables = [_totals(result), *study_tables(result), _chain_table(result), _kinds(result)]
     tables += [
         Table(
             "Accepted after one challenge, by prefix length",
@@ -120,8 +104,7 @@ def pools_section(result: Pools) -> Section:
             "A target counts once in each scan, under its best reply.",
         ),
     ]
-    if result.owners:
-        tables += _owner_tables(result, result.owners)
+    tables += who_tables(result)
     pictures = [
         Picture("Challenges needed under each scheme.", lambda: chain_figure(result)),
         Picture("How much a wider prefix adds to acceptance after one challenge.", lambda: coverage_figure(result)),
@@ -130,8 +113,8 @@ def pools_section(result: Pools) -> Section:
         "Open resolvers and their pools",
         list(_findings(result)),
         tables,
-        list(_cautions(result)),
-        pictures if result.whole_chains else [],
+        list(cautions(result)),
+        [*(pictures if result.whole_chains else []), *study_pictures(result)],
         _METHOD,
         _provenance(result),
     )
@@ -139,7 +122,8 @@ def pools_section(result: Pools) -> Section:
 
 def _findings(result: Pools) -> Iterator[str]:
     yield f"{result.open_resolvers:,} open resolvers asked through {result.rdns_addresses:,} RDNS addresses."
-    yield from _doubts_about_the_count(result)
+    yield from study_findings(result)
+    yield from doubts_about_the_count(result)
     if result.whole_chains:
         first = {name: percent(cdf[0]) for name, cdf in result.chain_cdf.items()}
         yield f"{percent(result.pooled_share)} of them use a pool."
@@ -158,77 +142,23 @@ def _findings(result: Pools) -> Iterator[str]:
         )
 
 
-def _doubts_about_the_count(result: Pools) -> Iterator[str]:
-    if result.suspect_subnets:
-        yield (
-            f"{result.suspect_subnets:,} /24(s) look intercepted: nearly every address answers. "
-            f"Without them there are {result.open_resolvers - result.in_suspect_subnets:,} open resolvers."
-        )
-    if any(result.unconfirmed.values()):
-        yield (
-            f"Not counted: {sum(result.unconfirmed.values()):,} more targets resolved the name, but their reply was "
-            f"truncated ({result.unconfirmed['truncated']:,}) or held no address ({result.unconfirmed['empty']:,})."
-        )
-    lost = (
-        result.losses["incomplete_chains"] + result.losses["chains_without_answer"] - sum(result.unconfirmed.values())
-    )
-    if lost > _NOTABLE_LOSS * result.open_resolvers:
-        yield f"Caution: {lost:,} more probes reached the server but brought no answer back. The count may be too low."
-    if gap := result.losses["server_gap_seconds"]:
-        repeated = sum(pause.repeated for scan in result.scans for pause in scan.pauses)
-        effect = f"It went back over {repeated:,} targets." if repeated else "The count may be too low."
-        yield f"Caution: the scan sent for {gap:,g} s while no probe server ran. {effect}"
-
-
-def _cautions(result: Pools) -> Iterator[str]:
-    if any(scan.allow_reserved for scan in result.scans):
-        yield "Lab or private-network result: special-purpose addresses were scanned with --allow-reserved."
-    if not result.scans or not result.servers:
-        missing = "scan" if not result.scans else "log of the probe server"
-        yield f"This database holds no {missing}. Join the scanner's and the server's with `dnsurvey merge`."
-    yield from _scan_cautions(result)
-    for who, records in (("Scanner", result.scans), ("Probe server", result.servers)):
-        totals = sum((Counter(record.counters) for record in records), Counter())
-        yield from (f"{who}: {totals[name]:,} {text}." for name, text in _DROPS.items() if totals[name])
-    if unclosed := sum(not server.closed for server in result.servers):
-        yield f"{unclosed:,} run(s) of the probe server are live or were killed; each may lack its last second."
-    yield from (f"{result.losses[name]:,} {text}." for name, text in _LOSSES.items() if result.losses.get(name))
-    if result.several_chains:
-        yield f"{result.several_chains:,} open resolvers finished several chains; the shares use one, drawn by lot."
-    if bad := result.arrivals.get("forged", 0) + result.arrivals.get("expired", 0):
-        yield f"{bad:,} queries had forged or expired challenge names, and were left out."
-    if result.whole_chains and None in result.chain_cdf["basic"]:
-        yield "The server cut chains short of seven challenges, so longer lengths are unmeasured."
-
-
-def _scan_cautions(result: Pools) -> Iterator[str]:
-    for scan in result.scans:
-        if scan.done < scan.targets:
-            yield f"Scan {scan.id} is unfinished: {scan.done:,} of {scan.targets:,} targets."
-        if scan.pauses:
-            yield f"Scan {scan.id} {pauses_text(scan.pauses)}."
-        if scan.unclosed_runs:
-            yield f"Scan {scan.id} is live or was killed; a reply slower than half a second at a kill is lost."
-    sharded = [scan for scan in result.scans if not scan.shard.endswith("/1")]
-    for seed, shards in sorted({(scan.seed, int(scan.shard.partition("/")[2])) for scan in sharded}):
-        group = [scan for scan in sharded if scan.seed == seed and scan.shard.endswith(f"/{shards}")]
-        if (present := len({scan.shard for scan in group})) < shards:
-            yield f"Only {present} of the {shards} shards with seed {seed} are here."
-        if len({scan.allowed_digest for scan in group}) > 1:
-            yield f"The shards with seed {seed} had different targets or blocklists, so they overlap and leave gaps."
-    if len(result.scans) > 1:
-        yield f"{len(result.scans)} scans are combined: an address counts once, as of the latest in which it was open."
-
-
 def _totals(result: Pools) -> Table:
-    rows = [
+    """The paper's counts are of all IPv4 at one time, so those of a sample or a union do not stand beside them."""
+    rows: list[tuple[object, ...]] = [
         ("Open resolvers", result.open_resolvers, "10,300,000"),
         ("RDNS addresses", result.rdns_addresses, "85,000"),
         ("Pools", result.pools, "5,300"),
         ("Pool groups", result.pool_groups, None),
         ("Pooled share", percent(result.pooled_share), "24%"),
     ]
-    return Table("Totals", ("", "This survey", "Paper, 2016"), rows)
+    if len(result.surveys) > 1:
+        return Table("Totals", ("", "In any survey"), [row[:2] for row in rows])
+    if not result.estimate:
+        return Table("Totals", ("", "This survey", "Paper, all IPv4, 2016"), rows)
+    whole = [f"~{result.estimate.open_resolvers.value:,}", f"at least {result.rdns_addresses:,}"]
+    whole += [f"at least {result.pools:,}", None, f"~{percent(result.pooled_share)}" if result.whole_chains else None]
+    rows = [(name, found, scaled, paper) for (name, found, paper), scaled in zip(rows, whole, strict=True)]
+    return Table("Totals", ("", "In the sample", "In the whole range", "Paper, all IPv4, 2016"), rows)
 
 
 def _chain_table(result: Pools) -> Table:
@@ -254,37 +184,6 @@ def _size_bands(result: Pools) -> Iterator[tuple[str, int]]:
     for low, high in _POOL_SIZES:
         label = f"over {low - 1}" if high is None else str(low) if low == high else f"{low} to {high}"
         yield label, sum(n for size, n in result.pool_sizes.items() if low <= size <= (high or size))
-
-
-def _owner_tables(result: Pools, owners: Owners) -> list[Table]:
-    def ranking(title: str, unit: str, holders: list[Holder], total: int) -> Table:
-        rows = [
-            (
-                f"AS{h.asn}" if h.asn else "unrouted",
-                h.name,
-                h.country,
-                h.count,
-                percent(share(h.count, total)),
-            )
-            for h in holders
-        ]
-        return Table(title, ("AS", "Name", "Country", unit, "Share"), rows)
-
-    spreads = [
-        ("Open resolvers", owners.open_resolvers, "20,000 ASes, 221 countries"),
-        ("RDNS addresses", owners.rdns_addresses, "13,000 ASes, 210 countries"),
-        ("Pools", owners.pools, "over 900 organisations"),
-    ]
-    return [
-        Table(
-            "Where they are",
-            ("", "ASes", "Countries", "Organisations", "Unrouted", "Paper, 2016"),
-            [(name, s.ases, s.countries, s.organisations, s.unrouted, paper) for name, s, paper in spreads],
-            "An organisation is an AS description without its handle.",
-        ),
-        ranking("ASes with most RDNS addresses", "Addresses", owners.top_rdns, result.rdns_addresses),
-        ranking("Who causes the longest chains", "Chains", owners.long_chains, result.long_chains),
-    ]
 
 
 def _provenance(result: Pools) -> list[Table]:

@@ -53,6 +53,10 @@ class Host:
     other_askers: Sequence[str] = ()  # of its second upstream
 
     @property
+    def is_intercepted(self) -> bool:
+        return ipaddress.ip_address(self.address) in _INTERCEPTED
+
+    @property
     def chains(self) -> list[list[str]]:
         """For each upstream, the askers up to the first repeat; the server stops at eight."""
         both = (self.askers, self.other_askers)
@@ -181,7 +185,7 @@ def true_summary(hosts: Sequence[Host]) -> dict[str, object]:
         "several_chains": sum(len(host.chains) > 1 for host in opened),
         "mixed_family": sum(set(host.egress) == set(_DUAL_STACK) for host in opened),
         "unconfirmed": {"truncated": roles["cutter"], "empty": roles["filter"]},
-        "suspect_subnets": int(any(host.address == str(_INTERCEPTED[0]) for host in hosts)),
+        "suspect_subnets": int(any(host.is_intercepted for host in hosts)),
         "features": {
             name: sum(features_of(source)[name] for source in followers) / len(followers)
             for name in features_of("127.0.0.1")

@@ -33,20 +33,25 @@ class SimulatedHosts:
     """Whatever the name, a host asks `upstream`: it does not iterate."""
 
     def __init__(self, network: SimulatedNetwork, hosts: Sequence[Host], port: int, upstream: Endpoint) -> None:
-        if (limit := allow_many_sockets()) < len(hosts) + 500:
-            raise DnsurveyError(
-                f"the lab needs {len(hosts) + 500:,} open files and may have {limit:,}; lower --resolvers"
-            )
-        self._network, self._upstream = network, upstream
+        self._network, self._port, self._upstream = network, port, upstream
         self._turns = asyncio.Semaphore(64)
         self._front_door = network.on_udp(Endpoint(_FRONT_DOOR, port), lambda *_: None)
-        for host in hosts:
-            network.on_udp(Endpoint(host.address, port), functools.partial(self._receive, host))
+        self._bound: set[str] = set()
+        self.become(hosts)
 
-    def _receive(self, host: Host, sock: socket.socket, wire: bytes, peer: Any) -> None:
-        self._network.spawn(
-            self._reply(host, self._front_door if host.role == "transparent_forwarder" else sock, wire, peer)
-        )
+    def become(self, hosts: Sequence[Host]) -> None:
+        """From now on these are the hosts, and any earlier one is silent."""
+        self._hosts = {host.address: host for host in hosts}
+        if (limit := allow_many_sockets()) < (needed := len(self._bound | set(self._hosts)) + 500):
+            raise DnsurveyError(f"the lab needs {needed:,} open files and may have {limit:,}; lower --resolvers")
+        for address in self._hosts.keys() - self._bound:
+            self._network.on_udp(Endpoint(address, self._port), functools.partial(self._receive, address))
+            self._bound.add(address)
+
+    def _receive(self, address: str, sock: socket.socket, wire: bytes, peer: Any) -> None:
+        if host := self._hosts.get(address):
+            outlet = self._front_door if host.role == "transparent_forwarder" else sock
+            self._network.spawn(self._reply(host, outlet, wire, peer))
 
     async def _reply(self, host: Host, sock: socket.socket, wire: bytes, peer: Any) -> None:
         try:

@@ -8,7 +8,7 @@ import secrets
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from ipaddress import IPv4Network
 from pathlib import Path
@@ -18,9 +18,11 @@ from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError, quoted
 from ...db.runs import answer_prefix_of, runs_of, server_runs
-from ...db.scans import allowed_of, opt_outs_of
-from ...db.schema import scan_targets, scans
+from ...db.scans import opt_outs_of
+from ...db.schema import scans
 from ...db.store import Database, DatabaseError
+from ...db.surveys import LATEST, checked_name, named_survey, survey_names
+from ...db.targets import Targets
 from ...inputs.address_lists import read_targets
 from ...inputs.blocklist import read_blocklist
 from ...protocol.address_set import AddressSet
@@ -28,8 +30,9 @@ from ...protocol.addresses import Endpoint, to_number
 from ...protocol.names import probe_zone
 from ...protocol.permutation import Permutation
 from ...protocol.probe import ANSWER_PREFIX
+from .again import opt_outs_since, targets_again
 from .listing import address_lines
-from .opt_outs import Stamp, stamp_of
+from .lists import OptOutLists
 
 log = logging.getLogger(__name__)
 
@@ -61,19 +64,9 @@ class ScanOptions:
     canaries: Sequence[Endpoint] = ()
     max_outage: float = 600.0
     metrics: Endpoint | None = None
-
-
-@dataclass(frozen=True)
-class OptOutLists:
-    blocked: AddressSet
-    digests: dict[str, str]
-    stamps: dict[Path, Stamp]
-
-    @classmethod
-    def read(cls, paths: Sequence[Path]) -> "OptOutLists":
-        stamps = {path.absolute(): stamp_of(path) for path in paths}  # first, so that no later change goes unseen
-        found = read_blocklist(paths, allow_reserved=True, ipv4_only=True)
-        return cls(found.ipv4, found.digests, stamps)
+    survey: str | None = None
+    again: str | None = None  # "found" or "silent"
+    source: str | None = None  # the survey that `again` takes its targets from
 
 
 @dataclass(frozen=True)
@@ -94,16 +87,19 @@ class Plan:
     canaries: Sequence[Endpoint]
     edns: bool
     answer_prefix: IPv4Network
+    survey: str | None
+    again: str | None
+    holes: AddressSet = field(default_factory=AddressSet)
     position: int = 0
     scan_id: int | None = None  # set when resuming
 
     def order(self) -> Permutation:
-        return Permutation(self.allowed, self.seed, self.shard, self.shards)
+        return Permutation(self.allowed, self.seed, self.shard, self.shards, self.holes)
 
     def remaining(self) -> Iterator[bytes]:
         """The targets still to be sent, in order, as blocks of lines."""
         order = self.order()
-        newly_blocked = len(self.allowed - self.opt_outs) < len(self.allowed)
+        newly_blocked = bool(self.holes or self.allowed & self.opt_outs)
         for start in range(self.position, self.size, 65536):
             numbers = order.addresses(start, min(start + 65536, self.size))
             if newly_blocked:
@@ -112,6 +108,7 @@ class Plan:
 
     def record(self, connection: Connection) -> int:
         fields = ("zone", "port", "seed", "shard", "shards", "key", "targets_digest", "size", "position")
+        fields += ("survey", "again")
         scan_id = connection.execute(
             scans.insert().values(
                 uuid=str(uuid.uuid4()),
@@ -120,7 +117,7 @@ class Plan:
                 **{name: getattr(self, name) for name in fields},
             )
         ).lastrowid
-        connection.execute(scan_targets.insert().values(scan_id=scan_id, allowed=self.allowed.to_bytes()))
+        Targets(self.allowed).store(connection, scan_id)
         return scan_id
 
 
@@ -132,17 +129,43 @@ def make_plan(options: ScanOptions, db: Path) -> Plan:
         raise DnsurveyError("--rate, --subnet-rate, --cooldown and --max-outage must be finite numbers")
     if not options.answer_prefix:
         options = replace(options, answer_prefix=served_prefix(db, options.zone))
+    if options.survey is not None:
+        checked_name(options.survey)
     given = options.targets or options.target_files
+    if options.again and (given or options.shard):
+        raise DnsurveyError("--again takes its targets from the earlier survey, so give no target and no --shard")
+    if options.source and not options.again:
+        raise DnsurveyError("--from needs --again found or --again silent")
     targets = read_targets(options.targets, options.target_files) if given else None
     if options.resume and (db.exists() or targets is None):
         with Database(db, create=targets is not None) as database, database.read() as connection:
             if scan := _interrupted(connection, options, targets):
                 return _resumed(connection, scan, options)
-    if targets is None:
-        raise DnsurveyError("no target: name addresses, prefixes or ranges, or give --targets-file")
     if options.resume:
         log.info("nothing to resume in %s; starting from the first target", db)
-    return _fresh(options, targets)
+    if options.again:
+        with Database(db, untouched=True) as database, database.read() as connection:
+            return _again(connection, options, options.again)
+    if targets is None:
+        raise DnsurveyError("no target: name addresses, prefixes or ranges, or give --targets-file")
+    return _fresh(options, targets, OptOutLists.read(options.blocklists))
+
+
+def _again(connection: Connection, options: ScanOptions, which: str) -> Plan:
+    """A retry of silent targets joins the survey that it mends. A look at the found ones is a new survey."""
+    is_known = options.survey in survey_names(connection).values()
+    source = named_survey(connection, options.source or (which == "silent" and is_known and options.survey) or LATEST)
+    if which == "found" and options.survey == source.name:
+        raise DnsurveyError("--again found is a later look, so give it a --survey name of its own")
+    earlier, before = opt_outs_since(connection, source), runs_of(connection, source.scans[-1].id)[-1].parameters
+    options = replace(
+        options,
+        survey=options.survey or (source.name if which == "silent" else None),
+        port=options.port or source.scans[-1].port,
+        answer_prefix=options.answer_prefix or IPv4Network(before.get("answer_prefix", ANSWER_PREFIX)),
+    )
+    lists = OptOutLists.read_again(earlier.lists, options.blocklists, earlier.blocked)
+    return _fresh(options, targets_again(connection, source, which), lists)
 
 
 def served_prefix(db: Path, zone: str) -> IPv4Network | None:
@@ -154,8 +177,7 @@ def served_prefix(db: Path, zone: str) -> IPv4Network | None:
     return None
 
 
-def _fresh(options: ScanOptions, targets: AddressSet) -> Plan:
-    lists = OptOutLists.read(options.blocklists)
+def _fresh(options: ScanOptions, targets: AddressSet, lists: OptOutLists) -> Plan:
     allowed = targets - lists.blocked - read_blocklist([], options.allow_reserved).ipv4
     if not len(allowed):
         hint = "" if options.allow_reserved else "; --allow-reserved lifts the block on special-purpose space"
@@ -182,6 +204,8 @@ def _fresh(options: ScanOptions, targets: AddressSet) -> Plan:
         canaries=_canaries(options.canaries, lists.blocked),
         edns=options.edns,
         answer_prefix=options.answer_prefix or ANSWER_PREFIX,
+        survey=options.survey,
+        again=options.again,
     )
 
 
@@ -196,14 +220,16 @@ def _interrupted(connection: Connection, options: ScanOptions, targets: AddressS
         "shards": shards,
         "targets_digest": None if targets is None else targets.digest(),
     }
-    unfinished = None
+    unfinished, names = None, survey_names(connection)
     for scan in connection.execute(select(scans).order_by(scans.c.id.desc())).all():
+        if options.survey not in (None, names[scan.id]) or options.again not in (None, scan.again):
+            continue
         differences = [name for name, value in wanted.items() if value not in (None, getattr(scan, name))]
         if not differences:
             return scan
         if scan.position < scan.size and differences != ["shard"]:
             unfinished = unfinished or f"scan {scan.id} differs in its {differences[0].removesuffix('_digest')}"
-    if unfinished or targets is None:
+    if unfinished or (targets is None and not options.again):
         raise DnsurveyError(f"no scan to resume: {unfinished or 'none in the database matches'}")
     return None
 
@@ -212,16 +238,17 @@ def _resumed(connection: Connection, scan: Row[Any], options: ScanOptions) -> Pl
     earlier = runs_of(connection, scan.id)
     before, stored = earlier[-1].parameters, opt_outs_of(connection, scan.id)
     paths = [Path(path) for run in earlier for path in run.parameters["blocklists"]]
-    lists = _lists_on_resuming(list(dict.fromkeys(paths)), options.blocklists, are_stored=len(stored) > 0)
-    opt_outs = stored | lists.blocked
-    allowed = allowed_of(connection, scan.id)
-    whole = len(range(scan.shard - 1, len(allowed), scan.shards))
+    lists = OptOutLists.read_again(list(dict.fromkeys(paths)), options.blocklists, stored)
+    targets = Targets.read(connection, scan.id)
+    opt_outs = lists.blocked | AddressSet.of([(0, 0)] if targets.holes else [])  # which is what a hole gives
+    whole = targets.order(scan).size
     if options.max_targets and _limited(whole, options.max_targets) != scan.size:
         raise DnsurveyError(f"scan {scan.id} has {scan.size:,} targets, which --max-targets cannot change")
     return Plan(
-        **{name: getattr(scan, name) for name in ("zone", "port", "seed", "shard", "shards", "key")},
+        **{name: getattr(scan, name) for name in ("zone", "port", "seed", "shard", "shards", "key", "survey", "again")},
         targets_digest=scan.targets_digest,
-        allowed=allowed,
+        allowed=targets.allowed,
+        holes=targets.holes,
         edns=options.edns and before.get("edns", True),
         answer_prefix=options.answer_prefix or IPv4Network(before.get("answer_prefix", ANSWER_PREFIX)),
         size=scan.size,
@@ -235,20 +262,6 @@ def _resumed(connection: Connection, scan: Row[Any], options: ScanOptions) -> Pl
         position=scan.position,
         scan_id=scan.id,
     )
-
-
-def _lists_on_resuming(earlier: list[Path], named: Sequence[Path], are_stored: bool) -> OptOutLists:
-    """The earlier lists are read again even if they are not named, for the opt-outs added since."""
-    paths = list(dict.fromkeys([*earlier, *(path.absolute() for path in named)]))
-    gone = [
-        path
-        for path in earlier
-        if not stamp_of(path) and (are_stored or named) and path not in map(Path.absolute, named)
-    ]
-    for path in gone:
-        log.warning("%s is gone; what it blocked stays blocked, but it can add no more", path)
-    lists = OptOutLists.read([path for path in paths if path not in gone])
-    return replace(lists, stamps=lists.stamps | dict.fromkeys(gone))  # it may come back
 
 
 def _canaries(canaries: Sequence[Endpoint], opt_outs: AddressSet) -> Sequence[Endpoint]:

@@ -22,7 +22,7 @@ from support import captures
 from support.commands import ROOT, run, run_json, saved, started
 from support.forked import forked
 
-PAGES = [ROOT / f"docs/{name}.md" for name in ("survey", "channels", "dpar")]
+PAGES = [ROOT / f"docs/{name}.md" for name in ("survey", "study", "channels", "dpar")]
 PAGES += [*sorted(set(ROOT.glob("docs/*.md")) - set(PAGES)), ROOT / "README.md"]
 TESTED_APART = (["demo"], ["simulate", "poisoning"], ["lab"])
 
@@ -39,6 +39,8 @@ def commands(group=None, path=()):
 def write_inputs(folder, lab):
     saved(folder, "127.16.0.9 # asked to be left out\n", "opt-out.txt")
     saved(folder, "ab" * 16, "guard.secret")
+    saved(folder, bytes(32), "share.key")
+    saved(folder, '{"prefixes": [{"ipv4Prefix": "127.40.0.0/15"}]}', "publicdns.json")
     saved(folder, gzip.compress(lab.as_table.read_bytes()), "ip2asn-combined.tsv.gz")
     with zipfile.ZipFile(folder / "tranco.zip", "w") as archive:
         archive.writestr("top-1m.csv", "1,rsa.example\n2,on-nsd.example\n")

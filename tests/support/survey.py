@@ -12,6 +12,7 @@ from dnsurvey.db.bulk import insert_flat
 from dnsurvey.db.runs import begin_run, update_run
 from dnsurvey.db.schema import arrivals, replies, runs, scans
 from dnsurvey.db.store import Database
+from dnsurvey.lab.survey.population import OPEN
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.probe import ProbeKey
 from dnsurvey.protocol.replies import ReplyRule
@@ -22,10 +23,10 @@ ZONE = ProbeZone("probe.example", "ns1.probe.example", ["127.0.1.53", "::1"], "S
 
 
 class Survey:
-    def __init__(self, db, max_chain=7, targets="127.0.0.0/8"):
+    def __init__(self, db, max_chain=7, targets="127.0.0.0/8", **options):
         self.db, self.max_chain = db, max_chain
         self.began = self.now = time.time()
-        self.plan = make_plan(ScanOptions("probe.example", [targets], allow_reserved=True), db)
+        self.plan = make_plan(ScanOptions("probe.example", [targets], allow_reserved=True, **options), db)
         self.server = responder.Responder(ZONE, b"sixteen byte key", max_chain)
         self.use_key(self.plan.key)
 
@@ -59,10 +60,21 @@ class Survey:
     def resolve(self, target, sources, reply_from=None, attempt=0):
         self.reply(target, self.follow(self.name(target, attempt), sources), reply_from, attempt)
 
+    def meet(self, hosts):
+        """Lets those of the lab's open resolvers answer that are among the targets."""
+        targets = set(b"".join(self.plan.remaining()).decode().split())
+        for host in hosts:
+            if host.role in OPEN and host.address in targets:
+                elsewhere = "127.40.255.1" if host.role == "transparent_forwarder" else None
+                self.resolve(host.address, host.askers, elsewhere)
+                if host.habit == "asks_two_at_once":
+                    self.follow(self.name(host.address), host.other_askers)
+        return targets
+
     def save(self, server_db=None):
         with Database(self.db, create=True) as database, database.write() as connection:
             scan_id = self.plan.record(connection)
-            connection.execute(scans.update().values(position=scans.c.size))
+            connection.execute(scans.update().where(scans.c.id == scan_id).values(position=scans.c.size))
             run_id = begin_run(
                 connection, "scan", {"rate": 0, "allow_reserved": True, "blocklists": {}}, scan_id=scan_id
             )

@@ -9,6 +9,7 @@ import dns.rcode
 import pytest
 
 from dnsurvey.analysis.survey.pools import FamilyChange, analyse_pools
+from dnsurvey.analysis.survey.scope import Scope
 from dnsurvey.db.store import Database
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.outcomes import Reply
@@ -25,9 +26,9 @@ def survey(db):
     return Survey(db)
 
 
-def analysed(db, **options):
+def analysed(db, seed=0, **options):
     with Database(db) as database:
-        return analyse_pools(database, **options)
+        return analyse_pools(database, Scope(**options), seed)
 
 
 def of_chains(survey, *chains):

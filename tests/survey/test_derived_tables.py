@@ -4,6 +4,7 @@ import pytest
 
 from dnsurvey.analysis.survey import derived_tables
 from dnsurvey.analysis.survey.pools import analyse_pools
+from dnsurvey.analysis.survey.scope import Scope
 from dnsurvey.db.store import Database
 from support.commands import sql
 from support.survey import Survey
@@ -19,9 +20,9 @@ def derivations(monkeypatch):
     return seen
 
 
-def analysed(db, **options):
+def analysed(db, seed=0, **options):
     with Database(db) as database:
-        return analyse_pools(database, **options)
+        return analyse_pools(database, Scope(**options), seed)
 
 
 def surveyed(db, target="127.9.0.1"):

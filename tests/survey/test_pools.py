@@ -7,6 +7,7 @@ import pytest
 from dnsurvey.analysis.report.exports import table_frames
 from dnsurvey.analysis.survey import derive
 from dnsurvey.analysis.survey.pools import analyse_pools
+from dnsurvey.analysis.survey.scope import Scope
 from dnsurvey.analysis.survey.view import pools_section
 from dnsurvey.db.store import Database
 from dnsurvey.inputs.as_table import read_as_table
@@ -22,9 +23,9 @@ def survey(db):
     return Survey(db)
 
 
-def analysed(db, **options):
+def analysed(db, seed=0, **options):
     with Database(db) as database:
-        return analyse_pools(database, **options)
+        return analyse_pools(database, Scope(**options), seed)
 
 
 def rows(db, table):

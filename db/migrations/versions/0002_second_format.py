@@ -13,7 +13,20 @@ def _scan_key() -> sa.Column[int]:
 
 def upgrade() -> None:
     _add_scan_journal()
+    _add_surveys_and_erasures()
     _add_derived_tables()
+
+
+def _add_surveys_and_erasures() -> None:
+    op.add_column("scans", sa.Column("survey", sa.Text()))
+    op.add_column("scans", sa.Column("again", sa.Text()))
+    op.add_column("scan_targets", sa.Column("holes", sa.LargeBinary()))
+    op.create_table(
+        "erasures",
+        sa.Column("uuid", sa.Text(), primary_key=True),
+        sa.Column("time", sa.Float(), nullable=False),
+        *(sa.Column(name, sa.JSON(), nullable=False) for name in ("rows", "runs", "scans")),
+    )
 
 
 def _add_scan_journal() -> None:

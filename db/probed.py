@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection, Row
 
-from ...db.scans import allowed_of, journal_of
-from ...db.schema import exclusions
-from ...protocol.address_set import AddressSet
-from ...protocol.outcomes import Exclusion
-from ...protocol.permutation import Permutation
+from ..protocol.address_set import AddressSet
+from ..protocol.outcomes import Exclusion
+from .scans import journal_of
+from .schema import exclusions
+from .targets import Targets
 
 Addresses = NDArray[np.uint32]
 
@@ -21,13 +21,17 @@ class ScanOrder:
     """One scan's targets, and which of them it left out."""
 
     def __init__(self, connection: Connection, scan: Row[Any]) -> None:
-        self.scan, self.allowed = scan, allowed_of(connection, scan.id)
-        self.permutation = Permutation(self.allowed, scan.seed, scan.shard, scan.shards)
+        self.scan, self.targets = scan, Targets.read(connection, scan.id)
+        self.allowed, self.permutation = self.targets.allowed, self.targets.order(scan)
         rows = journal_of(connection, exclusions, scan.id)
         self.opt_outs = [(row, AddressSet.from_bytes(row.addresses)) for row in rows if row.reason == Exclusion.OPT_OUT]
         self.unreachable = AddressSet.union(
             AddressSet.from_bytes(row.addresses) for row in rows if row.reason == Exclusion.UNREACHABLE
         )
+
+    @property
+    def blocked(self) -> AddressSet:
+        return AddressSet.union(blocked for _, blocked in self.opt_outs)
 
     def is_passed(self, positions: NDArray[np.int64]) -> NDArray[np.bool_]:
         return (positions >= 0) & (positions < self.scan.position)
@@ -44,14 +48,15 @@ class ScanOrder:
         return self.is_passed(positions) & ~self.is_opted_out(addresses, positions) & ~self.unreachable.holds(addresses)
 
     def left_out(self) -> Counter[str]:
-        """How many targets before the checkpoint got no probe, by reason."""
+        """How many targets before the checkpoint got no probe or are forgotten, by reason."""
         counts = Counter(opted_out=0, unreachable=0)
-        candidates = AddressSet.union([self.unreachable, *(blocked for _, blocked in self.opt_outs)]) & self.allowed
+        candidates = (self.unreachable | self.blocked) & self.allowed
         for addresses in candidates.addresses():
             positions = self.permutation.positions(addresses)
             passed, opted_out = self.is_passed(positions), self.is_opted_out(addresses, positions)
             counts["opted_out"] += int((passed & opted_out).sum())
             counts["unreachable"] += int((passed & ~opted_out & self.unreachable.holds(addresses)).sum())
+        counts["erased"] = self.permutation.holes_before(self.scan.position)
         return counts
 
 
@@ -73,7 +78,7 @@ class Probed:
         return found
 
     def left_out(self) -> Counter[str]:
-        counts = Counter(opted_out=0, unreachable=0)
+        counts = Counter(opted_out=0, unreachable=0, erased=0)
         for order in self.orders:
             counts.update(order.left_out())
         return counts

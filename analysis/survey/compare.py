@@ -1,0 +1,241 @@
+"""What changed between two surveys, among the addresses that both probed."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import polars as pl
+from sqlalchemy import Connection
+
+from ...base.errors import DnsurveyError
+from ...db.erasures import SURVEY_TABLES, Erased, erased_from
+from ...db.probed import Probed
+from ...db.store import Database
+from ...db.surveys import Survey, named_survey
+from ...inputs.as_table import AsTable
+from ...protocol.outcomes import Kind
+from ..report.views import share
+from .derive import Derived
+from .derived_tables import DerivedTables
+from .operators import depends_on
+from .owners import UNKNOWN_COUNTRY
+from .population import Population, joined, population_of
+from .provenance import server_gap
+from .scope import EVERYTHING, Scope
+from .table_1 import Cdf, Replay
+
+SCHEMES = {"basic": 32, "/24": 24, "/16": 16}
+
+
+@dataclass(frozen=True)
+class Side:
+    """One survey, cut down to the addresses that both probed."""
+
+    name: str
+    started: float
+    open_resolvers: int
+    not_compared: int
+    rdns_addresses: int
+    pools: int
+    pooled_share: float | None
+    chain_cdf: dict[str, Cdf]
+    without_chain: int
+    server_gap_seconds: float
+    is_follow_up: bool
+
+
+@dataclass(frozen=True)
+class GroupSide:
+    open_resolvers: int
+    pools: int  # that they use
+    one_challenge: dict[str, float | None]  # the first column of Table 1, by scheme
+
+
+@dataclass(frozen=True)
+class GroupChange:
+    """Of the open resolvers in one AS or country, or of those that depend on one operator."""
+
+    name: str
+    stayed: int
+    appeared: int
+    gone: int
+    changed_kind: int
+    old: GroupSide
+    new: GroupSide
+
+
+@dataclass(frozen=True)
+class Comparison:
+    stayed: int
+    appeared: int
+    gone: int
+    not_compared: int  # open resolvers at addresses that only one of the two probed
+    changed_kind: int
+    kind_changes: dict[str, dict[str, int]]  # by old kind, then by new
+    pools: dict[str, int]  # stayed, appeared and gone; a pool is known by its first address
+    old: Side
+    new: Side
+    by_as: dict[str, GroupChange] | None
+    by_country: dict[str, GroupChange] | None
+    by_operator: dict[str, GroupChange]
+    erased: Erased | None
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+class _Compared:
+    """One survey's open resolvers among the addresses that the other probed too."""
+
+    def __init__(self, connection: Connection, survey: Survey, derived: Derived, is_compared: pl.Series) -> None:
+        resolvers = derived.resolvers.filter(is_compared)
+        further = derived.further_chains.join(resolvers, on="address", how="semi")
+        self.population = population = population_of(
+            replace(derived, resolvers=resolvers, further_chains=further).without_unused_chains()
+        )
+        self._replay = Replay(population)
+        self.pools = set(population.sources.gather(population.pool_members["first"].unique()))
+        self.side = Side(
+            name=survey.name,
+            started=survey.scans[0].started,
+            open_resolvers=len(resolvers),
+            not_compared=len(derived.resolvers) - len(resolvers),
+            rdns_addresses=len(population.sources),
+            pools=len(self.pools),
+            pooled_share=share(self._replay.pooled, self._replay.total),
+            chain_cdf=self._replay.table_1(seed=0),
+            without_chain=len(resolvers) - self._replay.total,
+            server_gap_seconds=round(sum(server_gap(connection, scan) for scan in survey.scans), 1),
+            is_follow_up=all(scan.again for scan in survey.first_tries),
+        )
+
+    def by_group(self, groups: pl.Series) -> dict[int, GroupSide]:
+        """`groups` has a number or null for each open resolver."""
+        population = self.population
+        rows = population.resolvers.with_columns(group=groups).drop_nulls("group")
+        at_once = {
+            scheme: pl.Series(self._replay.lengths(prefix) == 1).gather(rows["chain_id"])
+            for scheme, prefix in SCHEMES.items()
+        }
+        counted = rows.select("group", **at_once).group_by("group").agg(pl.len(), pl.col(*SCHEMES).mean())
+        pools = dict(_pools_used(population, rows).rows())
+        return {
+            group: GroupSide(count, pools.get(group, 0), dict(zip(SCHEMES, shares, strict=True)))
+            for group, count, *shares in counted.rows()
+        }
+
+
+def _pools_used(population: Population, rows: pl.DataFrame) -> pl.DataFrame:
+    further = population.further_chains.join(rows.select("address", "group"), on="address")
+    chains = pl.concat([rows.select("group", "chain_id"), further.select("group", "chain_id")])
+    chains = chains.filter(pl.Series(population.size > 1).gather(chains["chain_id"]))
+    firsts = pl.Series(population.egress[:, 0]).gather(chains["chain_id"])
+    return chains.select("group", first=firsts).unique().group_by("group").len()
+
+
+def compare_surveys(database: Database, old_name: str, new_name: str, scope: Scope = EVERYTHING) -> Comparison:
+    with database.read() as connection:
+        surveys = [named_survey(connection, name) for name in (old_name, new_name)]
+        if surveys[0].name == surveys[1].name:
+            raise DnsurveyError(f"both are survey {surveys[0].name}; `dnsurvey status` lists the others")
+        old, new = _both_probed(connection, DerivedTables(database, connection), surveys)
+        erased = erased_from(connection, SURVEY_TABLES)
+    pair = _Pair(old, new)
+    table, operators = scope.table, {}
+    for name, ranges in scope.operators.items():
+        dependents = [depends_on(side.population, ranges).cast(pl.UInt32).replace(0, None) for side in (old, new)]
+        operators[name] = pair.changes(dependents, {1: name}).get(name) or GroupChange(name, 0, 0, 0, 0, _NONE, _NONE)
+    by_as, by_country = _by_network(pair, table) if table else (None, None)
+    return Comparison(
+        stayed=pair.stayed,
+        appeared=new.side.open_resolvers - pair.stayed,
+        gone=old.side.open_resolvers - pair.stayed,
+        not_compared=old.side.not_compared + new.side.not_compared,
+        changed_kind=int(pair.changed_kind.sum()),
+        kind_changes=pair.kind_changes(),
+        pools={
+            "stayed": len(old.pools & new.pools),
+            "appeared": len(new.pools - old.pools),
+            "gone": len(old.pools - new.pools),
+        },
+        old=old.side,
+        new=new.side,
+        by_as=by_as,
+        by_country=by_country,
+        by_operator=operators,
+        erased=erased,
+    )
+
+
+def _both_probed(connection: Connection, tables: DerivedTables, surveys: Sequence[Survey]) -> list[_Compared]:
+    """An answer shows that its address was probed, even if it came from beyond a checkpoint."""
+    derived = [joined(map(tables.of, survey.scans)) for survey in surveys]
+    found = [own.resolvers["address"] for own in derived]
+    sides = []
+    for survey, other in zip(surveys, reversed(surveys), strict=True):
+        own, others = found if survey is surveys[0] else reversed(found)
+        is_compared = _among(own, others) | pl.Series(Probed(connection, other.scans).holds(own.to_numpy()))
+        sides.append(_Compared(connection, survey, derived.pop(0), is_compared))
+    return sides
+
+
+def _among(addresses: pl.Series, others: pl.Series) -> pl.Series:
+    """Both are in order, so this needs no hash table."""
+    if others.is_empty():
+        return pl.repeat(False, len(addresses), eager=True)
+    places = others.to_numpy().searchsorted(addresses.to_numpy()).clip(max=len(others) - 1)
+    return addresses == others.gather(places)
+
+
+_NONE = GroupSide(0, 0, dict.fromkeys(SCHEMES))
+
+
+class _Pair:
+    """Those that stayed are in address order on both sides, so their rows line up."""
+
+    def __init__(self, old: _Compared, new: _Compared) -> None:
+        self.sides = old, new
+        before, after = (side.population.resolvers for side in self.sides)
+        self._stays = _among(before["address"], after["address"]), _among(after["address"], before["address"])
+        self.stayed = int(self._stays[0].sum())
+        self._kinds = pl.DataFrame({"old": before["kind"].filter(self._stays[0])})
+        self._kinds = self._kinds.with_columns(new=after["kind"].filter(self._stays[1]))
+        self.changed_kind = (self._kinds["old"] != self._kinds["new"]).fill_null(False)  # unknown is no change
+
+    def kind_changes(self) -> dict[str, dict[str, int]]:
+        counts = {(old, new): count for old, new, count in self._kinds.group_by("old", "new").len().rows()}
+        return {
+            old.name.lower(): {new.name.lower(): counts.get((old, new), 0) for new in Kind if new != old}
+            for old in Kind
+        }
+
+    def changes(self, groups: Sequence[pl.Series], names: dict[int, str]) -> dict[str, GroupChange]:
+        """By name, the group with most arrivals and departures first."""
+        before, after = (side.by_group(own) for side, own in zip(self.sides, groups, strict=True))
+        was, now = (own.filter(stays) for own, stays in zip(groups, self._stays, strict=True))
+        stayers = pl.DataFrame({"group": was, "changed": self.changed_kind}).filter(was == now)
+        counts = {row[0]: row[1:] for row in stayers.group_by("group").agg(pl.len(), pl.col("changed").sum()).rows()}
+        found = []
+        for group in before.keys() | after.keys():
+            old, new, (stayed, changed) = before.get(group, _NONE), after.get(group, _NONE), counts.get(group, (0, 0))
+            appeared, gone = new.open_resolvers - stayed, old.open_resolvers - stayed
+            found.append(GroupChange(names[group], stayed, appeared, gone, changed, old, new))
+        return {change.name: change for change in sorted(found, key=lambda c: (-c.appeared - c.gone, c.name))}
+
+
+def _by_network(pair: _Pair, table: AsTable) -> tuple[dict[str, GroupChange], dict[str, GroupChange] | None]:
+    owners = [table.owner_indices(side.population.resolvers["address"].to_numpy()) for side in pair.sides]
+
+    def changes(labels: list[str]) -> dict[str, GroupChange]:
+        """`labels` has one for each of the table's owners."""
+        numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        of_owner = pl.Series([numbers[label] for label in labels], dtype=pl.UInt32)
+        return pair.changes([of_owner.gather(own) for own in owners], dict(enumerate(numbers)))
+
+    by_as = changes([str(owner.asn) for owner in table.owners])
+    labels = {str(owner.asn): owner.label for owner in table.owners}
+    countries = [owner.country or UNKNOWN_COUNTRY for owner in table.owners]
+    return (
+        {asn: replace(change, name=labels[asn]) for asn, change in by_as.items()},
+        changes(countries) if table.flattened else None,
+    )

@@ -1,0 +1,105 @@
+"""A comparison's findings and tables."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, moment, percent, share
+from .compare import Comparison, GroupChange
+from .owners import TOP
+from .view import LENGTHS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_METHOD = (
+    "Only addresses that both surveys probed are compared, so a new opt-out or a smaller sample does not look like "
+    "change. An open resolver is known by its address: one that got a new address has both gone and appeared, and so "
+    "may one whose probe was lost.",
+)
+
+
+def comparison_section(result: Comparison) -> Section:
+    old, new = result.old, result.new
+    findings = [
+        f"From {old.name} to {new.name}, {result.stayed:,} open resolvers stayed, {result.appeared:,} appeared and "
+        f"{result.gone:,} went."
+    ]
+    if old.open_resolvers:
+        findings.append(
+            f"{percent(share(result.stayed, old.open_resolvers))} of the {old.open_resolvers:,} earlier ones are still "
+            f"open, and {result.changed_kind:,} of those changed their kind."
+        )
+    if result.not_compared:
+        findings.append(f"{result.not_compared:,} more are at addresses that only one of the two probed.")
+    groups = (("AS", result.by_as), ("Country", result.by_country), ("Operator", result.by_operator))
+    tables = [_totals(result), _table_1(result), _kinds(result), *(_groups(*group) for group in groups)]
+    pictures = [Picture("Open resolvers at the addresses that both surveys probed.", lambda: churn_figure(result))]
+    return Section("Change between two surveys", findings, tables, list(_cautions(result)), pictures, _METHOD)
+
+
+def _cautions(result: Comparison) -> Iterator[str]:
+    if result.old.started > result.new.started:
+        yield f"{result.old.name} is the later survey, so this reads backwards in time."
+    if result.new.is_follow_up:
+        yield f"{result.new.name} asked only addresses that were picked out before, so few can have appeared."
+    for side in (result.old, result.new):
+        if side.without_chain:
+            yield f"{side.name}: {side.without_chain:,} open resolvers have no whole chain, and are not in the shares."
+        if side.server_gap_seconds:
+            yield f"{side.name}: the scan sent for {side.server_gap_seconds:,g} s while no probe server ran."
+    if result.erased:
+        yield str(result.erased)
+
+
+def _totals(result: Comparison) -> Table:
+    columns = [
+        (moment(s.started), s.open_resolvers, s.rdns_addresses, s.pools, percent(s.pooled_share), s.not_compared)
+        for s in (result.old, result.new)
+    ]
+    names = ("Started (UTC)", "Open resolvers", "RDNS addresses", "Pools", "Pooled share", "Not compared")
+    note = "Of the pools, {stayed:,} stayed, {appeared:,} appeared and {gone:,} went.".format(**result.pools)
+    header = ("", result.old.name, result.new.name)
+    return Table("Among the addresses that both probed", header, list(zip(names, *columns, strict=True)), note)
+
+
+def _table_1(result: Comparison) -> Table:
+    rows = [
+        (scheme, side.name, *map(percent, side.chain_cdf[scheme]))
+        for scheme in result.old.chain_cdf
+        for side in (result.old, result.new)
+    ]
+    return Table("Chain length, cumulative", ("Scheme", "Survey", *LENGTHS), rows)
+
+
+def _kinds(result: Comparison) -> Table:
+    rows = [
+        (old.replace("_", " "), new.replace("_", " "), count)
+        for old, changes in result.kind_changes.items()
+        for new, count in changes.items()
+        if count
+    ]
+    return Table("Changes of kind", ("Was", "Is", "Count"), rows)
+
+
+def _groups(kind: str, changes: Mapping[str, GroupChange] | None) -> Table:
+    rows = [
+        (
+            *(c.name, c.stayed, c.appeared, c.gone, f"{c.old.pools:,} to {c.new.pools:,}"),
+            *(f"{percent(c.old.one_challenge[s])} to {percent(c.new.one_challenge[s])}" for s in ("basic", "/24")),
+        )
+        for c in list((changes or {}).values())[:TOP]
+    ]
+    header = (kind, "Stayed", "Appeared", "Gone", "Pools", "One challenge", "With /24")
+    return Table(f"Most change, by {kind if kind == 'AS' else kind.lower()}", header, rows)
+
+
+def churn_figure(result: Comparison) -> "Figure":
+    figure, axes = chart("Open resolvers", "")
+    names = [result.new.name, result.old.name]
+    axes.barh([0, 1], result.stayed, label="stayed")
+    axes.barh([1], result.gone, left=result.stayed, label="went", hatch="//", edgecolor="white")
+    axes.barh([0], result.appeared, left=result.stayed, label="appeared")
+    axes.set_yticks([0, 1], [name[:18] for name in names], parse_math=False)
+    figure.legend(frameon=False, ncols=3, loc="outside upper center")
+    return figure

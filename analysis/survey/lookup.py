@@ -1,0 +1,134 @@
+"""Whether each scan probed one address, and when: the answer to an abuse complaint."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from ipaddress import IPv4Address
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Connection, Row, select
+
+from ...db.probed import ScanOrder
+from ...db.replies import best_replies, replies_of_target
+from ...db.runs import runs_of
+from ...db.schema import runs, stretches
+from ...db.store import Database
+from ...db.surveys import all_surveys
+from ...protocol.outcomes import Reply
+from ..report.views import Section, Table
+
+
+@dataclass(frozen=True)
+class Visit:
+    scan: int
+    survey: str
+    probed: bool | None  # None if the address may have been erased
+    time: float | None  # of the first probe
+    times: list[float]  # of every probe, since a scan goes back after a fault
+    time_is_rough: bool  # the scan kept no record of its pace
+    outcome: str | None  # of its best reply
+    opted_out: bool
+    opted_out_since: float | None  # when the scan first knew
+    reason: str | None  # why it got no probe
+
+
+@dataclass(frozen=True)
+class Lookup:
+    address: str
+    scans: list[Visit]
+
+
+def look_up(database: Database, address: IPv4Address) -> Lookup:
+    with database.read() as connection:
+        names = {scan: survey.name for survey in all_surveys(connection) for scan in survey.scans}
+        received = replies_of_target(connection, list(names), int(address))
+        visits = []
+        for scan in sorted(names, key=lambda scan: scan.id):
+            best = best_replies(received[scan.id]).select("outcome", "time").rows()
+            visits.append(_visit(connection, ScanOrder(connection, scan), names[scan], int(address), best))
+    return Lookup(str(address), visits)
+
+
+def _visit(connection: Connection, order: ScanOrder, survey: str, address: int, best: list[tuple[int, int]]) -> Visit:
+    scan = order.scan
+    position = int(order.permutation.positions(np.array([address], np.uint32))[0])
+    opt_outs = [row for row, blocked in order.opt_outs if address in blocked]
+    blocked_since = min((row.time for row in opt_outs), default=None)
+    sent = _sending_times(connection, scan, position)
+    times = [time for time in sent if blocked_since is None or time <= blocked_since]
+    is_rough = not sent and 0 <= position < scan.position and not best
+    if best and not times:
+        times = [float(best[0][1])]
+    elif is_rough:
+        times = [_time_at_an_even_pace(connection, scan, position)]
+    reason = None if best else _why_not(order, address, position, bool(sent) or is_rough)
+    times = [] if reason else times or sent[:1]
+    return Visit(
+        scan=scan.id,
+        survey=survey,
+        probed=None if reason == _ERASED else not reason,
+        time=times[0] if times else None,
+        times=times,
+        time_is_rough=is_rough and not reason,
+        outcome=Reply(best[0][0]).name.lower() if best else None,
+        opted_out=bool(opt_outs),
+        opted_out_since=blocked_since,
+        reason=reason,
+    )
+
+
+_ERASED = "it or its neighbours were erased"
+
+
+def _why_not(order: ScanOrder, address: int, position: int, is_passed: bool) -> str | None:
+    if address not in order.allowed:
+        if address in order.blocked:
+            return "opted out"
+        return _ERASED if order.targets.may_have_held(address) else "not a target, or blocked"
+    if order.is_opted_out(np.array([address], np.uint32), np.array([position]))[0] and position >= 0:
+        return "opted out"
+    if not 0 <= position < order.scan.size:
+        return "in another shard" if position < 0 else "not in the sample"
+    if address in order.unreachable:
+        return "could not be sent to"
+    return None if is_passed else "not yet reached"
+
+
+def _sending_times(connection: Connection, scan: Row[Any], position: int) -> list[float]:
+    """A stretch lasts half a minute at most, and is taken to be sent evenly."""
+    holding = (stretches.c.start <= position) & (stretches.c.stop > position)
+    rows = connection.execute(select(stretches).join(runs).where(runs.c.scan_id == scan.id, holding))
+    return sorted(
+        row.started + (row.ended - row.started) * (position - row.start) / (row.stop - row.start) for row in rows
+    )
+
+
+def _time_at_an_even_pace(connection: Connection, scan: Row[Any], position: int) -> float:
+    """For a scan of the first release, which recorded only each run's start, end and counts."""
+    own = runs_of(connection, scan.id)
+    for run in own:
+        passed = sum(run.counters.get(name, 0) for name in ("sent", "skipped", "send_failures"))
+        if position < passed:
+            ended = max(run.started, run.updated - run.closed * run.parameters.get("cooldown", 0))
+            return run.started + (ended - run.started) * position / passed
+        position -= passed
+    return own[-1].updated
+
+
+def lookup_section(result: Lookup) -> Section:
+    def second(time: float) -> str:
+        return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}"
+
+    rows = [
+        (
+            *(visit.scan, visit.survey, "unknown" if visit.probed is None else visit.probed),
+            "about " * visit.time_is_rough + ", ".join(map(second, visit.times)) or None,
+            visit.reason or (visit.outcome and f"replied: {visit.outcome}") or "silent",
+            visit.opted_out_since and second(visit.opted_out_since),
+        )
+        for visit in result.scans
+    ]
+    probed = sum(bool(visit.probed) for visit in result.scans)
+    header = ("Scan", "Survey", "Probed", "When (UTC)", "Outcome", "Opted out since")
+    finding = f"{result.address} was probed by {probed:,} of the {len(rows):,} scans in this database."
+    return Section("Look-up", [finding], [Table("Scans", header, rows)])

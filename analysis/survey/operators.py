@@ -1,0 +1,52 @@
+"""Which open resolvers depend on the public resolvers whose ranges the user gave."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from ...inputs.address_lists import Range
+from ...protocol.addresses import pack
+from ..report.views import share
+from .population import Population
+
+
+@dataclass(frozen=True)
+class Operator:
+    open_resolvers: int  # with one of its addresses in one of their chains
+    share: float | None
+    rdns_addresses: int
+    pools: int  # with one of its addresses among their members
+
+
+def operator(population: Population, ranges: Sequence[Range]) -> Operator:
+    is_its, dependents = own_sources(population, ranges), int(depends_on(population, ranges).sum())
+    members = population.pool_members
+    return Operator(
+        open_resolvers=dependents,
+        share=share(dependents, len(population.table_1_chains)),
+        rdns_addresses=int(is_its.sum()),
+        pools=members.filter(is_its[members["member"].to_numpy()])["first"].n_unique(),
+    )
+
+
+def own_sources(population: Population, ranges: Sequence[Range]) -> NDArray[np.bool_]:
+    """For each RDNS address, whether it lies in the ranges."""
+    in_order = [(8 * len(packed), int.from_bytes(packed)) for packed in map(pack, population.sources)]
+    found = np.zeros(len(in_order), bool)
+    for bits, first, last in ranges:
+        found[bisect.bisect_left(in_order, (bits, first)) : bisect.bisect_right(in_order, (bits, last))] = True
+    return found
+
+
+def depends_on(population: Population, ranges: Sequence[Range]) -> pl.Series:
+    """For each open resolver, whether one of its chains holds an address in the ranges."""
+    by_chain = pl.Series(np.asarray(own_sources(population, ranges)[population.egress].any(axis=1)))
+    further, resolvers = population.further_chains, population.resolvers
+    by_a_further_chain = further.filter(by_chain.gather(further["chain_id"]))["address"]
+    return by_chain.gather(resolvers["chain_id"]).fill_null(False) | resolvers["address"].is_in(
+        by_a_further_chain.implode()
+    )

@@ -1,0 +1,95 @@
+"""What there is to say when a survey is a sample, or when several surveys are joined."""
+
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from ..report.drawing import chart
+from ..report.intervals import Interval
+from ..report.views import Picture, Table, moment, percent, sample_share, with_interval
+from .estimate import Estimate
+from .pools import Pools
+from .surveys import SurveyRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def count_text(count: Interval) -> str:
+    return f"{count.value:,} ({count.low:,} to {count.high:,})"
+
+
+def study_findings(result: Pools) -> Iterator[str]:
+    if len(result.surveys) > 1:
+        yield (
+            f"This is a union over time of {len(result.surveys)} surveys: all that was open in any of them, and not "
+            "what was open at one time. Choose one with --survey."
+        )
+    if estimate := result.estimate:
+        count = estimate.open_resolvers
+        yield (
+            f"This is a sample of {sample_share(estimate.sampled)} of {estimate.range_size:,} addresses. The whole "
+            f"range holds an estimated {count.value:,} open resolvers (95% interval: {count.low:,} to {count.high:,}). "
+            "The counts of RDNS addresses and pools are lower bounds, and so is the share for explicit pools."
+        )
+        if not estimate.is_even:
+            yield "Caution: parts of the range were sampled at different rates, so the shares are only the sample's."
+    for survey in result.surveys if len(result.surveys) == 1 else ():
+        if survey.found_on_retry is not None:
+            yield f"{survey.found_on_retry:,} of the open resolvers were silent at first, and answered a second try."
+        if survey.is_follow_up:
+            yield "This survey asked only addresses that an earlier one picked out, so it is no census of a range."
+
+
+def study_tables(result: Pools) -> Iterator[Table]:
+    if estimate := result.estimate:
+        rows = [("Open resolvers", count_text(estimate.open_resolvers))]
+        shares = {"Pooled": estimate.pooled_share}
+        shares |= {f"One challenge is enough, {scheme}": cdf[0] for scheme, cdf in estimate.chain_cdf.items()}
+        shares |= {f"Kind: {kind.replace('_', ' ')}": found for kind, found in estimate.kinds.items()}
+        rows += [(name, with_interval(found.value, found)) for name, found in shares.items() if found]
+        yield Table("Estimates for the whole range", ("", "Estimate (95% interval)"), rows)
+    if len(result.surveys) > 1:
+        rows = [
+            (
+                *(s.name + " (asked again)" * s.is_follow_up, moment(s.started), s.range_size, sample_share(s.sampled)),
+                *(s.open_resolvers, s.estimate and count_text(s.estimate), percent(s.pooled_share)),
+            )
+            for s in result.surveys
+        ]
+        header = ("Survey", "Started (UTC)", "Range", "Probed", "Open resolvers", "Estimate", "Pooled")
+        yield Table("The surveys that are joined here", header, rows)
+
+
+def study_pictures(result: Pools) -> Iterator[Picture]:
+    if estimate := result.estimate:
+        caption = "How the counts grew as the scan went on. A curve that still rises is far from the whole range's."
+        yield Picture(caption, lambda: growth_figure(estimate))
+    if len(looks := [survey for survey in result.surveys if not survey.is_follow_up]) > 1:
+        caption = "The trend: open resolvers in each survey's whole range, with a 95% interval where it was a sample."
+        if max(s.range_size for s in looks) > 1.01 * min(s.range_size for s in looks):
+            caption += " The ranges differ in size; `dnsurvey compare` looks only at addresses that two surveys share."
+        yield Picture(caption, lambda: trend_figure(looks))
+
+
+def growth_figure(estimate: Estimate) -> "Figure":
+    figure, axes = chart("Share of the range probed (%)", "Seen so far")
+    sampled = [0, *(100 * point.sampled for point in estimate.growth)]
+    axes.plot(sampled, [0, *(point.rdns_addresses for point in estimate.growth)], label="RDNS addresses")
+    axes.plot(sampled, [0, *(point.pools for point in estimate.growth)], "--", label="Pools")
+    axes.legend(frameon=False)
+    return figure
+
+
+def trend_figure(surveys: Sequence[SurveyRecord]) -> "Figure":
+    figure, axes = chart("Survey", "Open resolvers")
+    counts = [s.estimate or Interval(s.open_resolvers, s.open_resolvers, s.open_resolvers) for s in surveys]
+    errors = [count.value - count.low for count in counts], [count.high - count.value for count in counts]
+    days = [(survey.started - surveys[0].started) / 86400 for survey in surveys]
+    places = days if days[-1] >= len(surveys) - 1 else list(range(len(surveys)))  # or the labels would collide
+    axes.errorbar(places, [count.value for count in counts], errors, marker="o", capsize=3)
+    labels = [f"{s.name[:18]}\n{datetime.fromtimestamp(s.started, UTC):%Y-%m-%d}" for s in surveys]
+    step = -(-len(surveys) // 4)
+    axes.set_xticks(places[::step], labels[::step], parse_math=False)
+    axes.set_ylim(bottom=0)
+    return figure

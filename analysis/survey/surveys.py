@@ -1,0 +1,77 @@
+"""Reads some surveys one after another: each one's own count, and the accounts of all."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, Row
+
+from ...db.probed import Probed
+from ...db.surveys import Survey
+from ...protocol.probe import ProbeKey
+from ..report.intervals import Interval
+from ..report.views import share
+from .derive import Accounts, Derived
+from .derived_tables import DerivedTables
+from .population import joined, population_of
+from .sampling import Sample
+
+
+@dataclass(frozen=True)
+class SurveyRecord:
+    name: str
+    started: float
+    scans: list[int]
+    open_resolvers: int
+    pooled_share: float | None
+    range_size: int
+    sampled: float
+    estimate: Interval | None  # of the open resolvers in its whole range; None if all was probed
+    found_on_retry: int | None  # by `--again silent` alone; None without such a scan
+    is_follow_up: bool  # it asked only what an earlier survey had found
+
+
+class Surveys:
+    """Only one survey's rows, beside the union so far, are in memory at a time."""
+
+    def __init__(self, connection: Connection, tables: DerivedTables, surveys: Sequence[Survey]) -> None:
+        self.records: list[SurveyRecord] = []
+        self.accounts: Accounts = defaultdict(Counter)
+        self.sample: Sample | None = None  # of the latest
+        self._connection, self._tables = connection, tables
+        self._foreign: dict[int, int] = {}
+        self.population = population_of(joined(map(self._read, surveys)))
+        self.accounts["steps"]["foreign"] = sum(self._foreign.values()) + tables.steps_of_no_scan()
+
+    def _read(self, survey: Survey) -> Derived:
+        first_tries = survey.first_tries
+        retries = [scan for scan in survey.scans if scan not in first_tries]
+        at_first = joined(self._scans(first_tries))
+        derived = joined([at_first, *self._scans(retries)])
+        self.sample = sample = Sample(Probed(self._connection, first_tries))
+        is_pooled = derived.chains["egress"].str.contains(" ", literal=True).gather(derived.resolvers["chain_id"])
+        self.records.append(
+            SurveyRecord(
+                name=survey.name,
+                started=survey.scans[0].started,
+                scans=[scan.id for scan in survey.scans],
+                open_resolvers=len(derived.resolvers),
+                pooled_share=share(int(is_pooled.sum()), is_pooled.count()),
+                range_size=sample.range_size,
+                sampled=sample.sampled,
+                estimate=None if sample.is_whole else sample.whole_count(derived.resolvers["address"].to_numpy()),
+                found_on_retry=len(derived.resolvers) - len(at_first.resolvers) if retries else None,
+                is_follow_up=all(scan.again for scan in first_tries),
+            )
+        )
+        return derived
+
+    def _scans(self, scans: Sequence[Row[Any]]) -> Iterator[Derived]:
+        for scan in scans:
+            derived = self._tables.of(scan)
+            for name, counts in derived.accounts.items():
+                self.accounts[name].update(counts)
+            # Scans with one number share their foreign steps.
+            self._foreign[ProbeKey(scan.key).number] = derived.accounts["steps"]["foreign"]
+            yield derived

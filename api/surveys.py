@@ -1,0 +1,103 @@
+"""The analyses of open-resolver surveys, and the export tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import polars as pl
+
+from ..analysis.report.exports import table_frames
+from ..analysis.survey.compare import GroupChange, compare_surveys
+from ..analysis.survey.compare_view import comparison_section
+from ..analysis.survey.pools import Pools, analyse_pools
+from ..analysis.survey.scope import Scope
+from ..analysis.survey.view import pools_section
+from ..db.store import Database
+from ..inputs.as_table import read_as_table
+from ..inputs.operators import read_operators
+from .result import DB, File, Result, two_columns
+
+OperatorFiles = Mapping[str, File] | None
+
+
+def _scope(survey: str | None, scans: Sequence[int], asn: File | None, operators: OperatorFiles) -> Scope:
+    return Scope(survey, scans, read_as_table(Path(asn)) if asn else None, read_operators((operators or {}).items()))
+
+
+def table(
+    name: str,
+    db: File = DB,
+    round: int | None = None,
+    survey: str | None = None,
+    scans: Sequence[int] = (),
+    asn: File | None = None,
+    operators: OperatorFiles = None,
+) -> pl.DataFrame:
+    """A whole table of `dnsurvey export`."""
+    with Database(Path(db)) as database:
+        return pl.concat(table_frames(database, name, round, _scope(survey, scans, asn, operators)))
+
+
+def pools(
+    db: File = DB,
+    asn: File | None = None,
+    scans: Sequence[int] = (),
+    seed: int = 0,
+    survey: str | None = None,
+    operators: OperatorFiles = None,
+) -> Result:
+    """Frames: chain_cdf, kinds, coverage, pool_sizes, features, surveys; growth, by_as, by_country, operators."""
+    with Database(Path(db)) as database:
+        found = analyse_pools(database, _scope(survey, scans, asn, operators), seed)
+    return Result(
+        found.to_json(),
+        pools_section(found),
+        chain_cdf=pl.DataFrame(found.chain_cdf).with_row_index("challenges", 1),
+        kinds=two_columns(found.kinds, "kind", "open_resolvers"),
+        coverage=two_columns(found.coverage, "prefix", "share"),
+        pool_sizes=two_columns(found.pool_sizes, "size", "pools"),
+        features=two_columns(found.features, "feature", "share"),
+        surveys=_frame([asdict(record) for record in found.surveys]),
+        **_where_they_apply(found),
+    )
+
+
+def _frame(rows: list[dict[str, object]]) -> pl.DataFrame:
+    return pl.DataFrame(rows, infer_schema_length=None)
+
+
+def _where_they_apply(found: Pools) -> dict[str, pl.DataFrame]:
+    frames = {}
+    if found.estimate:
+        frames["growth"] = _frame(list(map(asdict, found.estimate.growth)))
+    if found.owners:
+        frames["by_as"] = _frame(list(map(asdict, found.owners.by_as)))
+    if found.owners and found.owners.by_country:
+        frames["by_country"] = two_columns(found.owners.by_country, "country", "count")
+    if found.operators:
+        frames["operators"] = _frame([{"operator": name, **asdict(o)} for name, o in found.operators.items()])
+    return frames
+
+
+def compare(old: str, new: str, db: File = DB, asn: File | None = None, operators: OperatorFiles = None) -> Result:
+    """Frames: chain_cdf; by_as, by_country, by_operator."""
+    with Database(Path(db)) as database:
+        found = compare_surveys(database, old, new, _scope(None, (), asn, operators))
+    cdfs = [
+        pl.DataFrame(side.chain_cdf, dict.fromkeys(side.chain_cdf, pl.Float64))
+        .with_row_index("challenges", 1)
+        .with_columns(survey=pl.lit(side.name))
+        for side in (found.old, found.new)
+    ]
+    groups = {"by_as": found.by_as, "by_country": found.by_country, "by_operator": found.by_operator}
+    frames = {name: _frame(list(map(_flat, changes.values()))) for name, changes in groups.items() if changes}
+    return Result(found.to_json(), comparison_section(found), chain_cdf=pl.concat(cdfs), **frames)
+
+
+def _flat(change: GroupChange) -> dict[str, object]:
+    row: dict[str, object] = {
+        key: getattr(change, key) for key in ("name", "stayed", "appeared", "gone", "changed_kind")
+    }
+    for when, side in (("old", change.old), ("new", change.new)):
+        row |= {f"{when}_pools": side.pools} | {f"{when}_{key}": value for key, value in side.one_challenge.items()}
+    return row

@@ -1,0 +1,119 @@
+"""What is done with surveys once they are stored: pools, compare, lookup, forget."""
+
+import functools
+import sys
+from collections import Counter
+from dataclasses import asdict
+from ipaddress import IPv4Address
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ..base.errors import DnsurveyError
+from ..protocol.addresses import parse_address, parse_network
+from . import common
+from .common import DEFAULT_DB, Asn, Db, Json, OperatorFiles, command
+
+app = common.group()
+
+
+@command(app, "pools --db survey.db --asn ip2asn-combined.tsv.gz")
+def pools(
+    db: Db = DEFAULT_DB,
+    survey: common.SurveyChoice = None,
+    scans: common.ScanChoice = None,
+    asn: Asn = None,
+    operators: OperatorFiles = None,
+    seed: Annotated[int, Option(min=0, metavar="N", help="The order of the explicit-pool replay.")] = 0,
+    figure: common.Figure = None,
+    as_json: Json = False,
+) -> None:
+    """Derive open resolvers, pools and chain lengths."""
+    from ..analysis.survey.pools import analyse_pools
+    from ..analysis.survey.view import pools_section
+    from ..db.store import Database
+
+    with Database(db) as database:
+        result = analyse_pools(database, common.scope(survey, scans, asn, operators), seed)
+    common.show(as_json, result.to_json(), pools_section(result), figure)
+
+
+@command(app, "compare week-1 latest --db survey.db --asn ip2asn-combined.tsv.gz")
+def compare(
+    old: Annotated[str, Argument(metavar="OLD", help="The earlier survey.")],
+    new: Annotated[str, Argument(metavar="NEW", help="The later survey; latest is the newest.")],
+    db: Db = DEFAULT_DB,
+    asn: Asn = None,
+    operators: OperatorFiles = None,
+    figure: common.Figure = None,
+    as_json: Json = False,
+) -> None:
+    """Show what changed between two surveys."""
+    from ..analysis.survey.compare import compare_surveys
+    from ..analysis.survey.compare_view import comparison_section
+    from ..db.store import Database
+
+    with Database(db) as database:
+        result = compare_surveys(database, old, new, common.scope(None, None, asn, operators))
+    common.show(as_json, result.to_json(), comparison_section(result), figure)
+
+
+@command(app, "lookup 192.0.2.7 --db survey.db")
+def lookup(
+    address: Annotated[str, Argument(metavar="ADDRESS", help="An IPv4 address.")],
+    db: Db = DEFAULT_DB,
+    as_json: Json = False,
+) -> None:
+    """Say which scans probed an address, and when."""
+    from ..analysis.survey.lookup import look_up, lookup_section
+    from ..db.store import Database
+
+    parsed = parse_address(address.strip())
+    if (ipv4 := parsed if isinstance(parsed, IPv4Address) else parsed.ipv4_mapped) is None:
+        raise DnsurveyError(f"{parsed} is IPv6, and scans probe only IPv4")
+    with Database(db, untouched=True) as database:
+        result = look_up(database, ipv4)
+    common.show(as_json, asdict(result), lookup_section(result))
+
+
+@command(app, "forget 192.0.2.0/25 --db survey.db --yes")
+def forget(
+    prefixes: Annotated[
+        list[str] | None, Argument(metavar="[PREFIX]...", help="The addresses to erase, IPv4 or IPv6.")
+    ] = None,
+    scans: Annotated[list[int] | None, Option("--scan", metavar="ID...", help="Erase these scans instead.")] = None,
+    db: Db = DEFAULT_DB,
+    yes: Annotated[bool, Option("--yes", help="Do not ask first.")] = False,
+) -> None:
+    """Erase what is stored about some addresses, or a scan."""
+    from ..db import forget as forgetting
+    from ..db.store import Database
+
+    if bool(prefixes) == bool(scans):
+        raise DnsurveyError("name the prefixes to erase, or give --scan, but not both")
+    if scans:
+        plan = functools.partial(forgetting.ScanErasure, ids=scans)
+    else:
+        plan = functools.partial(forgetting.AddressErasure, prefixes=list(map(parse_network, prefixes or ())))
+
+    def agreed(found: Counter[str]) -> bool:
+        print(f"To be erased from {db}: {_listed(found)}.", flush=True)
+        if yes or not found:
+            return True
+        print("This cannot be undone. Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+        return (sys.stdin.readline() if sys.stdin else "").strip().lower() in ("y", "yes")
+
+    Database(db).close()  # which refuses a missing file, where opening it to write would make one
+    with Database(db, create=True) as database:
+        removed = forgetting.forget(database, plan, agreed)
+    if removed is None:
+        print("Nothing was erased. To go on without being asked, give --yes.", file=sys.stderr)
+        raise typer.Exit(1)
+    print(f"Erased {_listed(removed)}, and cleared the free pages.")
+    if prefixes:
+        print("Do the same in every copy. Keep the addresses on your opt-out list, or a new scan will probe them.")
+
+
+def _listed(rows: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {table.replace('_', ' ')}" for table, count in rows.items()) or "nothing"

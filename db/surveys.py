@@ -1,0 +1,78 @@
+"""Surveys. A survey is one look at a range: a scan with its shards, resumes and retries."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, Row, select
+
+from ..base.errors import DnsurveyError, quoted
+from .schema import scans
+
+LATEST = "latest"
+
+
+@dataclass(frozen=True)
+class Survey:
+    name: str
+    scans: list[Row[Any]]  # oldest first
+
+    @property
+    def first_tries(self) -> list[Row[Any]]:
+        """The scans that decide which addresses it looked at. A retry of silent targets adds none."""
+        return [scan for scan in self.scans if scan.again != "silent"] or self.scans
+
+
+def all_surveys(connection: Connection) -> list[Survey]:
+    """Oldest first. An unnamed survey gets a name that is the same in every database that holds it."""
+    members: dict[str, list[Row[Any]]] = {}
+    passes: Counter[str] = Counter()
+    for scan in connection.execute(select(scans).order_by(scans.c.started, scans.c.uuid)):
+        name = scan.survey or _unnamed(scan.uuid)
+        if not scan.survey and scan.shards > 1:
+            shared = f"{scan.targets_digest} {scan.seed}"
+            earlier = members.get(_unnamed(f"{shared} {passes[shared]}"), [])
+            # Once every shard is there, one more begins another look.
+            passes[shared] += len({other.shard for other in earlier if other.shards == scan.shards}) == scan.shards
+            name = _unnamed(f"{shared} {passes[shared]}")
+        members.setdefault(name, []).append(scan)
+    return [Survey(name, own) for name, own in members.items()]
+
+
+def _unnamed(identity: str) -> str:
+    return f"unnamed-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+
+
+def survey_names(connection: Connection) -> dict[int, str]:
+    """By scan."""
+    return {scan.id: survey.name for survey in all_surveys(connection) for scan in survey.scans}
+
+
+def named_survey(connection: Connection, name: str) -> Survey:
+    """The survey of this name, the newest for `latest`, or else the one that holds the scan of this number."""
+    surveys = all_surveys(connection)
+    by_name = {str(scan.id): survey for survey in surveys for scan in survey.scans}
+    by_name |= {survey.name: survey for survey in surveys} | ({LATEST: surveys[-1]} if surveys else {})
+    if name not in by_name:
+        known = ", ".join(survey.name for survey in surveys[-20:]) or "none"
+        raise DnsurveyError(f"there is no survey {quoted(name)}; the database has: {known}")
+    return by_name[name]
+
+
+def chosen_surveys(connection: Connection, name: str | None = None, ids: Sequence[int] = ()) -> list[Survey]:
+    """All of them, or the one named; with `ids`, cut down to those scans."""
+    surveys = all_surveys(connection) if name is None else [named_survey(connection, name)]
+    present = sorted(scan.id for survey in surveys for scan in survey.scans)
+    if missing := set(ids) - set(present):
+        holder = "the database" if name is None else f"survey {surveys[0].name}"
+        raise DnsurveyError(f"there is no scan {min(missing)}; {holder} has: {', '.join(map(str, present)) or 'none'}")
+    cut = (Survey(survey.name, [scan for scan in survey.scans if not ids or scan.id in ids]) for survey in surveys)
+    return [survey for survey in cut if survey.scans]
+
+
+def checked_name(name: str) -> str:
+    if name == LATEST or not (name.isprintable() and 0 < len(name) <= 64 and name == name.strip()):
+        raise DnsurveyError(f"--survey {quoted(name)}: give 1 to 64 printable characters, other than {LATEST}")
+    return name

@@ -1,0 +1,113 @@
+"""Asking again, and looking up what was asked, on real sockets."""
+
+import time
+
+import dns.message
+import dns.rrset
+import pytest
+
+from dnsurvey.protocol.addresses import ipv4_text
+from dnsurvey.protocol.probe import ProbeKey, target_in
+from support.commands import refusal, run, run_json, saved, sql
+from support.sink import Sink, scan_arguments
+
+
+def hosts(*numbers):
+    return {f"127.16.0.{number}" for number in numbers}
+
+
+def answering(db, opened, refusing=()):
+    def reply(target, wire):
+        query = dns.message.from_wire(wire)
+        name, response = query.question[0].name, dns.message.make_response(query)
+        key, named = ProbeKey(sql(db, "SELECT key FROM scans ORDER BY id DESC")[0][0]), target_in(name[0].decode())
+        attempt = next(attempt for attempt in range(16) if key.label(named, attempt) == name[0].decode())
+        response.answer = [dns.rrset.from_text(name, 1, "IN", "A", ipv4_text(key.answer(named, attempt)))]
+        response.set_rcode(5 * (target in refusing))
+        return [(target, response.to_wire())] * (target in opened or target in refusing)
+
+    return Sink(reply)
+
+
+def again(db, which, *more):
+    return [
+        "scan",
+        "--zone",
+        "probe.example",
+        "--allow-reserved",
+        "--db",
+        db,
+        "--again",
+        which,
+        "--cooldown",
+        0.3,
+        *more,
+    ]
+
+
+def listed(*arguments):
+    return set(run(*arguments, "--dry-run").stdout.split())
+
+
+def test_found_and_silent_targets_are_asked_again_within_all_opt_outs(tmp_path, db):
+    then = saved(tmp_path, "127.16.0.0/29", "then")
+    with answering(db, hosts(1, 10, 11, 12), hosts(13)):
+        run(*scan_arguments(db, "127.16.0.0/27", "--survey", "first", "--blocklist", then, "--cooldown", 0.3))
+    assert listed(*again(db, "found")) == hosts(10, 11, 12)
+    assert listed(*again(db, "silent")) == hosts(8, 9, *range(14, 32))
+    then.write_text("127.16.0.10\n127.16.0.30")
+    now = ["--blocklist", saved(tmp_path, "127.16.0.31", "now")]
+    with answering(db, hosts(1, 11, 20, 30, 31)) as sink:
+        run(*again(db, "silent", *now))
+    assert set(sink.targets) == hosts(8, 9, *range(14, 30))
+    (survey,) = run_json("pools", "--db", db)["surveys"]
+    assert (survey["name"], survey["open_resolvers"], survey["found_on_retry"], survey["sampled"]) == ("first", 4, 1, 1)
+
+    then.unlink()
+    with answering(db, hosts(10, 11, 20, 25)) as sink:
+        run(*again(db, "found", "--from", "first", "--survey", "second"))
+        run(*again(db, "found", "--survey", "second", "--resume"))
+    assert set(sink.targets) == hosts(11, 12, 20)
+    found = run_json("compare", "first", "second", "--db", db)
+    assert [found[key] for key in ("stayed", "appeared", "gone", "not_compared")] == [2, 0, 1, 1]
+    assert "of its own" in refusal(*again(db, "found", "--from", "first", "--survey", "first"))
+    assert "give no target" in refusal(*again(db, "found", "127.16.0.1"))
+
+    run("forget", "127.16.0.11", "--db", db, "--yes")
+    assert listed(*again(db, "found", "--from", "first")) == hosts(12, 20)
+    assert not listed(*again(db, "silent", "--from", "first")) & hosts(11)
+
+
+def test_lookup_says_when_each_address_was_probed_or_why_not(tmp_path, db):
+    blocked = ["--blocklist", saved(tmp_path, "127.16.0.0/28")]
+    arguments = scan_arguments(db, "127.16.0.0/24", *blocked, "--seed", 1, "--shard", "1/2", "--max-targets", 100)
+    order = run(*arguments, "--dry-run").stdout.split()
+    began = time.time()
+    with answering(db, order[:1], order[1:2]) as sink:
+        run(*arguments, "--rate", 50, "--cooldown", 0.3)
+
+    def visit(address):
+        (found,) = run_json("lookup", address, "--db", db)["scans"]
+        return found
+
+    for address, outcome in ((order[0], "answer"), (order[1], "error"), (order[2], None), (order[99], None)):
+        found = visit(address)
+        assert (found["scan"], found["probed"], found["outcome"], found["opted_out"]) == (1, True, outcome, False)
+        assert found["time"] == pytest.approx(sink.times[sink.targets.index(address)], abs=30)
+    assert visit(order[2])["time"] < visit(order[99])["time"] - 1
+    unsent = [
+        run(*arguments[:-2], "--dry-run").stdout.split()[100],
+        min(hosts(*range(16, 256)) - listed(*arguments[:-2])),
+    ]
+    reasons = ["not in the sample", "in another shard", "not a target, or blocked", "opted out"]
+    for address, reason in zip([*unsent, "127.17.0.1", "::ffff:127.16.0.3"], reasons, strict=True):
+        found = visit(address)
+        assert (found["probed"], found["time"], found["reason"]) == (False, None, reason)
+    assert found["opted_out"] and began < found["opted_out_since"] < sink.times[0]
+    assert "opted out" in run("lookup", "127.16.0.3", "--db", db).stdout
+
+    sql(db, "DELETE FROM stretches")  # as the first release left it
+    found = visit(order[99])
+    assert found["time_is_rough"] and began < found["time"] < time.time()
+    sql(db, "UPDATE scans SET position = 50")
+    assert visit(order[99])["reason"] == "not yet reached"
