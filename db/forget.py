@@ -46,7 +46,7 @@ class AddressErasure:
             driver_of(connection).create_function(test, 1, getattr(mentions, test))
 
     def edits(self) -> list[Edit]:
-        """No row meets two of them."""
+        """No row is both deleted and blanked."""
         target, source = self._among("target"), self._among("source")
         own_arrival = f"({target} OR is_address(source) OR (target IS NULL AND in_name(qname)))"
         own_reply = f"({target} OR (target IS NULL AND {source}))"
@@ -60,6 +60,7 @@ class AddressErasure:
             Edit("replies", f"({source} OR {telling}) AND NOT {own_reply}", blank_reply),
             Edit("servers", "is_address(address)"),
             Edit("servers", "in_text(answer) AND NOT is_address(address)", "answer = NULL"),
+            Edit("servers", "in_text(alias) AND NOT is_address(address)", "alias = NULL"),
             Edit("clients", " OR ".join([f"(family = 4 AND {self._among('high')})", *self._ipv6_clients()])),
         ]
 

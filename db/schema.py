@@ -192,6 +192,7 @@ domains = Table(
     Column("unresolved", Integer),
     Column("chain", Text),
     Column("chain_reason", Text),
+    Column("answers_ns", Boolean),
     sqlite_with_rowid=False,
 )
 
@@ -216,6 +217,10 @@ servers = Table(
     Column("answer", Text),
     Column("udp_ms", Float),
     Column("tcp_ms", Float),
+    Column("alias", Text),  # empty if the name is none; NULL in rounds of the first release, which did not look
+    Column("authoritative", Boolean),
+    Column("edns", Boolean),
+    Column("answers_dnskey", Boolean),
     sqlite_with_rowid=False,
 )
 

@@ -11,6 +11,7 @@ import dns.zonefile
 from dns.rdatatype import AAAA, DNSKEY, DS, A
 
 from ..base.errors import InputError
+from ..protocol.addresses import unmapped
 from .text import lines
 
 Anchors = dict[dns.name.Name, list[dns.rdata.Rdata]]
@@ -45,7 +46,7 @@ def read_root_hints(path: Path | None) -> list[str]:
     """The root servers' addresses; without a file, IANA's."""
     if path is None:
         return [*_ROOT_SERVERS.split()]
-    addresses = [record.address for rrset in _records(path) if rrset.rdtype in (A, AAAA) for record in rrset]
+    addresses = [unmapped(record.address) for rrset in _records(path) if rrset.rdtype in (A, AAAA) for record in rrset]
     if not addresses:
         raise InputError(path, "these root hints hold no A or AAAA record")
     return list(dict.fromkeys(addresses))

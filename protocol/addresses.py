@@ -65,6 +65,12 @@ def unpack(packed: bytes) -> str:
     return socket.inet_ntop(socket.AF_INET if len(packed) == 4 else socket.AF_INET6, packed)
 
 
+def unmapped(address: str) -> str:
+    """The IPv4 address that ::ffff:192.0.2.1 stands for, and that a socket would send to; any other as it is."""
+    packed = pack(address) if address.lower().startswith("::ffff:") else b""
+    return unpack(packed[12:]) if packed.startswith(bytes(10) + b"\xff\xff") else address
+
+
 def to_number(address: str) -> int:
     return int.from_bytes(pack(address))
 

@@ -79,6 +79,16 @@ class Cache:
         entry = self._cuts.get(zone, 0)
         return entry and entry.referral
 
+    def referral(self, zone: Name) -> Cut | None:
+        """The parent's unexpired delegation of the zone."""
+        entry = self._cuts.get(zone, 0)
+        return entry.referral if entry and entry.expires > self.clock() else None
+
+    def parents_glue(self, server: Name) -> frozenset[str]:
+        """The addresses that came for the server with the delegations of the zones that it lies in."""
+        referrals = filter(None, map(self.referral, ancestors(server)))
+        return frozenset().union(*(referral.servers.get(server, ()) for referral in referrals))
+
     def put_referral(self, cut: Cut) -> None:
         self._put_cut(self.clock() + cut.ttl, cut, cut)
 
@@ -89,7 +99,9 @@ class Cache:
             servers = {name: _renewed(known.servers.get(name, glue), glue) for name, glue in cut.servers.items()}
             # New names with no address might be reachable only through the old ones.
             if any(servers.values()) and servers != known.servers:
-                self._put_cut(min(expires, self.clock() + cut.ttl), Cut(cut.zone, servers, cut.ttl), referral)
+                self._put_cut(
+                    min(expires, self.clock() + cut.ttl), dataclasses.replace(known, servers=servers), referral
+                )
 
     def _put_cut(self, expires: float, cut: Cut, referral: Cut) -> None:
         self._cuts.put(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import dns.dnssec
 from dns.name import Name
-from dns.rdatatype import CNAME, DNAME, DS, NS, NSEC, NSEC3, SOA, RdataType
+from dns.rdatatype import ANY, CNAME, DNAME, DS, NS, NSEC, NSEC3, SOA, RdataType
 from dns.rrset import RRset
 
 from .cache import ancestors
@@ -37,6 +37,17 @@ def _between(low: Any, value: Any, high: Any) -> bool:
     return low < value < high if low < high else value > low or value < high
 
 
+def _stays_inside(nsec: RRset, zone: Name) -> bool:
+    """The next name is a later one of the same zone, or its apex (RFC 4034 section 4.1.1)."""
+    following = first(nsec).next
+    return following == zone or (following.is_subdomain(zone) and following > nsec.name)
+
+
+def _is_known(nsec3: Any) -> bool:
+    """RFC 5155 sections 8.1 and 8.2."""
+    return nsec3.algorithm == _SHA1 and nsec3.flags in (0, _OPT_OUT)
+
+
 def _wildcard(encloser: Name) -> Name:
     return Name((b"*", *encloser.labels))
 
@@ -46,8 +57,8 @@ class Denial:
 
     def __init__(self, zone: Name, validated: Sequence[RRset]) -> None:
         self._zone = zone
-        self._plain = [(rrset.name, first(rrset)) for rrset in validated if rrset.rdtype == NSEC]
-        hashed = [r for r in validated if r.rdtype == NSEC3 and r.name.parent() == zone and first(r).algorithm == _SHA1]
+        self._plain = [(r.name, first(r)) for r in validated if r.rdtype == NSEC and _stays_inside(r, zone)]
+        hashed = [r for r in validated if r.rdtype == NSEC3 and len(r.name) == len(zone) + 1 and _is_known(first(r))]
         self.too_costly = any(first(rrset).iterations > MAX_ITERATIONS for rrset in hashed)
         # One set of parameters, so that a name is hashed once.
         self._parameters = (
@@ -97,7 +108,9 @@ class Denial:
     def no_name(self, name: Name) -> bool:
         """Whether they prove that neither the name nor a wildcard for it exists."""
         found = self._encloser(name)
-        return bool(found and not found.opt_out and self._covering(_wildcard(found.name)))
+        if not found or found.opt_out or not (cover := self._covering(wildcard := _wildcard(found.name))):
+            return False
+        return not (self._plain and cover.next.is_subdomain(wildcard))  # or the wildcard exists, though empty
 
     def no_type(self, name: Name, kind: RdataType) -> bool:
         """Whether they prove that the name has no record of this type."""
@@ -106,9 +119,10 @@ class Denial:
             return True  # an empty non-terminal
         if record is None and (found := self._encloser(name)) and not found.opt_out:
             record = self._matching(_wildcard(found.name))
-        if record is None or _has(record, kind) or _has(record, CNAME):
+        if record is None or _has(record, kind) or _has(record, CNAME) or (kind == ANY and record.windows):
             return False
-        return not _has(record, SOA) if kind == DS else not _is_cut(record)
+        is_the_childs = _has(record, SOA) and len(name) > 1
+        return not (is_the_childs if kind == DS else _is_cut(record))
 
     def no_closer_match(self, name: Name, labels: int) -> bool:
         """Whether they prove that the wildcard under the name's last `labels` labels is its closest match."""

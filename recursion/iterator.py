@@ -1,116 +1,34 @@
-"""Follows referrals from the root (RFC 1034 section 5.3.3), or leaves that to a resolver."""
+"""Follows referrals from the root (RFC 1034 section 5.3.3)."""
 
-import asyncio
-import random
+import contextlib
 import time
-from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator
-from contextlib import aclosing
-from dataclasses import dataclass, field
+from collections.abc import AsyncGenerator, Iterable
+from dataclasses import dataclass, field, replace
 
 import dns.flags
-import dns.name
 from dns.name import Name
-from dns.rdatatype import AAAA, DS, NS, A, RdataType
+from dns.rdatatype import DNSKEY, DS, NS, RRSIG, RdataType
 
 from ..base.expiring import Expiring
 from ..transport.client import Client, Failure, NoAnswerError, Query
 from .cache import Cache
-from .joined import Joined
-from .steps import Cut, LameError, Outcome, ResolutionError, Step, addresses_in, read_step
+from .candidates import Candidates
+from .finder import Budget, Finder
+from .steps import Cut, LameError, Outcome, RecursionOfferedError, ResolutionError, Step, read_step
 
-MAX_ALIASES = 11  # as Unbound
-MAX_QUERIES = 150
-MAX_DEPTH = 5  # of look-ups for a server's address that need another server's address
-_MAX_GLUELESS = 5  # names tried for one delegation, against the NXNS attack
 _RETRIED = (Failure.SILENT, Failure.LOCAL, Failure.NO_ROUTE)
+_MOST_DOUBTFUL = 3
+_FAILURE_SECONDS = 60
 
 
 @dataclass
-class Budget:
-    """The work that one question may cause."""
+class _Tried:
+    """What a zone's servers have done so far with one question."""
 
-    queries: list[int] = field(default_factory=lambda: [MAX_QUERIES])  # shared with the look-ups it starts
-    servers: tuple[Name, ...] = ()  # whose addresses are being sought
-
-    def spend(self, cut: Cut) -> None:
-        self.queries[0] -= 1
-        if self.queries[0] < 0:
-            raise ResolutionError("too many queries", cut)
-
-    def seeking(self, server: Name) -> "Budget":
-        """The same budget, for a look-up of this server's address."""
-        if server in self.servers or len(self.servers) >= MAX_DEPTH:
-            raise ResolutionError("the delegation loops")
-        return Budget(self.queries, (*self.servers, server))
-
-
-class Finder(ABC):
-    """Answers questions from its cache, or else through `fetch`."""
-
-    def __init__(self, client: Client, cache: Cache, tries: int) -> None:
-        self.client, self.cache, self.tries = client, cache, tries
-        self._asking: Joined[Step] = Joined()
-
-    @abstractmethod
-    async def fetch(self, name: Name, kind: RdataType, budget: Budget) -> Step:
-        """A step from the network; never a referral."""
-
-    async def step(self, name: Name, kind: RdataType, budget: Budget | None = None) -> Step:
-        """The first step of the answer, which may be an alias."""
-        step = self.cache.step(name, kind)
-        if step is None:
-            step = await self.fetch(name, kind, budget or Budget())
-            self.cache.put_step(name, kind, step)
-        return step
-
-    async def resolve(self, name: Name, kind: RdataType, budget: Budget | None = None) -> list[Step]:
-        """The aliases on the way, then the end."""
-        budget = budget or Budget()
-        steps = [await self.step(name, kind, budget)]
-        while target := steps[-1].target:
-            if len(steps) > MAX_ALIASES:
-                raise ResolutionError("the aliases loop or are too many")
-            steps.append(await self.step(target, kind, budget))
-        return steps
-
-    async def addresses(self, server: Name, budget: Budget | None = None) -> frozenset[str]:
-        """A server's IPv4 and IPv6 addresses. One family may fail if the other gives some."""
-        budget = (budget or Budget()).seeking(server)
-        found = await asyncio.gather(
-            *(self.resolve(server, kind, budget) for kind in (A, AAAA)), return_exceptions=True
-        )
-        addresses = addresses_in(rrset for steps in found if isinstance(steps, list) for rrset in steps[-1].records)
-        for error in found:
-            if isinstance(error, BaseException) and not (addresses and isinstance(error, ResolutionError)):
-                raise error
-        return addresses
-
-
-class Forwarder(Finder):
-    """A finder that asks a recursive resolver."""
-
-    def __init__(self, client: Client, cache: Cache, tries: int, address: str) -> None:
-        super().__init__(client, cache, tries)
-        self.address = address
-
-    async def fetch(self, name: Name, kind: RdataType, budget: Budget) -> Step:
-        async def ask() -> Step:
-            # CD, because a zone that fails validation is still to be measured.
-            query = Query(name, kind, dns.flags.RD | dns.flags.CD, dnssec=True)
-            try:
-                reply = await self.client.ask(self.address, query, self.tries)
-                return read_step(reply.message, name, kind, dns.name.root, reply.size, recursive=True)
-            except (NoAnswerError, LameError) as error:
-                raise ResolutionError(f"the resolver: {error}") from None
-
-        return await self._asking.run((name, kind), ask)
-
-    async def root_addresses(self) -> list[str]:
-        """The addresses of three root servers."""
-        records = (await self.step(dns.name.root, NS)).records
-        servers = [record.target for rrset in records if rrset.rdtype == NS for record in rrset][:3]
-        return sorted(set().union(*await asyncio.gather(*map(self.addresses, servers))))
+    problems: list[str]
+    silent: list[str] = field(default_factory=list)
+    recursive: list[str] = field(default_factory=list)
+    doubtful: list[Step] = field(default_factory=list)
 
 
 class Iterator(Finder):
@@ -122,81 +40,113 @@ class Iterator(Finder):
     def __init__(self, client: Client, cache: Cache, tries: int, trusts_children: bool = False) -> None:
         super().__init__(client, cache, tries)
         self._trusts_children = trusts_children
-        self._seconds: Expiring[str, float] = Expiring(20_000)
+        self._failed: Expiring[str, bool] = Expiring(20_000)
 
     async def fetch(self, name: Name, kind: RdataType, budget: Budget) -> Step:
         # A DS record lives in the parent.
-        cut = self.cache.closest_cut(name.parent() if kind == DS and len(name) > 1 else name)
-        while True:  # each referral is at least a label longer than the last
+        above = name.parent() if kind == DS and len(name) > 1 else name
+        cut = self.cache.closest_cut(above)
+        while True:  # each turn's zone is at least a label longer than the last
             step = await self.consult(cut, name, kind, budget)
-            if step.outcome is not Outcome.REFERRAL:
+            if step.outcome is Outcome.REFERRAL:
+                assert step.cut is not None
+                cut = step.cut
+                self.cache.put_referral(cut)
+            elif kind == DS and (parent := await self._skipped_parent(step, name, budget)):
+                cut = parent
+            else:
                 if step.cut and self._trusts_children:
                     self.cache.put_own_word(step.cut)
                 return step
-            assert step.cut is not None
-            cut = step.cut
-            self.cache.put_referral(cut)
+
+    async def _skipped_parent(self, step: Step, name: Name, budget: Budget) -> Cut | None:
+        """A server of both the child and its grandparent answers from the child (RFC 4035 section 4.2)."""
+        is_the_childs = step.outcome is Outcome.ALIAS or name in (step.soa_owner, step.signer)
+        if not is_the_childs or len(name) <= len(step.zone) + 1:
+            return None
+        with contextlib.suppress(ResolutionError):
+            await self.step(name.parent(), NS, budget)
+        parent = self.cache.closest_cut(name.parent())
+        return parent if len(parent.zone) > len(step.zone) else None
 
     async def consult(self, cut: Cut, name: Name, kind: RdataType, budget: Budget) -> Step:
-        """The step from the first of the zone's servers that gives one. Silent servers are tried again."""
-        problems: list[str] = []
-        silent: list[str] = []
-
-        async def attempt(address: str) -> Step | None:
-            budget.spend(cut)
-            try:
-                return await self.exchange(address, cut, name, kind)
-            except (NoAnswerError, LameError) as error:
-                problems.append(str(error) if isinstance(error, NoAnswerError) else f"lame ({error})")
-                if isinstance(error, NoAnswerError) and error.failure in _RETRIED and self.client.reaches(address):
-                    silent.append(address)
-                self._seconds.put(address, 10 * self.client.timeout, time.monotonic() + 60)
-                return None
-
-        async with aclosing(self._candidates(cut, budget, problems)) as candidates:
-            async for address in candidates:
-                if step := await attempt(address):
+        """The step from the first of the zone's servers that gives a sound one, or else the first doubtful one."""
+        # In lower case, since some servers refuse any other.
+        query = Query(name.canonicalize(), kind, dnssec=True, zone=cut.zone, hurried=budget.hurried)
+        candidates = Candidates(self, self._failed, cut, budget)
+        tried = _Tried(candidates.problems)
+        async with contextlib.aclosing(self._attempts(candidates, query, tried)) as attempts:
+            async for address, asked in attempts:
+                budget.spend(cut)
+                if step := await self._attempt(address, cut, asked, tried):
                     return step
-        for _ in range(self.tries - 1):
-            again, silent = silent, []
-            for address in again:
-                if step := await attempt(address):
-                    return step
+        if tried.doubtful:
+            return tried.doubtful[0]
+        problems = tried.problems
         raise ResolutionError(max(problems, key=problems.count, default="no server has an address"), cut)
 
-    async def exchange(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step:
+    async def _attempts(
+        self, candidates: Candidates, query: Query, tried: _Tried
+    ) -> AsyncGenerator[tuple[str, Query], None]:
+        """Each server once, then the silent ones again, and last those that offer recursion."""
+
+        def is_enough() -> bool:
+            return len(tried.doubtful) >= _MOST_DOUBTFUL or (query.hurried and len(tried.silent) >= self.tries)
+
+        for is_last_resort in (False, True):
+            if is_last_resort and (tried.doubtful or query.hurried):
+                break
+            addresses = candidates.last_resorts(tried.silent) if is_last_resort else candidates.listed()
+            async with contextlib.aclosing(addresses):
+                async for address in addresses:
+                    yield address, query
+                    if is_enough():
+                        break
+        for attempt in () if tried.doubtful else self._retries(query, tried):
+            yield attempt
+        for address in list(tried.recursive):
+            yield address, query._replace(flags=dns.flags.RD)
+
+    def _retries(self, query: Query, tried: _Tried) -> Iterable[tuple[str, Query]]:
+        if query.hurried and (silent := list(tried.silent)):  # the tries are for all the servers together
+            yield from ((silent[turn % len(silent)], query) for turn in range(self.tries - 1 - len(silent)))
+            yield max(silent, key=lambda a: self.client.round_trip(a) is not None), query._replace(hurried=False)
+            return
+        for turn in range(1, self.tries):
+            again, tried.silent = tried.silent, []
+            # Some firewalls drop EDNS. Keys are of no use without it.
+            is_plain = turn == self.tries - 1 > 1 and query.kind not in (DS, DNSKEY)
+            yield from ((address, query._replace(edns=not is_plain)) for address in again)
+
+    async def _attempt(self, address: str, cut: Cut, query: Query, tried: _Tried) -> Step | None:
+        try:
+            step = await self.exchange(address, cut, query)
+        except (NoAnswerError, LameError) as error:
+            tried.problems.append(str(error) if isinstance(error, NoAnswerError) else f"lame ({error})")
+            if isinstance(error, RecursionOfferedError):
+                tried.recursive.append(address)
+            elif isinstance(error, NoAnswerError) and error.failure in _RETRIED and self.client.reaches(address):
+                tried.silent.append(address)
+            self._failed.put(address, True, time.monotonic() + _FAILURE_SECONDS)
+            return None
+        self._failed.discard(address)
+        if not query.flags and (step.doubtful or self._lacks_signatures(step, cut, query)):
+            tried.doubtful.append(step)
+            return None
+        return step
+
+    def _lacks_signatures(self, step: Step, cut: Cut, query: Query) -> bool:
+        """A signed zone may have a secondary that knows no DNSSEC."""
+        if self.anchored is None or step.outcome is Outcome.REFERRAL or query.kind == RRSIG or step.signer:
+            return False
+        return cut.signed or cut.zone in self.anchored
+
+    async def exchange(self, address: str, cut: Cut, query: Query) -> Step:
         """One try at one server. Duplicates are joined, which also denies an attacker the birthday bound."""
-        return await self._asking.run((address, cut.zone, name, kind), lambda: self.ask(address, cut, name, kind))
+        return await self._asking.run((address, query), lambda: self.ask(address, cut, query))
 
-    async def ask(self, address: str, cut: Cut, name: Name, kind: RdataType, tcp: bool = False) -> Step:
+    async def ask(self, address: str, cut: Cut, query: Query, tcp: bool = False) -> Step:
         """One server's step, from a query that is shared with no other caller."""
-        reply = await self.client.ask(address, Query(name, kind, dnssec=True, zone=cut.zone), tcp=tcp)
-        self._seconds.put(address, reply.seconds, time.monotonic() + 600)
-        return read_step(reply.message, name, kind, cut.zone, reply.size)
-
-    async def _candidates(self, cut: Cut, budget: Budget, problems: list[str]) -> AsyncGenerator[str, None]:
-        """Glue first; the other servers are looked up only when needed."""
-        tried = set().union(*cut.servers.values())
-        for address in self._quickest_first(tried):
-            yield address
-        glueless = [server for server, glue in cut.servers.items() if not glue]
-        for server in random.sample(glueless, min(len(glueless), _MAX_GLUELESS)):
-            budget.spend(cut)  # even if nothing is sent: servers that name each other multiply
-            try:
-                found = await self.addresses(server, budget) - tried
-            except ResolutionError as error:
-                problems.append(error.reason)
-                continue
-            tried |= found
-            for address in self._quickest_first(found):
-                yield address
-
-    def _quickest_first(self, addresses: set[str] | frozenset[str]) -> list[str]:
-        """With some jitter, which spreads the load over servers that are about as near."""
-        now = time.monotonic()
-
-        def cost(address: str) -> float:
-            unproven = not self.client.reaches(address) and ":" in address
-            return (self._seconds.get(address, now) or unproven * self.client.timeout) + random.random() * 0.05
-
-        return sorted(addresses, key=cost)
+        reply = await self.client.ask(address, query, tcp=tcp)
+        step = read_step(reply.message, query.name, query.kind, cut.zone, reply.size, recursive=bool(query.flags))
+        return replace(step, server=address)

@@ -1,7 +1,7 @@
 """The chain of trust from an anchor down to a zone's keys, and answers checked against those."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -9,20 +9,23 @@ from typing import Any
 import dns.dnssec
 import dns.rrset
 from dns.name import Name
-from dns.rdatatype import CNAME, DNAME, DNSKEY, DS, RRSIG, SOA, RdataType
+from dns.rdatatype import CNAME, DNAME, DNSKEY, DS, NS, NSEC, RRSIG, SOA, RdataType
 from dns.rrset import RRset
 
 from ..base.expiring import Expiring
 from ..inputs.anchors import Anchors
+from .cache import ancestors
 from .denial import Denial
-from .iterator import Finder
+from .finder import Budget, Finder
 from .joined import Joined
-from .signatures import ALGORITHMS, BogusError, verify
-from .steps import Outcome, Step, first
+from .signatures import ALGORITHMS, BogusError, is_from_wildcard, key_tag, verify
+from .steps import Outcome, ResolutionError, Step
 
 _DIGESTS = (1, 2, 4)  # SHA-1, SHA-256, SHA-384
 _BOGUS_SECONDS = 30
 _MAX_PROOFS = 8
+_SERVERS_TRIED = 3
+_NEVER_FROM_WILDCARDS = (DNAME, DS, NS, NSEC, SOA)  # RFC 4592 section 4
 
 
 class Chain(StrEnum):
@@ -46,14 +49,9 @@ class Trust:
 def _vouches(anchor: Any, zone: Name, key: Any) -> bool:
     if anchor.rdtype == DNSKEY:
         return anchor == key
-    if (anchor.key_tag, anchor.algorithm) != (dns.dnssec.key_id(key), key.algorithm):
+    if (anchor.key_tag, anchor.algorithm) != (key_tag(key), key.algorithm):
         return False
     return dns.dnssec.make_ds(zone, key, anchor.digest_type, policy=dns.dnssec.allow_all_policy) == anchor
-
-
-def signer_of(step: Step) -> Name | None:
-    """The zone that the step's first signature names, unverified."""
-    return next((first(rrset).signer for rrset in step.records + step.proof if rrset.rdtype == RRSIG), None)
 
 
 class Validator:
@@ -61,6 +59,7 @@ class Validator:
 
     def __init__(self, finder: Finder, anchors: Anchors) -> None:
         self._finder, self._anchors = finder, anchors
+        finder.anchored = anchors
         self._known: Expiring[Name, Trust] = Expiring(5_000)
         self._finding: Joined[Trust] = Joined()
 
@@ -77,24 +76,50 @@ class Validator:
                 return await self._keys(zone, self._anchors[zone])
             if not any(zone.is_subdomain(anchor) for anchor in self._anchors):
                 return Trust(Chain.INSECURE, "under no trust anchor")
-            step = await self._finder.step(zone, DS)
-            # A false claim here gains nothing: a name that is no delegation cannot be proven insecure.
-            parent = signer_of(step) or step.soa_owner or await self._zone_above(zone, step.zone)
-            if parent == zone or not zone.is_subdomain(parent):
-                raise BogusError("the DS answer is not from a parent")
-            above = await self.trust(parent)
-            if above.keys is None:
-                return Trust(above.chain, f"a parent is {above.chain}", ttl=above.ttl)
-            if step.outcome is Outcome.ANSWER:
-                records = _only(step.records, DS)
-                verify(records, step.records, above.keys, time.time())
-                return await self._keys(zone, list(records))
+            return await self._from_any_server(zone, DS, lambda step: self._delegation(zone, step))
+        except BogusError as error:
+            return Trust(Chain.BOGUS, str(error))
+
+    async def _from_any_server(self, zone: Name, kind: RdataType, judge: Callable[[Step], Awaitable[Trust]]) -> Trust:
+        """One server may be out of date, so a zone is bogus only if its others do no better (RFC 4035 section 4.7)."""
+        step, avoided = await self._finder.step(zone, kind), frozenset[str]()
+        while True:
+            try:
+                return await judge(step)
+            except BogusError as error:
+                if step.server is None or len(avoided := avoided | {step.server}) >= _SERVERS_TRIED:
+                    raise
+                try:
+                    step = await self._finder.step(zone, kind, Budget(hurried=True, avoid=avoided))
+                except ResolutionError:
+                    raise error from None
+
+    async def _delegation(self, zone: Name, step: Step) -> Trust:
+        # A false claim here gains nothing: a name that is no delegation cannot be proven insecure.
+        parent = step.signer or step.soa_owner or await self._zone_above(zone, step.zone)
+        if parent == zone or not self._may_speak_for(parent, zone.parent()):
+            raise BogusError("the DS answer is not from a parent")
+        above = await self.trust(parent)
+        if above.keys is None:
+            return Trust(above.chain, f"a parent is {above.chain}", ttl=above.ttl)
+        if step.outcome is not Outcome.ANSWER:
             denial = _denial(step.proof, above.keys)
             if not (denial.too_costly or denial.unsigned_delegation(zone)):
                 raise BogusError("no DS, and no proof of that")
             return Trust(Chain.INSECURE, "no DS", ttl=step.ttl)
-        except BogusError as error:
+        records = _only(step.records, DS)
+        if is_from_wildcard(records, verify(records, step.records, above.keys, time.time())):
+            raise BogusError("a DS record made from a wildcard")
+        try:
+            return await self._keys(zone, list(records))
+        except BogusError as error:  # the child's fault, which another of the parent's servers cannot mend
             return Trust(Chain.BOGUS, str(error))
+
+    def _may_speak_for(self, signer: Name, name: Name) -> bool:
+        """It is at or above the name, and no trust anchor lies between them."""
+        return name.is_subdomain(signer) and not any(
+            above in self._anchors for above in ancestors(name) if len(above) > len(signer)
+        )
 
     async def _zone_above(self, zone: Name, asked: Name) -> Name:
         """An unsigned DS does not say whose it is, and one server may answer for several zones."""
@@ -107,18 +132,25 @@ class Validator:
         usable = [a for a in anchors if a.algorithm in ALGORITHMS and (a.rdtype != DS or a.digest_type in _DIGESTS)]
         if not usable:
             return Trust(Chain.INSECURE, "unknown algorithm")
-        step = await self._finder.step(zone, DNSKEY)
-        keys = _only(step.records, DNSKEY)
-        vouched = [key for key in keys if any(_vouches(anchor, zone, key) for anchor in usable[:_MAX_PROOFS])]
-        if not vouched:
-            raise BogusError("no key matches the DS")
-        signature = verify(keys, step.records, dns.rrset.from_rdata_list(zone, 0, vouched), time.time())
-        return Trust(Chain.SECURE, None, keys, int(min(step.ttl, signature.expiration - time.time())))
+
+        async def judge(step: Step) -> Trust:
+            keys = _only(step.records, DNSKEY)
+            vouched = [key for key in keys if any(_vouches(anchor, zone, key) for anchor in usable[:_MAX_PROOFS])]
+            if not vouched:
+                raise BogusError("no key matches the DS")
+            signature = verify(keys, step.records, dns.rrset.from_rdata_list(zone, 0, vouched), time.time())
+            return Trust(Chain.SECURE, None, keys, int(min(step.ttl, signature.expiration - time.time())))
+
+        return await self._from_any_server(zone, DNSKEY, judge)
 
     async def secure_seconds(self, step: Step, name: Name, kind: RdataType) -> int | None:
         """How long the step's signatures let it be kept; None unless it is proven right through the chain."""
-        signer = signer_of(step)
-        if step.outcome is Outcome.REFERRAL or signer is None or not name.is_subdomain(signer):
+        signer, is_the_parents = step.signer, kind == DS and len(name) > 1 and step.outcome is not Outcome.ALIAS
+        if step.outcome in (Outcome.REFERRAL, Outcome.YXDOMAIN) or signer is None or not name.is_subdomain(signer):
+            return None
+        # A zone above a trust anchor may prove that the anchored name is absent, and nothing else about it.
+        is_absent = step.outcome is Outcome.NXDOMAIN and not is_the_parents
+        if not (is_absent or self._may_speak_for(signer, name.parent() if is_the_parents else name)):
             return None
         if (keys := (await self.trust(signer)).keys) is None:
             return None
@@ -140,7 +172,7 @@ def _denial(proof: Sequence[RRset], keys: RRset) -> Denial:
     if len(records) > _MAX_PROOFS:
         raise BogusError("too many denials")
     for rrset in records:
-        if verify(rrset, proof, keys, time.time()).labels < len(rrset.name) - 1 - rrset.name.is_wild():
+        if is_from_wildcard(rrset, verify(rrset, proof, keys, time.time())):
             raise BogusError("a denial made from a wildcard")
     return Denial(keys.name, records)
 
@@ -151,12 +183,13 @@ def _check(step: Step, name: Name, kind: RdataType, keys: RRset) -> int | None:
         return seconds if denial.no_name(name) else None
     if step.outcome is Outcome.NODATA:
         return seconds if denial.no_type(name, kind) else None
-    redirected = step.outcome is Outcome.ALIAS and any(rrset.rdtype == DNAME for rrset in step.records)
+    redirected = any(rrset.rdtype == DNAME and rrset.name != name for rrset in step.records)
     records = [r for r in step.records if r.rdtype != RRSIG and not (redirected and r.rdtype == CNAME)]
     for rrset in records:
         signature = verify(rrset, step.records, keys, now)
-        from_wildcard = signature.labels < len(rrset.name) - 1 - rrset.name.is_wild()
-        if from_wildcard and not denial.no_closer_match(rrset.name, signature.labels):
+        if is_from_wildcard(rrset, signature) and (
+            rrset.rdtype in _NEVER_FROM_WILDCARDS or not denial.no_closer_match(rrset.name, signature.labels)
+        ):
             return None
         seconds = min(seconds, signature.original_ttl, int(signature.expiration - now))
     return seconds if records else None

@@ -29,6 +29,8 @@ from .pacing import Pacer
 from .streams import framed, read_message
 
 TLS_PORT = 853
+_HURRIED_TRIPS, _HURRIED_LEAST, _HURRIED_UNKNOWN = 4, 0.3, 0.6  # round trips; seconds; seconds for a new server
+_REJECTS_EDNS = (dns.rcode.FORMERR, dns.rcode.NOTIMP)
 
 
 class Failure(StrEnum):
@@ -76,6 +78,7 @@ class Query(NamedTuple):
     dnssec: bool = False
     options: bytes = b""
     zone: dns.name.Name | None = None  # that the server is asked about; it is not sent
+    hurried: bool = False  # some servers drop this kind of question, so only the last of several tries waits long
 
     def to_wire(self, query_id: int) -> bytes:
         # By hand, because dnspython takes longer to write a query than the kernel takes to send it.
@@ -92,6 +95,7 @@ class Reply(NamedTuple):
     message: dns.message.Message
     size: int
     seconds: float
+    edns: bool = True  # whether the query that it answers had EDNS
 
     @property
     def truncated(self) -> bool:
@@ -113,6 +117,11 @@ def _parsed(wire: bytes) -> dns.message.Message | None:
 
 
 _recently_parsed = functools.lru_cache(512)(_parsed)
+
+
+def _salvaged(wire: bytes, query: Query) -> dns.message.Message | None:
+    """A reply to a plain query cannot be asked for more plainly, so a damaged additional section is passed over."""
+    return parsed(wire) or (None if query.edns else parsed(wire[:10] + bytes(2) + wire[12:]))
 
 
 def _same_question(asked: Message, received: Message) -> bool:
@@ -148,6 +157,7 @@ class Client:
         self.on_answer: Callable[[str, Query], None] = lambda *_: None
         self.on_mismatch: Callable[[str, Query, bytes], None] = lambda *_: None
         self._blocked, self._pacer = blocked, pacer or Pacer()
+        self._round_trips: Expiring[str, float] = Expiring(20_000)
         self._own_tries: Expiring[tuple[str, int, bytes], bool] = Expiring(10_000)
 
     def new_id(self) -> int:
@@ -166,7 +176,9 @@ class Client:
         """The reply over UDP, which may be truncated."""
         self.vet(address)
         failure = Failure.SILENT
-        for _ in range(tries):
+        for attempt in range(tries):
+            if attempt and attempt == tries - 1:
+                query = query._replace(hurried=False)
             await self._pacer.turn(address)
             self.counts["udp_queries"] += 1
             try:
@@ -185,28 +197,39 @@ class Client:
             sock.connect((address, self.port))
             began = loop.time()
             sock.send(asked.wire)
-            garbled = False
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self.timeout):
-                    while True:
-                        received = Message(await loop.sock_recv(sock, 65535))
-                        now = loop.time()
-                        if not _same_question(asked, received):
-                            self.counts["stray"] += 1
-                        elif received.id != asked.id:
-                            self._mismatched(address, query, received, now)
-                        elif message := parsed(received.wire):
-                            self.last_answer[sock.family] = now
-                            self.on_answer(address, query)
-                            return Reply(message, len(received.wire), now - began)
-                        else:
-                            garbled = True
-                        # A flood keeps the socket readable, and would keep the deadline from firing.
-                        await asyncio.sleep(0)
-        if garbled:
+            async with asyncio.timeout(self._patience(address) if query.hurried else self.timeout):
+                while True:
+                    received = Message(await loop.sock_recv(sock, 65535))
+                    now = loop.time()
+                    is_damaged = received.id == asked.id and received.is_response and not received.name
+                    if not (_same_question(asked, received) or is_damaged):
+                        self.counts["stray"] += 1
+                    elif received.id != asked.id:
+                        self._mismatched(address, query, received, now)
+                    else:
+                        break
+                    # A flood keeps the socket readable, and would keep the deadline from firing.
+                    await asyncio.sleep(0)
+        reply = self._read(asked, received, query, now - began)
+        self.last_answer[sock.family] = now
+        self._round_trips.put(address, reply.seconds, now + 600)
+        self.on_answer(address, query)
+        return reply
+
+    def _read(self, asked: Message, received: Message, query: Query, seconds: float) -> Reply:
+        message = received.id == asked.id and _same_question(asked, received) and _salvaged(received.wire, query)
+        if not message:
             self.counts["garbled"] += 1
             raise NoAnswerError(Failure.GARBLED)
-        raise TimeoutError
+        return Reply(message, len(received.wire), seconds, query.edns)
+
+    def round_trip(self, address: str) -> float | None:
+        """Of the server's latest answer over UDP, if that was lately."""
+        return self._round_trips.get(address, time.monotonic())
+
+    def _patience(self, address: str) -> float:
+        seconds = self.round_trip(address)
+        return min(self.timeout, _HURRIED_UNKNOWN if seconds is None else max(_HURRIED_LEAST, _HURRIED_TRIPS * seconds))
 
     def _mismatched(self, address: str, query: Query, received: Message, now: float) -> None:
         if self._own_tries.get((address, received.id, received.name), now):
@@ -241,24 +264,26 @@ class Client:
                     received = Message(await read_message(reader))
         except (OSError, EOFError) as error:
             raise NoAnswerError(await self._noted(server.address, error)) from None
-        message = parsed(received.wire) if received.id == asked.id and _same_question(asked, received) else None
-        if message is None:
-            self.counts["garbled"] += 1
-            raise NoAnswerError(Failure.GARBLED)
+        reply = self._read(asked, received, query, time.monotonic() - began)
         self.last_answer["tcp"] = time.monotonic()
-        return Reply(message, len(received.wire), time.monotonic() - began)
+        return reply
 
     async def ask(self, address: str, query: Query, tries: int = 1, tcp: bool = False) -> Reply:
-        """The whole answer: without EDNS if the server rejects that, and over TCP if it is truncated."""
-        reply = await (self.tcp if tcp else self.udp)(address, query, tries)
-        if query.edns and reply.message.edns < 0 and reply.message.rcode() in (dns.rcode.FORMERR, dns.rcode.NOTIMP):
-            return await self.ask(address, query._replace(edns=False), tries, tcp)
-        if tcp or not reply.truncated:
-            return reply
+        """The whole answer: without EDNS if the server rejects or garbles that, and over TCP if it is truncated."""
         try:
-            return (await self.tcp(address, query, tries))._replace(seconds=reply.seconds)
-        except NoAnswerError:
-            raise NoAnswerError(Failure.TRUNCATED) from None
+            reply = await (self.tcp if tcp else self.udp)(address, query, tries)
+        except NoAnswerError as error:
+            if not (query.edns and error.failure is Failure.GARBLED):
+                raise
+            reply = None
+        if reply is None or (query.edns and reply.message.rcode() in _REJECTS_EDNS):
+            return await self.ask(address, query._replace(edns=False), tries, tcp)
+        if not reply.truncated:
+            return reply
+        if not tcp:
+            with contextlib.suppress(NoAnswerError):
+                return (await self.ask(address, query, tries, tcp=True))._replace(seconds=reply.seconds)
+        raise NoAnswerError(Failure.GARBLED if tcp else Failure.TRUNCATED)
 
     def reaches(self, address: str) -> bool:
         """Whether any address of its family has ever answered."""

@@ -19,4 +19,5 @@ def export_servers(connection: Connection, round_id: int | None = None) -> Frame
     """One row for each domain and server address of the round."""
     chosen = chosen_round(all_rounds(connection), round_id)
     addresses = pl.col("answer").str.extract_all(r"\S+")
-    yield server_rows(connection, chosen.id if chosen else 0).with_columns(addresses).rename({"name": "domain"})
+    alias = pl.col("alias").replace("", None)
+    yield server_rows(connection, chosen.id if chosen else 0).with_columns(addresses, alias).rename({"name": "domain"})

@@ -15,17 +15,19 @@ from ...db.schema import runs
 from ...db.store import Database
 from ...protocol.channels import PREFERENCE
 from ..report.intervals import wilson
+from ..report.views import share
 from .verdicts import (
     DAY,
     GAPS,
+    OF_THE_NAME,
     PROBED,
     TOLERANCE_DAYS,
     TRAITS,
+    distinct_server_rows,
     domain_verdicts,
     on_all,
     pair_for,
     probed_verdicts,
-    server_rows,
 )
 
 _GROUPS = 15
@@ -51,6 +53,20 @@ class Share:
 
 
 @dataclass(frozen=True)
+class Bounds:
+    """The share of all listed domains, if those without a verdict all went one way."""
+
+    without_verdict: int
+    low: float | None
+    high: float | None
+
+    @classmethod
+    def around(cls, found: Share, listed: int) -> "Bounds":
+        missing = listed - found.of
+        return cls(missing, share(found.supported, listed), share(found.supported + missing, listed))
+
+
+@dataclass(frozen=True)
 class Pair:
     """The two rounds that long-term stability compares."""
 
@@ -66,6 +82,8 @@ class Group:
     name: str
     measured: int
     support: dict[str, Share]
+    unmeasured: int
+    traits: dict[str, Share]
 
 
 @dataclass(frozen=True)
@@ -91,6 +109,7 @@ class Channels:
     domains: int
     measured: int
     by_domain: dict[str, Share]
+    bounds: dict[str, Bounds]
     by_address: dict[str, Share]
     addresses: dict[str, int]  # by status
     unmeasured: dict[str, int]  # by reason
@@ -118,12 +137,21 @@ def _counts(values: pl.Series) -> dict[str, int]:
     return dict(values.drop_nulls().sort().value_counts(sort=True, name="_").iter_rows())
 
 
-def _groups(measured: pl.DataFrame, key: pl.Expr, largest: bool = True) -> list[Group]:
-    parts = list(measured.with_columns(group=key).partition_by("group", as_dict=True).items())
+def _groups(domains: pl.DataFrame, key: pl.Expr, largest: bool = True) -> list[Group]:
+    keyed = domains.with_columns(group=key)
     if largest:
-        parts = sorted(parts, key=lambda part: (-part[1].height, part[0]))[:_GROUPS]
-    columns = (*PROBED, f"lts_{GAPS[0]}")
-    return [Group(str(name), rows.height, {c: Share.among(rows[c]) for c in columns}) for (name,), rows in parts]
+        names = keyed["group"].sort().value_counts(name="size").sort("size", "group", descending=[True, False])["group"]
+    else:
+        names = keyed["group"].unique(maintain_order=True)
+
+    def group(name: str) -> Group:
+        rows = keyed.filter(pl.col("group") == name)
+        measured = rows.filter(pl.col("live_addresses") > 0)
+        support = {column: Share.among(measured[column]) for column in (*PROBED, f"lts_{GAPS[0]}")}
+        traits = {column: Share.among(measured[column]) for column in (*TRAITS, *OF_THE_NAME)}
+        return Group(name, len(measured), support, len(rows) - len(measured), traits)
+
+    return list(map(group, names[:_GROUPS]))
 
 
 def _providers(servers: pl.Series) -> dict[str, str]:
@@ -156,26 +184,27 @@ def analyse_channels(database: Database, round_id: int | None = None, tolerance:
         known = all_rounds(connection)
         chosen = chosen_round(known, round_id)
         frame = domain_verdicts(connection, chosen, tolerance)
-        rows = server_rows(connection, chosen.id if chosen else 0)
+        rows = distinct_server_rows(connection, chosen.id if chosen else 0)
         records = [_record(connection, row) for row in known]
         erased = erased_from(connection, ["servers"])
     measured = frame.filter(pl.col("live_addresses") > 0)
+    hosted = frame.drop_nulls("provider")
     live = rows.filter(pl.col("status") == "live")
     addresses = live.group_by("address").agg(*map(on_all, PROBED + TRAITS), pl.col("udp_ms", "tcp_ms").median())
     timed = addresses.drop_nulls(["udp_ms", "tcp_ms"])
     # An address that is lame for one domain may be live for another.
     statuses = rows.sort(pl.col("status") != "live", "status").unique("address", keep="first")["status"]
-    columns = (*PROBED, *(f"lts_{days}" for days in GAPS), "neither", "none", *TRAITS)
+    columns = (*PROBED, *(f"lts_{days}" for days in GAPS), "neither", "none", *TRAITS, *OF_THE_NAME)
+    by_domain = {column: Share.among(measured[column]) for column in columns}
+    by_domain["chain"] = Share.among(measured["chain"] == "secure")
     pairs = {days: pair_for(known, chosen, days, tolerance) if chosen else None for days in GAPS}
     decade = pl.col("rank").clip(2).sub(1).cast(pl.String).str.len_chars().clip(2)
     return Channels(
         round=chosen.id if chosen else None,
         domains=chosen.size if chosen else 0,
         measured=measured.height,
-        by_domain={
-            **{c: Share.among(measured[c]) for c in columns},
-            "chain": Share.among(measured["chain"] == "secure"),
-        },
+        by_domain=by_domain,
+        bounds={key: Bounds.around(found, chosen.size if chosen else 0) for key, found in by_domain.items()},
         by_address={column: Share.among(addresses[column]) for column in PROBED + TRAITS},
         addresses=_counts(statuses),
         unmeasured=_counts(frame["reason"]),
@@ -199,12 +228,12 @@ def analyse_channels(database: Database, round_id: int | None = None, tolerance:
             for days, pair in pairs.items()
         },
         by_rank=_groups(
-            measured,
+            frame,
             decade.replace_strict({n: f"{10 ** (n - 1) + 1 if n > 2 else 1:,}-{10**n:,}" for n in range(2, 11)}),
             False,
         ),
-        by_tld=_groups(measured, pl.col("name").str.split(".").list.last()),
-        by_provider=_groups(measured, pl.col("provider").replace(_providers(measured["provider"]))),
+        by_tld=_groups(frame, pl.col("name").str.split(".").list.last()),
+        by_provider=_groups(hosted, pl.col("provider").replace(_providers(hosted["provider"]))),
         latency_ms={
             transport: [timed[f"{transport}_ms"].quantile(n / 100, "linear") or 0.0 for n in range(101)]
             if timed.height

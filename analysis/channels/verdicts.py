@@ -15,7 +15,8 @@ DAY = 86_400
 GAPS = (7, 14, 28)
 TOLERANCE_DAYS = 1.0
 PROBED = ("tcp", "dnssec", "udq")
-TRAITS = ("cookies", "keeps_case", "tls")
+TRAITS = ("cookies", "keeps_case", "tls", "authoritative", "edns", "answers_dnskey")
+OF_THE_NAME = ("answers_ns", "aliased")
 
 
 class _Merit(NamedTuple):
@@ -50,6 +51,13 @@ def server_rows(connection: Connection, round_id: int, *names: str) -> pl.DataFr
     return pl.concat(frames_of(connection, select(*columns).where(servers.c.round_id == round_id)))
 
 
+def distinct_server_rows(connection: Connection, round_id: int) -> pl.DataFrame:
+    """The first release stored ::ffff:192.0.2.1 as an address of its own."""
+    rows = server_rows(connection, round_id)
+    rows = rows.with_columns(pl.col("address").str.replace(r"^::ffff:(\d+\.)", "$1"))
+    return rows.unique(["name", "address"], keep="first", maintain_order=True)
+
+
 def _domain_rows(connection: Connection, round_id: int) -> pl.DataFrame:
     columns = [column for column in domains.c if column.name != "round_id"]
     return pl.concat(frames_of(connection, select(*columns).where(domains.c.round_id == round_id)))
@@ -67,26 +75,29 @@ def probed_verdicts(connection: Connection, round_id: int) -> pl.DataFrame:
         deciding = pl.col(channel).eq_missing(on_all(channel))
         return pl.col(f"{channel}_reason").filter(deciding).min()
 
-    live = server_rows(connection, round_id).filter(pl.col("status") == "live")
+    rows = distinct_server_rows(connection, round_id)
+    live, is_alias = rows.filter(pl.col("status") == "live"), pl.col("alias") != ""
+    providers = rows.sort(pl.col("status") != "live", "server").group_by("name").agg(provider=pl.col("server").first())
     verdicts = live.group_by("name").agg(
         *map(on_all, PROBED + TRAITS),
         *map(reason, PROBED),
         live_addresses=pl.len(),
-        has_a=(pl.col("answer") != "").all(ignore_nulls=False),
-        provider=pl.col("server").min(),
+        has_a=((pl.col("answer") != "") | is_alias.fill_null(False)).all(ignore_nulls=False),
+        aliased=is_alias.any(ignore_nulls=False),
     )
-    joined = _domain_rows(connection, round_id).join(verdicts, "name", "left")
+    joined = _domain_rows(connection, round_id).join(verdicts, "name", "left").join(providers, "name", "left")
     return joined.with_columns(pl.col("live_addresses").fill_null(0)).sort("rank", "name")
 
 
 def stability(connection: Connection, old_id: int, new_id: int, days: int, tolerance: float) -> pl.DataFrame:
-    """`name` and `stable`, for the domains that had an A record then, and were measured `days` later."""
+    """`name` and `stable`, for the domains that had an A record or an alias then, and were measured `days` later."""
 
     def answers(round_id: int) -> pl.DataFrame:
-        rows = server_rows(connection, round_id, "name", "address", "answer").drop_nulls("answer")
+        rows = server_rows(connection, round_id, "name", "address", "answer", "alias").drop_nulls("answer")
         return rows.join(_domain_rows(connection, round_id).select("name", "time"), "name")
 
-    old, new = answers(old_id).filter(pl.col("answer") != ""), answers(new_id)
+    old, new = _comparable(answers(old_id), answers(new_id))
+    old = old.filter(pl.col("answer") != "")
     by_address = (
         old.join(new, ["name", "address"]).group_by("name").agg(same=(pl.col("answer") == pl.col("answer_right")).all())
     )
@@ -99,6 +110,20 @@ def stability(connection: Connection, old_id: int, new_id: int, days: int, toler
     return both.filter(in_time).select(
         "name", stable=pl.col("same").fill_null(pl.col("answer") == pl.col("answer_right"))
     )
+
+
+def _comparable(old: pl.DataFrame, new: pl.DataFrame) -> list[pl.DataFrame]:
+    """Both with the alias as a part of `answer`.
+
+    The first release stored no alias. Against such a row only addresses can be compared, so a name that is just an
+    alias has no verdict.
+    """
+    both = pl.concat([old, new])
+    unknown = both.filter(pl.col("alias").is_null()).select("name").unique()
+    just_alias = both.filter(pl.col("answer") == "", pl.col("alias") != "").join(unknown, "name", how="semi")
+    with_alias = pl.concat_str("answer", "alias", separator=" ").str.strip_chars()
+    answer = pl.when(pl.col("name").is_in(unknown["name"].implode())).then("answer").otherwise(with_alias)
+    return [rows.join(just_alias, "name", how="anti").with_columns(answer) for rows in (old, new)]
 
 
 def domain_verdicts(connection: Connection, chosen: Row[Any] | None, tolerance: float = TOLERANCE_DAYS) -> pl.DataFrame:

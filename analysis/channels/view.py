@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..report.drawing import COLOURS, chart
 from ..report.views import Picture, Section, Table, moment, percent, share
-from .support import Channels, Group, Share
+from .support import Bounds, Channels, Group, Share
 from .verdicts import GAPS, PROBED
 
 if TYPE_CHECKING:
@@ -26,6 +26,20 @@ _ROWS = {
     "cookies": ("DNS cookies", None),
     "keeps_case": ("Letter case kept", None),
     "tls": ("DNS over TLS", None),
+    "authoritative": ("AA bit set", None),
+    "edns": ("EDNS understood", None),
+    "answers_dnskey": ("DNSKEY queries answered", None),
+    "answers_ns": ("NS queries answered", None),
+    "aliased": ("The name is an alias", None),
+}
+_TRAIT_COLUMNS = {
+    "authoritative": "AA",
+    "edns": "EDNS",
+    "answers_ns": "NS",
+    "answers_dnskey": "DNSKEY",
+    "keeps_case": "Case",
+    "cookies": "Cookies",
+    "aliased": "Alias",
 }
 _PAPER_BY_ADDRESS = {"tcp": 0.904}
 _HEADER = ("", "Share", "95% interval", "Count", "Of", "Paper, 2015")
@@ -34,13 +48,14 @@ _LOSSES = {
     "garbled": "answers were malformed",
     "blocked": "queries to blocked addresses were not sent",
     "local": "queries failed on this machine",
+    "errors": "domain(s) met an unexpected error, and are unmeasured",
     "outages": "outage(s) of our own network; the domains that they touched were measured again",
 }
 
 _METHOD = (
     "Each listed name is measured at every address of every server of its zone. TCP: the server answers the name's A "
     "query over TCP. DNSSEC: it returns DNSKEY with a signature that validates. UDQ: two A queries in a row give the "
-    "same addresses. LTS: a later round gives the same addresses.",
+    "same addresses or alias. LTS: a later round gives the same again.",
     "A domain supports a channel when all its live addresses do, and an address when it does for all its domains. "
     "Whatever could not be measured is outside the denominator. Intervals are Wilson's; they treat domains as "
     "independent, which those of one provider are not.",
@@ -52,15 +67,35 @@ def _share_row(key: str, found: Share, paper: float | None) -> tuple[object, ...
     return _ROWS[key][0], percent(found.share), interval, found.supported, found.of, percent(paper)
 
 
-def _group_table(title: str, label: str, groups: list[Group]) -> Table:
-    rows = [(g.name, g.measured, *(percent(found.share) for found in g.support.values())) for g in groups]
-    return Table(title, (label, "Domains", "TCP", "DNSSEC", "UDQ", "LTS, 7 days"), rows)
+def _domain_row(result: Channels, key: str) -> tuple[object, ...]:
+    label, value, interval, supported, of, paper = _share_row(key, result.by_domain[key], _ROWS[key][1])
+    bounds = result.bounds[key]
+    return label, value, interval, supported, of, bounds.without_verdict, _range(bounds) if of else None, paper
+
+
+def _range(bounds: Bounds) -> str:
+    return f"{percent(bounds.low)}-{percent(bounds.high)}"
+
+
+def _group_tables(title: str, label: str, groups: list[Group]) -> list[Table]:
+    support = [(g.name, g.measured, g.unmeasured, *(percent(s.share) for s in g.support.values())) for g in groups]
+    traits = [(g.name, *(percent(g.traits[key].share) for key in _TRAIT_COLUMNS)) for g in groups]
+    return [
+        Table(f"By {title}", (label, "Measured", "Unmeasured", "TCP", "DNSSEC", "UDQ", "LTS, 7 days"), support),
+        Table(f"Servers' traits, by {title}", (label, *_TRAIT_COLUMNS.values()), traits),
+    ]
 
 
 def _findings(result: Channels) -> Iterator[str]:
     shares = {key: percent(found.share) for key, found in result.by_domain.items()}
     yield f"Round {result.round}: {result.measured:,} of {result.domains:,} listed domains have a live server."
     yield f"Of those, {shares['tcp']} support TCP, {shares['dnssec']} DNSSEC and {shares['udq']} UDQ."
+    if any(result.bounds[key].without_verdict for key in PROBED):
+        ranges = [
+            f"{_ROWS[key][0]} {_range(result.bounds[key])} ({result.bounds[key].without_verdict:,} not measured)"
+            for key in PROBED
+        ]
+        yield f"Over the whole list, the shares could be: {', '.join(ranges)}."
     if known := [f"{shares[f'lts_{days}']} after {days} days" for days in GAPS if result.pairs[days]]:
         yield f"Addresses are the same for {', '.join(known)}."
     if missing := [str(days) for days in GAPS if not result.pairs[days]]:
@@ -110,7 +145,10 @@ def channels_section(result: Channels) -> Section:
     picked = sum(result.picks.values())
     tables = [
         Table(
-            "By domain", _HEADER, [_share_row(key, result.by_domain[key], paper) for key, (_, paper) in _ROWS.items()]
+            "By domain",
+            (*_HEADER[:-1], "Not measured", "Could be", _HEADER[-1]),
+            [_domain_row(result, key) for key in _ROWS],
+            '"Could be" is the share of all listed domains if those not measured all lacked it, or all had it.',
         ),
         Table(
             "By server address",
@@ -128,9 +166,9 @@ def channels_section(result: Channels) -> Section:
         ),
         Table("Chain of trust", ("Verdict", "Domains"), list(result.chain.items())),
         Table("Reasons", ("Channel", "Verdict", "Reason", "Domains"), reasons),
-        _group_table("By rank", "Ranks", result.by_rank),
-        _group_table("By TLD", "TLD", result.by_tld),
-        _group_table("By provider", "Servers' domain", result.by_provider),
+        *_group_tables("rank", "Ranks", result.by_rank),
+        _group_tables("TLD", "TLD", result.by_tld)[0],
+        *_group_tables("provider", "Servers' domain", result.by_provider),
         Table(
             "Rounds",
             ("Round", "Started, UTC", "Domains", "TCP", "DNSSEC", "UDQ"),

@@ -8,8 +8,8 @@ import dns.name
 import dns.renderer
 from dns.rdatatype import RRSIG, SOA, RdataType
 
-from ...protocol.wire import EDNS_SIZE, NOERROR, NXDOMAIN, SERVFAIL, TC, Message
-from ...recursion.steps import Outcome, Step
+from ...protocol.wire import EDNS_SIZE, SERVFAIL, TC, Message
+from ...recursion.steps import Step
 
 RA = 0x80
 _MAX_MESSAGE = 65535
@@ -49,6 +49,5 @@ def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec
                 renderer.add_rdataset(section, rrset.name, aged)
     except dns.exception.TooBig:
         return FAILED
-    rcode = NXDOMAIN if steps[-1].outcome is Outcome.NXDOMAIN else NOERROR
     _, answers, authorities, _ = renderer.counts
-    return Answer(rcode, renderer.get_wire()[start:], answers, authorities)
+    return Answer(steps[-1].rcode, renderer.get_wire()[start:], answers, authorities)

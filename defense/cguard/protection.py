@@ -18,10 +18,11 @@ from ...base.expiring import Expiring
 from ...inputs.anchors import Anchors
 from ...protocol.addresses import Endpoint
 from ...recursion.cache import Cache, ancestors
-from ...recursion.iterator import Budget, Iterator
+from ...recursion.finder import Budget
+from ...recursion.iterator import Iterator
 from ...recursion.joined import Joined
 from ...recursion.steps import Cut, LameError, Outcome, ResolutionError, Step, read_step
-from ...recursion.validator import Chain, Validator, signer_of
+from ...recursion.validator import Chain, Validator
 from ...transport.client import Client, Failure, NoAnswerError, Query
 from .attacks import Attacks
 from .lacks import Lacks
@@ -103,35 +104,35 @@ class Protected(Iterator):
         self._chose("public", name, kind)
         return replace(step, cut=None)
 
-    async def exchange(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step:
+    async def exchange(self, address: str, cut: Cut, query: Query) -> Step:
         """One server's step: over plain UDP, or through a channel if what it would change is protected."""
+        name = query.name
         if not self.attacks.covers(name, cut.zone):
-            step = await super().exchange(address, cut, name, kind)
+            step = await super().exchange(address, cut, query)
             if not self._touches_protected(step, name, cut.zone):  # a mark may have come meanwhile
                 return step
             self.choices["plain_answer_dropped"] += 1
             self._dropped.put(name, True, self.cache.clock() + _DROPPED_SECONDS)
-        key = (address, cut.zone, name, kind)
-        return await self._protecting.run(key, lambda: self._through_channels(address, cut, name, kind))
+        return await self._protecting.run((address, query), lambda: self._through_channels(address, cut, query))
 
     def _touches_protected(self, step: Step, name: Name, zone: Name) -> bool:
         """Whether the name, or a server that the step lists, is under attack."""
         changed = (name, *step.cut.servers) if step.cut else (name,)
         return any(self.attacks.covers(other, zone) for other in changed)
 
-    async def _through_channels(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step:
+    async def _through_channels(self, address: str, cut: Cut, query: Query) -> Step:
         """The step from the first channel, in the order of `--channels`, that accepts one."""
         channels = {"lts": self._lts, "dnssec": self._dnssec, "tcp": self._tcp, "udq": self._udq}
         failure: Exception = LameError("no channel")
         for channel in self._order:
-            if not self._lacks.holds(channel, address, cut.zone, name):
+            if not self._lacks.holds(channel, address, cut.zone, query.name):
                 try:
-                    step = await channels[channel](address, cut, name, kind)
+                    step = await channels[channel](address, cut, query)
                 except NoAnswerError as error:
                     failure = error
                     continue
                 if step:
-                    self._chose(channel, name, kind)
+                    self._chose(channel, query.name, query.kind)
                     return step
         raise failure
 
@@ -139,12 +140,12 @@ class Protected(Iterator):
         self.choices[channel] += 1
         log.info("%s %s: %s", name, RdataType.to_text(kind), "no channel left" if channel == "none" else channel)
 
-    async def _lts(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+    async def _lts(self, address: str, cut: Cut, query: Query) -> Step | None:
         """An answer or a referral that equals the expired one in the cache. Nothing of the response itself is kept."""
-        expired = self._expired_steps(cut, name, kind)
+        expired = self._expired_steps(cut, query.name, query.kind)
         if not expired:
             return None
-        new = await self.ask(address, cut, name, kind)
+        new = await self.ask(address, cut, query)
         return next((replace(old, ttl=min(old.ttl, new.ttl)) for old in expired if old.content == new.content), None)
 
     def _expired_steps(self, cut: Cut, name: Name, kind: RdataType) -> list[Step]:
@@ -156,38 +157,38 @@ class Protected(Iterator):
             steps.append(replace(answer, cut=None))
         return steps
 
-    async def _dnssec(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+    async def _dnssec(self, address: str, cut: Cut, query: Query) -> Step | None:
         """An answer or a denial that validates from the trust anchor; never a referral."""
         try:
-            step = await self.ask(address, cut, name, kind)
-            if seconds := await self._validator.secure_seconds(step, name, kind):
+            step = await self.ask(address, cut, query)
+            if seconds := await self._validator.secure_seconds(step, query.name, query.kind):
                 return replace(step, ttl=seconds, cut=None)  # glue is not signed
             # Judged by the chain, since an unsigned response may be the forged one.
-            if not signer_of(step) and (await self._validator.trust(cut.zone)).chain is not Chain.SECURE:
-                self._lacks.note("dnssec", address, cut.zone, name)
+            if not step.signer and (await self._validator.trust(cut.zone)).chain is not Chain.SECURE:
+                self._lacks.note("dnssec", address, cut.zone, query.name)
         except ResolutionError:
             pass
         return None
 
-    async def _tcp(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+    async def _tcp(self, address: str, cut: Cut, query: Query) -> Step | None:
         """Any answer over TCP."""
         try:
-            return await self.ask(address, cut, name, kind, tcp=True)
+            return await self.ask(address, cut, query, tcp=True)
         except NoAnswerError as error:
             if error.failure not in _OUR_FAULT:
-                self._lacks.note("tcp", address, cut.zone, name)
+                self._lacks.note("tcp", address, cut.zone, query.name)
             raise
 
-    async def _udq(self, address: str, cut: Cut, name: Name, kind: RdataType) -> Step | None:
+    async def _udq(self, address: str, cut: Cut, query: Query) -> Step | None:
         """Two simultaneous answers that agree, if at most two mismatches came with them."""
-        key = _DoubleQuery(address, name, kind)
+        key = _DoubleQuery(address, query.name, query.kind)
         self._mismatches[key] = 0
         try:
-            first, second = await asyncio.gather(self.ask(address, cut, name, kind), self.ask(address, cut, name, kind))
+            first, second = await asyncio.gather(self.ask(address, cut, query), self.ask(address, cut, query))
         finally:
             mismatches = self._mismatches.pop(key, 0)
         if first.content != second.content:
-            self._lacks.note("udq", address, cut.zone, name)
+            self._lacks.note("udq", address, cut.zone, query.name)
             return None
         if mismatches > _TOLERATED_MISMATCHES:
             return None

@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import logging
 from collections import Counter
 from collections.abc import Sequence
 
@@ -17,6 +18,8 @@ from ...recursion.iterator import Iterator
 from ...recursion.joined import Joined
 from ...recursion.steps import ResolutionError
 from .answers import FAILED, Answer, rendered
+
+log = logging.getLogger(__name__)
 
 MAX_WAITING = 1000
 DEADLINE = 10
@@ -74,10 +77,11 @@ class Resolver:
         try:
             async with asyncio.timeout(DEADLINE):
                 steps = await self._iterator.resolve(name, kind)
-        except (ResolutionError, TimeoutError):
-            answer, ttl = FAILED, _READY_SECONDS  # RFC 9520 section 3.2
-        else:
             answer, ttl = rendered(name, kind, steps, dnssec_ok), min(step.ttl for step in steps)
+        except Exception as error:  # whatever a server sends, the client gets a reply
+            if not isinstance(error, ResolutionError | TimeoutError):
+                log.error("%s: unexpected error: %r", name, error)
+            answer, ttl = FAILED, _READY_SECONDS  # RFC 9520 section 3.2
         until = self._iterator.cache.clock() + min(ttl, _READY_SECONDS)
         self._ready.put(question, answer, until, _ENTRY_BYTES + len(answer.records))
         return answer

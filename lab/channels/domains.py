@@ -26,12 +26,27 @@ SERVERS = {
     "upward": "127.0.7.12",  # refers back to the root
     "silent": "127.0.7.13",
     "closed": "127.0.7.14",
+    "denies-ns": "127.0.7.15",  # NXDOMAIN to an NS query
+    "fails-below": "127.0.7.16",  # SERVFAIL to all but A, below the apex
+    "no-aa": "127.0.7.17",
+    "recursive": "127.0.7.18",
+    "formerr-with-opt": "127.0.7.19",
+    "garbles-edns": "127.0.7.20",
+    "refuses-case": "127.0.7.21",
+    "drops-cookies": "127.0.7.22",
+    "mapped": "127.0.7.23",  # its AAAA record holds the same IPv4 address
+    "empty-key": "127.0.7.24",
+    "strips-signatures": "127.0.7.25",
+    "verbose": "127.0.7.26",  # adds the zone's NS set to its answers
+    **{f"only-a-{number}": f"127.0.7.{30 + number}" for number in range(1, 5)},  # they drop every other type
+    **{f"silent-{number}": f"127.0.7.{40 + number}" for number in range(1, 5)},
     "ipv6": "::1",
 }
 REAL = ("nsd", "knotd", "named")
 TCP_MANNERS = {"drops-tcp": "drop", "resets-tcp": "reset", "refuses-tcp": "refuse", "rotating-udp": "refuse"}
 ROTATING = ("rotating", "rotating-udp")
-NOT_LIVE = ("lame", "upward", "silent", "closed")
+ONLY_A, SILENT = ([manner for manner in SERVERS if manner.startswith(start)] for start in ("only-a-", "silent-"))
+NOT_LIVE = ("lame", "upward", "silent", "closed", *SILENT)
 
 # Besides its apex, every zone has these.
 CONTENTS = """
@@ -58,7 +73,7 @@ class Domain:
     apex: str = ADDRESSES
     moves_on: int | None = None  # the day when its addresses change
     parent_lists: Sequence[str] | None = None  # where the parent's NS set is not the zone's own
-    own_server: bool = False  # named ns1 inside the zone, with glue
+    own_server: bool = False  # its servers' names lie inside the zone, with glue
 
 
 @dataclass(frozen=True)
@@ -77,11 +92,12 @@ class Listed:
             return dict.fromkeys(("tcp", "dnssec", "udq", "chain", "lts_7", "lts_14", "lts_28"))
         steady = not live & set(ROTATING) if self.has_a else None
         vouched = domain.signing not in (None, "no-ds") and domain.name.endswith(".example")
+        is_valid = domain.signing in VALID and "empty-key" not in live
         return {
             "tcp": not live & set(TCP_MANNERS),
-            "dnssec": domain.signing in (*VALID, "no-ds", "wrong-ds"),
+            "dnssec": domain.signing in (*VALID, "no-ds", "wrong-ds") and not live & {"empty-key", "strips-signatures"},
             "udq": steady,
-            "chain": "insecure" if not vouched else "secure" if domain.signing in VALID else "bogus",
+            "chain": "insecure" if not vouched else "secure" if is_valid else "bogus",
             # The lab's rounds end on day 28, and each share looks back from there.
             **{f"lts_{days}": steady and not 28 - days < (domain.moves_on or 0) <= 28 for days in (7, 14, 28)},
         }
@@ -93,7 +109,8 @@ LOOPING = {"loop-a.example": "ns.loop-b.example", "loop-b.example": "ns.loop-a.e
 
 def make_domains(seed: int = 1, ordinary: int = 0, ipv6: bool = True) -> list[Domain]:
     """One for each case, and `ordinary` more."""
-    domains = [Domain(f"on-{manner}.example", [manner]) for manner in SERVERS if ipv6 or manner != "ipv6"]
+    alone = (manner for manner in SERVERS if manner not in (*ONLY_A, *SILENT) and (ipv6 or manner != "ipv6"))
+    domains = [Domain(f"on-{manner}.example", [manner]) for manner in alone]
     for index, manner in enumerate((*VALID, "expired", "wrong", "wrong-ds", "no-ds")):
         domains.append(Domain(f"{manner}.example", [REAL[index % 3], REAL[(index + 1) % 3]], manner))
     domains += [
@@ -105,6 +122,11 @@ def make_domains(seed: int = 1, ordinary: int = 0, ipv6: bool = True) -> list[Do
         Domain("child-knows-more.example", ["nsd", "refuses-tcp"], parent_lists=["nsd"]),
         Domain("parent-knows-more.example", ["nsd"], parent_lists=["nsd", "refuses-tcp"]),
         Domain("glued.example", ["knotd"], own_server=True),
+        Domain("balanced.example", ONLY_A),
+        Domain("balanced-glued.example", ONLY_A, own_server=True),
+        Domain("child-lists-dead.example", SILENT, parent_lists=["verbose"], own_server=True),
+        Domain("keyless.example", ["empty-key"], "rsa"),
+        Domain("half-signed.example", ["strips-signatures", "nsd"], "ecdsa"),
         Domain("glueless.lab", ["named"]),
         Domain("no-address.example", ["nsd"], apex=""),
         Domain("large.example", ["knotd"], apex="".join(f"@ A 192.0.2.{host}\n" for host in range(1, 101))),
@@ -119,13 +141,17 @@ def make_domains(seed: int = 1, ordinary: int = 0, ipv6: bool = True) -> list[Do
     return domains
 
 
+_WITH_A_NAME_BELOW = ("on-fails-below.example", "on-denies-ns.example", "on-no-aa.example", "balanced.example")
+
+
 def make_list(domains: Sequence[Domain], seed: int = 1) -> list[Listed]:
     by_name = {domain.name: domain for domain in domains}
     listed = [Listed(domain.name, domain, bool(domain.apex)) for domain in domains]
     listed += [
         Listed("www.rsa.example", by_name["rsa.example"]),
         Listed("deep.empty.on-knotd.example", by_name["on-knotd.example"]),
-        Listed("away.on-refuses-tcp.example", by_name["on-refuses-tcp.example"], has_a=False),
+        Listed("away.on-refuses-tcp.example", by_name["on-refuses-tcp.example"]),
+        *(Listed(f"mail.{zone}", by_name[zone]) for zone in _WITH_A_NAME_BELOW),
         Listed("unregistered.example", None),
         *(Listed(name, None) for name in LOOPING),
     ]

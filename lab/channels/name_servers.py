@@ -1,7 +1,6 @@
-"""Serves the lab's domains: on NSD, Knot and BIND where they are installed, and on network that misbehave."""
+"""Serves the lab's domains: on NSD, Knot and BIND where they are installed, and on simulated servers that misbehave."""
 
 import contextlib
-import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +12,6 @@ import dns.name
 import dns.rcode
 import dns.rrset
 import dns.zone
-from dns.rdatatype import A
 
 from ...protocol.addresses import Endpoint
 from ..layout import Layout, root_hints
@@ -23,9 +21,8 @@ from ..simulated.authority import Authority, zone_from_text
 from ..simulated.network import Answer, SimulatedNetwork, TcpManner
 from ..simulated.root_and_tlds import delegation, serve_hierarchy, soa
 from ..simulated.signing import sign
-from .domains import CONTENTS, LOOPING, REAL, ROTATING, SERVERS, TCP_MANNERS, Domain
-
-FALSE_ADDRESS = "192.0.2.66"
+from .domains import CONTENTS, LOOPING, REAL, SERVERS, TCP_MANNERS, Domain
+from .manners import manner_of, with_addresses
 
 
 @dataclass
@@ -39,8 +36,12 @@ class NameServers:
     day: int = 0
 
 
-def _server_names(domain: Domain, manners: Sequence[str]) -> list[str]:
-    return [f"ns1.{domain.name}."] if domain.own_server else [f"ns.{manner}-host.example." for manner in manners]
+def _servers(domain: Domain, manners: Sequence[str]) -> tuple[list[str], str]:
+    """Their names, and the address records of those inside the zone."""
+    if not domain.own_server:
+        return [f"ns.{manner}-host.example." for manner in manners], ""
+    names = [f"{manner}.{domain.name}." for manner in manners]
+    return names, "".join(_address_record(name, SERVERS[m]) for name, m in zip(names, manners, strict=True))
 
 
 def _address_record(name: str, address: str) -> str:
@@ -48,57 +49,23 @@ def _address_record(name: str, address: str) -> str:
 
 
 def _zone_and_delegation(domain: Domain) -> tuple[dns.zone.Zone, str]:
-    servers = _server_names(domain, domain.servers)
-    glue = _address_record(servers[0], SERVERS[domain.servers[0]]) if domain.own_server else ""
-    zone = zone_from_text(
-        domain.name, soa(servers[0]) + "".join(f"@ NS {name}\n" for name in servers) + glue + domain.apex + CONTENTS
+    (servers, addresses), (listed, glue) = (
+        _servers(domain, m) for m in (domain.servers, domain.parent_lists or domain.servers)
     )
-    listed = "".join(f"{domain.name}. NS {n}\n" for n in _server_names(domain, domain.parent_lists or domain.servers))
-    return zone, listed + glue + (sign(zone, domain.signing) if domain.signing else "")
+    own = soa(servers[0]) + "".join(f"@ NS {name}\n" for name in servers) + addresses
+    zone = zone_from_text(domain.name, own + domain.apex + CONTENTS)
+    delegated = "".join(f"{domain.name}. NS {name}\n" for name in listed) + glue
+    return zone, delegated + (sign(zone, domain.signing) if domain.signing else "")
 
 
-def _misbehaving(manner: str, authority: Authority, name_servers: NameServers) -> Answer:
-    turns = itertools.count()
-    rotations: defaultdict[dns.name.Name, Iterator[int]] = defaultdict(itertools.count)
+def _simulated(manner: str, authority: Authority, name_servers: NameServers) -> Answer:
     moves = {dns.name.from_text(d.name): d.moves_on for d in name_servers.domains if d.moves_on}
+    misbehave = manner_of(manner, authority.answer)
 
-    def answer(query: dns.message.Message) -> dns.message.Message | None:
-        if manner == "silent":
-            return None
-        if manner in ("lame", "upward") or (manner == "no-edns" and query.edns >= 0):
-            response = dns.message.make_response(query)
-            if manner == "upward":
-                response.authority.append(dns.rrset.from_text(".", 60, "IN", "NS", "a.root."))
-            else:
-                response.use_edns(False)
-                response.set_rcode(dns.rcode.REFUSED if manner == "lame" else dns.rcode.FORMERR)
-            return response
-        response, name = authority.answer(query), query.question[0].name
-        for index, rrset in enumerate(response.answer):
-            if rrset.rdtype != A:
-                continue
-            addresses = [record.address for record in rrset]
-            if manner in ROTATING:
-                turn = next(rotations[name])
-                addresses = [f"198.18.{turn // 256 % 256}.{turn % 256}"]
-            elif manner == "reordering" and next(turns) % 2:
-                addresses.reverse()
-            elif name in moves and name_servers.day >= moves[name]:
-                addresses = ["192.0.2.3"]
-            response.answer[index] = dns.rrset.from_text_list(rrset.name, rrset.ttl, "IN", A, addresses)
-        if manner == "lower-case":
-            response.question = [
-                dns.rrset.RRset(name.canonicalize(), query.question[0].rdclass, query.question[0].rdtype)
-            ]
-        if manner == "meddling":
-            response.authority.append(dns.rrset.from_text("example.", 300, "IN", "NS", "ns.meddling-host.example."))
-            for victim in ("www.on-knotd.example.", "ns.nsd-host.example."):
-                response.additional.append(dns.rrset.from_text(victim, 300, "IN", "A", FALSE_ADDRESS))
-            if response.answer and name[0] == b"away":
-                response.answer.append(dns.rrset.from_text("www.on-knotd.example.", 300, "IN", "A", FALSE_ADDRESS))
-        return response
+    def of_the_day(name: dns.name.Name, addresses: list[str]) -> list[str]:
+        return ["192.0.2.3"] if name in moves and name_servers.day >= moves[name] else addresses
 
-    return answer
+    return lambda query: misbehave(query, with_addresses(authority.answer(query), of_the_day))
 
 
 @contextlib.contextmanager
@@ -124,6 +91,7 @@ def hosted(
     for manner in list(zones):
         name = f"{manner}-host.example"
         text = f"{soa('ns1')}@ NS ns1\nns1 A {SERVERS['plain']}\n{_address_record('ns', SERVERS[manner])}"
+        text += f"ns AAAA ::ffff:{SERVERS[manner]}\n" * (manner == "mapped")
         zones["plain"].append(zone_from_text(name, text))
         records += delegation(name, SERVERS["plain"])
     name_servers.root_hints.write_text(root_hints())
@@ -139,6 +107,6 @@ def hosted(
             elif manner != "closed":
                 tcp: TcpManner = TCP_MANNERS.get(manner, "answer")  # pyright: ignore[reportAssignmentType]
                 network.serve(
-                    Endpoint(SERVERS[manner], layout.port), _misbehaving(manner, Authority(own), name_servers), tcp
+                    Endpoint(SERVERS[manner], layout.port), _simulated(manner, Authority(own), name_servers), tcp
                 )
         yield name_servers

@@ -18,7 +18,7 @@ from ...transport.streams import framed, read_message
 
 T = TypeVar("T")
 
-Answer = Callable[[dns.message.Message], dns.message.Message | None]
+Answer = Callable[[dns.message.Message], dns.message.Message | bytes | None]
 Ahead = Callable[[bytes], Iterable[bytes]]
 OnDatagram = Callable[[socket.socket, bytes, Any], None]
 TcpManner = Literal["answer", "drop", "reset", "refuse"]
@@ -94,7 +94,9 @@ class SimulatedNetwork:
                 return None
             response = answer(query) if query.question else None
             limit = 65535 if over_tcp else max(512, query.payload)
-            return response and response.to_wire(max_size=limit, prefer_truncation=True, want_shuffle=False)
+            if response is None or isinstance(response, bytes):
+                return response
+            return response.to_wire(max_size=limit, prefer_truncation=True, want_shuffle=False)
 
         def on_datagram(sock: socket.socket, wire: bytes, peer: Any) -> None:
             for early in ahead(wire):

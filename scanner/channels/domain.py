@@ -1,22 +1,30 @@
 """Everything measured about one listed name."""
 
 import asyncio
+import contextlib
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import dns.name
+from dns.name import Name
+from dns.rdatatype import A
 
-from ...recursion.iterator import Finder
+from ...recursion.finder import Budget, Finder
+from ...recursion.iterator import Iterator
 from ...recursion.steps import ResolutionError
 from ...recursion.validator import Validator
 from ...transport.client import Failure
-from .locate import locate
-from .probes import Prober
+from .locate import Location, locate
+from .probes import Findings, Prober
 from .vantage import Vantage
 
-_COLUMNS = ("zone", "reason", "ns_differ", "unresolved", "chain", "chain_reason")
-_SILENCES = (Failure.SILENT, Failure.NO_ROUTE, Failure.LOCAL, Failure.TRUNCATED, "silent", "in a row", "drops EDNS")
+log = logging.getLogger(__name__)
+
+MOST_VISITS = 4
+_COLUMNS = ("zone", "reason", "ns_differ", "unresolved", "answers_ns", "chain", "chain_reason")
+_SILENCES = (Failure.SILENT, Failure.NO_ROUTE, Failure.LOCAL, Failure.TRUNCATED, "silent", "in a row", "drops")
 
 
 @dataclass
@@ -34,44 +42,65 @@ class Measured:
             any(word in reason for reason in reasons for word in _SILENCES)
             or any(row["status"] == "dead" for row in self.servers)
             or bool(self.domain["unresolved"])
+            or self.domain["answers_ns"] is False
         )
 
 
-@dataclass(frozen=True)
+class _Visit(NamedTuple):
+    place: Location
+    findings: dict[str, Findings]  # by address
+
+    @property
+    def statuses(self) -> list[str]:
+        return sorted({found.status for found in self.findings.values()})
+
+
+@dataclass
 class Surveyor:
     """Locates a name's servers, probes each, and follows its chain of trust."""
 
     finder: Finder
+    iterator: Iterator  # the finder itself, unless that is a resolver
     validator: Validator | None
     prober: Prober
     vantage: Vantage
     clock: Callable[[], float]
+    errors: int = 0
 
     async def measure(self, name: str) -> Measured:
         """The name's rows, measured again if an outage of our own network may have shaped them."""
-        while True:  # an outage that lasts ends the run
+        for _ in range(MOST_VISITS):
             outages = await self.vantage.ready()
-            measured = await self._once(name)
+            try:
+                measured = await self._once(name)
+            except Exception as error:  # whatever a server sends, the round goes on
+                self.errors += 1
+                log.warning("%s: unexpected error: %r", name, error)
+                return self._unmeasured(name, f"unexpected error ({type(error).__name__})")
             if await self.vantage.held_since(outages) if measured.met_silence else self.vantage.outages == outages:
                 return measured
             self.prober.forget()
+        return self._unmeasured(name, "our own network kept failing")
+
+    def _unmeasured(self, name: str, reason: str | None) -> Measured:
+        return Measured({**dict.fromkeys(_COLUMNS), "name": name, "time": self.clock(), "reason": reason})
 
     async def _once(self, text: str) -> Measured:
-        name, row = dns.name.from_text(text), {**dict.fromkeys(_COLUMNS), "name": text, "time": self.clock()}
+        row = self._unmeasured(text, None).domain
         try:
-            place = await locate(self.finder, name)
+            visit = await self._best_visit(dns.name.from_text(text))
         except ResolutionError as error:
             return Measured({**row, "reason": error.reason})
-        found = await asyncio.gather(*(self.prober.probe(address, name, place.zone) for address in place.servers))
+        place = visit.place
         servers = [
-            {"name": text, "address": address, "server": _text(server), **vars(findings)}
-            for (address, server), findings in zip(place.servers.items(), found, strict=True)
+            {"name": text, "address": address, "server": _text(place.servers[address]), **vars(findings)}
+            for address, findings in visit.findings.items()
         ]
         row.update(zone=_text(place.zone), ns_differ=place.ns_differ, unresolved=place.unresolved)
-        statuses = sorted({findings.status for findings in found})
-        if "live" not in statuses:
-            row["reason"] = f"every server is {' or '.join(statuses)}"
-        elif self.validator:
+        if "live" not in visit.statuses:
+            return Measured({**row, "reason": f"every server is {' or '.join(visit.statuses)}"}, servers)
+        row["answers_ns"] = place.answers_ns
+        if self.validator:
             try:
                 trust = await self.validator.trust(place.zone)
                 row.update(chain=trust.chain.value, chain_reason=trust.reason)
@@ -79,6 +108,42 @@ class Surveyor:
                 row["chain_reason"] = error.reason
         return Measured(row, servers)
 
+    async def _best_visit(self, name: Name) -> _Visit:
+        """A resolver hides the parent's list of servers, so where it leads nowhere, we iterate after all."""
+        first: _Visit | ResolutionError | None = None
+        for finder in dict.fromkeys((self.finder, self.iterator)):
+            try:
+                visit = await self._visit(await locate(finder, name), name)
+            except ResolutionError as error:
+                first = first or error
+                continue
+            if "live" in visit.statuses:
+                return visit
+            first = visit
+        assert first is not None
+        if isinstance(first, _Visit):
+            return await self._as_a_resolver_would(first, name)
+        raise first
 
-def _text(name: dns.name.Name) -> str:
+    async def _visit(self, place: Location, name: Name, recursively: bool = False) -> _Visit:
+        probes = (self.prober.probe(address, name, place.zone, recursively) for address in place.servers)
+        return _Visit(place, dict(zip(place.servers, await asyncio.gather(*probes), strict=True)))
+
+    async def _as_a_resolver_would(self, visit: _Visit, name: Name) -> _Visit:
+        """With no live server listed, a resolver goes on to other glue, and to servers that offer recursion."""
+        lame = {address for address, found in visit.findings.items() if found.status == "lame"}
+        with contextlib.suppress(ResolutionError):
+            step = await self.iterator.step(name, A, Budget(avoid=frozenset(visit.findings.keys() - lame)))
+            if step.records and step.server:
+                place = visit.place if step.server in lame else replace(visit.place, zone=step.zone)
+                names = {step.server: place.zone} | place.servers
+                asked = {
+                    address: names[address] for address in (sorted(lame) if step.server in lame else [step.server])
+                }
+                again = await self._visit(replace(place, servers=asked), name, recursively=step.server in lame)
+                return _Visit(replace(place, servers=names), visit.findings | again.findings)
+        return visit
+
+
+def _text(name: Name) -> str:
     return name.to_text(omit_final_dot=True).lower()

@@ -18,7 +18,8 @@ from ...inputs.blocklist import Blocklist, read_blocklist
 from ...inputs.top_list import read_top_list
 from ...protocol.addresses import Endpoint
 from ...recursion.cache import Cache
-from ...recursion.iterator import Forwarder, Iterator
+from ...recursion.finder import Forwarder
+from ...recursion.iterator import Iterator
 from ...recursion.steps import ResolutionError
 from ...recursion.validator import Validator
 from ...transport.client import Client
@@ -111,21 +112,21 @@ class _Work:
         self._client = Client(blocked, options.timeout, options.port, Pacer(options.rate, options.rate_for_each_server))
         self._vantage = Vantage(self._client)
         cache = Cache(roots, _CACHE)
+        self._finder = iterator = Iterator(self._client, cache, options.tries)
         if options.resolver:
             # The user named it, so no list blocks it, and its load is theirs to judge.
             own = Client((), 2 * options.timeout, options.resolver.port, Pacer(options.rate))
-            self._finder = Forwarder(own, cache, options.tries, options.resolver.address)
-        else:
-            self._finder = Iterator(self._client, cache, options.tries)
+            self._finder = Forwarder(own, cache.empty_copy(_CACHE), options.tries, options.resolver.address)
         validator = Validator(self._finder, anchors) if anchors else None
         prober = Prober(self._client, options.tries, options.tls)
-        self._surveyor = Surveyor(self._finder, validator, prober, self._vantage, clock)
+        self._surveyor = Surveyor(self._finder, iterator, validator, prober, self._vantage, clock)
         self._batch: list[Measured] = []
 
     @property
     def counters(self) -> dict[str, int]:
         own = self._client.counts + self._finder.client.counts if self._options.resolver else self._client.counts
-        return {**own, "outages": self._vantage.outages}
+        errors = {"errors": self._surveyor.errors} if self._surveyor.errors else {}
+        return {**own, "outages": self._vantage.outages, **errors}
 
     async def begin(self) -> None:
         if isinstance(self._finder, Forwarder):
@@ -133,6 +134,7 @@ class _Work:
                 self._roots = await self._finder.root_addresses()
             except ResolutionError as error:
                 raise IncompleteError(f"cannot find the root servers through {error}") from None
+            self._surveyor.iterator.cache = Cache(self._roots, _CACHE)
         await self._vantage.survey(self._roots, self._options.tries)
 
     async def run(self, round_: Round) -> None:

@@ -1,6 +1,6 @@
 """Watches our own network, so that its faults are not put down to the servers.
 
-Whenever an address family has been quiet for one timeout, servers that answered lately are asked again.
+Whenever an address family has been quiet for one timeout, servers are asked again what they answered before.
 If none answers, the network is down, and what was measured across that time is measured anew.
 """
 
@@ -11,7 +11,7 @@ import time
 from collections.abc import Sequence
 
 import dns.name
-from dns.rdatatype import SOA
+from dns.rdatatype import SOA, A
 
 from ...base.errors import DnsurveyError, IncompleteError
 from ...protocol.addresses import family_of
@@ -31,6 +31,7 @@ class Vantage:
         self.outages = 0
         self._client = client
         self._witnesses: dict[socket.AddressFamily, dict[str, Query]] = {family: {} for family in _LABELS}
+        self._roots: dict[str, Query] = {}  # those that answered at the start
         self._down: set[socket.AddressFamily] = set()
         self._up = asyncio.Event()
         self._up.set()
@@ -38,11 +39,17 @@ class Vantage:
 
     def _saw(self, address: str, query: Query) -> None:
         witnesses = self._witnesses[family_of(address)]
-        witnesses.pop(address, None)
-        # Not the same question again, which might come between the two of a double query.
-        witnesses[address] = Query(query.name, SOA, query.flags, query.edns)
-        if len(witnesses) > _WITNESSES:
-            del witnesses[next(iter(witnesses))]
+        # An A query might come between the two of a double query, so it serves only while there are few others.
+        if query.kind != A or (address not in witnesses and len(witnesses) < _WITNESSES):
+            witnesses.pop(address, None)
+            witnesses[address] = query
+            if len(witnesses) > _WITNESSES:
+                del witnesses[next(iter(witnesses))]
+
+    def _witnesses_of(self, family: socket.AddressFamily) -> dict[str, Query]:
+        """Empty if there is just one ordinary server, whose silence may well be its own."""
+        roots = {address: query for address, query in self._roots.items() if family_of(address) == family}
+        return self._witnesses[family] | roots if roots or len(self._witnesses[family]) > 1 else {}
 
     async def survey(self, roots: Sequence[str], tries: int) -> None:
         """Learns which families, and whether TCP, work from here."""
@@ -52,7 +59,8 @@ class Vantage:
         results = await asyncio.gather(*asks, return_exceptions=True)
         if all(isinstance(result, NoAnswerError) and result.failure is Failure.BLOCKED for result in results):
             raise DnsurveyError("every root server's address is blocked; a private root needs --allow-reserved")
-        if not any(self._witnesses.values()):
+        self._roots = {address: query for witnesses in self._witnesses.values() for address in witnesses}
+        if not self._roots:
             raise IncompleteError(f"no root server answers (tried {', '.join(some)}); check the network")
 
     async def watch(self, family: socket.AddressFamily) -> None:
@@ -61,8 +69,9 @@ class Vantage:
         while True:
             await asyncio.sleep(self._client.timeout / 4)
             quiet = time.monotonic() - self._client.last_answer.get(family, float("inf")) > self._client.timeout
-            if quiet:
-                asks = [self._client.udp(address, query, 2) for address, query in self._witnesses[family].items()]
+            witnesses = self._witnesses_of(family)
+            if quiet := quiet and bool(witnesses):
+                asks = [self._client.udp(a, query._replace(hurried=False), 2) for a, query in witnesses.items()]
                 began = time.monotonic()
                 await asyncio.gather(*asks, return_exceptions=True)
                 quiet = self._client.last_answer[family] < began
@@ -87,6 +96,7 @@ class Vantage:
     async def held_since(self, outages: int) -> bool:
         """After a failure: whether the network was up all along. Waits for the next sign either way."""
         now = time.monotonic()
-        while self.outages == outages and any(self._client.last_answer.get(family, now) < now for family in _LABELS):
+        watched = list(filter(self._witnesses_of, _LABELS))
+        while self.outages == outages and any(self._client.last_answer[family] < now for family in watched):
             await asyncio.sleep(self._client.timeout / 10)
         return self.outages == outages

@@ -12,7 +12,7 @@ from dnsurvey.lab.channels.domains import LOOPING, ROTATING, list_text, make_lis
 from dnsurvey.lab.machine.programs import own_server
 from support.commands import refusal, run, run_json, saved
 from support.guard import metrics
-from support.hierarchy import SIGNED_BY_BIND, ask, outcome, unbound, whole_hierarchy
+from support.hierarchy import SIGNED_BY_BIND, ask, outcome, slow_or_beyond_unbound, unbound, whole_hierarchy
 
 OURS, THEIRS = "127.0.2.9", "127.0.2.1"
 ASKED = [
@@ -41,10 +41,11 @@ def test_the_same_records_and_codes_as_unbound(lab, tmp_path):
     zones += [f"{child}{zone}" for zone in SIGNED_BY_BIND for child in ("", "signed.", "unsigned.")]
     rotating = {domain.name for domain in lab.domains if set(domain.servers) & set(ROTATING)}
 
+    zones = sorted(set(zones) - slow_or_beyond_unbound(lab) - {"on-fails-below.example", "on-denies-ns.example"})
+
     def outcomes(resolver, zone):
         found = {}
-        # Unbound keeps trying a silent server for longer than any client waits.
-        for label, kind in ASKED[:1] if zone == "on-silent.example" else ASKED:
+        for label, kind in ASKED:
             try:
                 rcode, records = outcome(ask(resolver, label + zone, kind, timeout=12))
             except dns.exception.Timeout:

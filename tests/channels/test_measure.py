@@ -19,7 +19,7 @@ from dnsurvey.lab.demo import measure_rounds
 from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.scanner.channels.measure import MeasureOptions, measure
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
-from support.hierarchy import SIGNED_BY_BIND, ask, unbound, whole_hierarchy
+from support.hierarchy import SIGNED_BY_BIND, ask, slow_or_beyond_unbound, unbound, whole_hierarchy
 from support.network import captured_queries, dropping
 from support.sink import busiest_second
 
@@ -58,7 +58,8 @@ def test_every_verdict_and_reason(lab, listed, db):
     rows = {row["domain"].removesuffix(".example"): row for row in exported("domains", db)}
     expected = {
         "tcp_reason": {"on-drops-tcp": "timed out", "on-resets-tcp": "connection reset"},
-        "dnssec_reason": {"expired": "expired signature", "wrong": "wrong signature", "on-no-edns": "unsigned"},
+        "dnssec_reason": {"expired": "expired signature", "wrong": "wrong signature", "on-no-edns": "unsigned"}
+        | {"balanced": "drops DNSKEY queries", "keyless": "wrong signature", "half-signed": "no signature"},
         "udq_reason": {"no-address": "no A record", "on-rotating": "the answers differ"},
         "reason": {
             "unregistered": "no such domain",
@@ -68,8 +69,14 @@ def test_every_verdict_and_reason(lab, listed, db):
         },
         "zone": {"www.rsa": "rsa.example", "deep.empty.on-knotd": "on-knotd.example"},
         "ns_differ": {"child-knows-more": True, "parent-knows-more": True, "rsa": False},
-        "cookies": {"on-named": True, "on-knotd": False},
-        "keeps_case": {"on-nsd": True, "on-lower-case": False},
+        "cookies": {"on-named": True, "on-knotd": False, "on-drops-cookies": False, "on-refuses-case": False},
+        "keeps_case": {"on-nsd": True, "on-lower-case": False, "on-refuses-case": False, "on-drops-cookies": True},
+        "authoritative": {"on-nsd": True, "on-no-aa": False, "mail.on-no-aa": False, "on-recursive": False},
+        "edns": {"on-nsd": True, "on-no-edns": False, "on-formerr-with-opt": False, "on-garbles-edns": False},
+        "answers_ns": {"on-nsd": True, "www.rsa": True, "on-denies-ns": False, "mail.on-fails-below": False},
+        "answers_dnskey": {"on-nsd": True, "balanced": False},
+        "aliased": {"on-nsd": False, "www.rsa": True, "away.on-refuses-tcp": True},
+        "live_addresses": {"on-mapped": 1, "balanced": 4, "balanced-glued": 4, "child-lists-dead": 1},
     }
     assert {key: {name: rows[name][key] for name in cases} for key, cases in expected.items()} == expected
     # In one order, or rounds could not be compared.
@@ -82,8 +89,18 @@ def test_every_verdict_and_reason(lab, listed, db):
     for key in ("tcp", "dnssec", "udq"):
         known = [row[key] for row in true if row[key] is not None]
         assert report["support"][key] == sum(known) / len(known)
+        unknown, listed_in_all = len(true) - len(known), len(true)
+        bounds = {
+            "without_verdict": unknown,
+            "low": sum(known) / listed_in_all,
+            "high": (sum(known) + unknown) / listed_in_all,
+        }
+        assert report["bounds"][key] == bounds and unknown
+    assert sum(band["measured"] + band["unmeasured"] for band in report["by_rank"]) == len(true)
+    (provider,) = (group for group in report["by_provider"] if group["name"] == "no-aa-host.example")
+    assert provider["traits"]["authoritative"]["share"] == 0 and counters(db, "channels")[0]["outages"] == 0
     assert report["support"]["lts"] == {"7": None, "14": None, "28": None}
-    assert {name for name, row in rows.items() if row["none"]} == {"on-rotating-udp", "away.on-refuses-tcp"}
+    assert {name for name, row in rows.items() if row["none"]} == {"on-rotating-udp"}
     assert [rows[name]["pick"] for name in ("rsa", "no-ds", "on-drops-tcp")] == ["dnssec", "tcp", "udq"]
     assert "no two rounds are 7 or 14 or 28 days apart" in run("channels", "report", "--db", db).stdout
 
@@ -100,7 +117,7 @@ def test_chain_verdicts_agree_with_unbound_and_a_resolver_finds_the_same(lab, li
     names += [entry.name for entry in live]
     run(*arguments(lab, db, "\n".join(names)))
     with unbound(lab, "127.0.2.1", validating=True):
-        for row in exported("domains", db):
+        for row in (row for row in exported("domains", db) if row["zone"] not in slow_or_beyond_unbound(lab)):
             response = ask("127.0.2.1", row["zone"], "DNSKEY", want_dnssec=True)
             theirs = "bogus" if response.rcode() else "secure" if response.flags & dns.flags.AD else "insecure"
             assert (row["domain"], row["chain"]) == (row["domain"], theirs)
@@ -111,7 +128,11 @@ def test_chain_verdicts_agree_with_unbound_and_a_resolver_finds_the_same(lab, li
 
 
 def test_rounds_give_the_known_lts_shares_and_merge(lab, listed, db, tmp_path):
-    quick = [entry for entry in listed if entry.domain and not {"silent", "drops-tcp"} & set(entry.domain.servers)]
+    quick = [
+        entry
+        for entry in listed
+        if entry.domain and not {"silent", "silent-1", "only-a-1", "drops-tcp"} & set(entry.domain.servers)
+    ]
     options = MeasureOptions(saved(tmp_path, list_text(quick)), root_hints=lab.root_hints, rate=0, allow_reserved=True)
     measure_rounds(options, db, lab)
     lab.day = 0

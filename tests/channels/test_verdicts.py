@@ -130,3 +130,21 @@ def test_only_a_server_cookie_after_our_own_counts(network, tmp_path, db):
     listed, hints = saved(tmp_path, "\n".join(manners)), saved(tmp_path, root_hints(), "hints")
     run("channels", "measure", listed, "--root-hints", hints, "--allow-reserved", "--db", db)
     assert column(db, "cookies") == {"whole.example": True, "echo.example": False, "foreign.example": False}
+
+
+def test_an_alias_is_compared_and_a_round_that_stored_none_shows_no_change(db):
+    def alias(target, answer=""):
+        return [server(1, answer, alias=target)]
+
+    first_release = {"cdn": [server(1, "")], "appended": [server(1)], "inside": [server(1)], "moved": [server(1)]}
+    week = {"cdn": alias("a.cdn"), "appended": alias("a.cdn"), "inside": alias("own", ONE), "moved": alias("", TWO)}
+    store_round(db, 0, first_release)
+    store_round(db, 7, week)
+    assert column(db, "lts_7") == {"cdn": None, "appended": None, "inside": True, "moved": False}
+    store_round(db, 14, week | {"appended": alias("b.cdn"), "moved": alias("a.cdn")})
+    assert column(db, "lts_7") == {"cdn": True, "appended": False, "inside": True, "moved": False}
+
+
+def test_an_ipv4_address_that_was_stored_in_ipv6_form_counts_once(db):
+    store_round(db, 0, {"one": [server(1), server(1, address="::ffff:127.0.7.1")]})
+    assert run_json("channels", "report", "--db", db)["addresses"] == {"live": 1}

@@ -6,7 +6,7 @@ import subprocess
 import dns.message
 import dns.query
 
-from dnsurvey.lab.channels.domains import CONTENTS, make_domains
+from dnsurvey.lab.channels.domains import CONTENTS, ONLY_A, SILENT, make_domains
 from dnsurvey.lab.channels.name_servers import hosted
 from dnsurvey.lab.machine.namespace import has_ipv6
 from dnsurvey.lab.real.resolvers import RealResolver
@@ -48,6 +48,12 @@ def whole_hierarchy(folder):
         RealServer("knotd", [BELOW], children).start(folder),
     ):
         yield name_servers
+
+
+def slow_or_beyond_unbound(name_servers):
+    """The zones with a server that Unbound waits long for, or that only we get along with."""
+    manners = {"silent", "garbles-edns", "recursive", *SILENT, *ONLY_A}
+    return {domain.name for domain in name_servers.domains if manners & set(domain.servers)}
 
 
 def unbound(name_servers, address, validating):

@@ -14,7 +14,15 @@ def _scan_key() -> sa.Column[int]:
 def upgrade() -> None:
     _add_scan_journal()
     _add_surveys_and_erasures()
+    _add_server_traits()
     _add_derived_tables()
+
+
+def _add_server_traits() -> None:
+    op.add_column("domains", sa.Column("answers_ns", sa.Boolean()))
+    op.add_column("servers", sa.Column("alias", sa.Text()))
+    for name in ("authoritative", "edns", "answers_dnskey"):
+        op.add_column("servers", sa.Column(name, sa.Boolean()))
 
 
 def _add_surveys_and_erasures() -> None:

@@ -1,0 +1,1 @@
+"""Plays other resolvers' test scenarios against the iterator and the validator."""
