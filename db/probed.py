@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Row
 
 from ..protocol.address_set import AddressSet
 from ..protocol.outcomes import Exclusion
-from .scans import journal_of
+from .scans import journal_of, unreachable_of
 from .schema import exclusions
 from .targets import Targets
 
@@ -25,9 +25,7 @@ class ScanOrder:
         self.allowed, self.permutation = self.targets.allowed, self.targets.order(scan)
         rows = journal_of(connection, exclusions, scan.id)
         self.opt_outs = [(row, AddressSet.from_bytes(row.addresses)) for row in rows if row.reason == Exclusion.OPT_OUT]
-        self.unreachable = AddressSet.union(
-            AddressSet.from_bytes(row.addresses) for row in rows if row.reason == Exclusion.UNREACHABLE
-        )
+        self.unreachable = unreachable_of(connection, scan.id, self.permutation)
 
     @property
     def blocked(self) -> AddressSet:

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, Row, Table, func, select
 from ..base.durations import duration
 from ..protocol.address_set import AddressSet
 from ..protocol.outcomes import Exclusion
+from ..protocol.permutation import Permutation
 from .runs import runs_of
 from .schema import exclusions, pauses, runs, stretches
 
@@ -23,6 +24,24 @@ def opt_outs_of(connection: Connection, scan_id: int) -> AddressSet:
     """Every block that the scan has ever had."""
     rows = journal_of(connection, exclusions, scan_id)
     return AddressSet.union(AddressSet.from_bytes(row.addresses) for row in rows if row.reason == Exclusion.OPT_OUT)
+
+
+def unreachable_of(connection: Connection, scan_id: int, order: Permutation) -> AddressSet:
+    """The targets that could not be sent to, the last time that their turn came."""
+    given_up = [row for row in journal_of(connection, exclusions, scan_id) if row.reason == Exclusion.UNREACHABLE]
+    if not given_up:
+        return AddressSet()
+    turn = {run.id: index for index, run in enumerate(runs_of(connection, scan_id))}
+    rows = [*given_up, *journal_of(connection, stretches, scan_id)]
+    found, repeated_from = [], order.size
+    for row in sorted(rows, key=lambda row: (turn[row.run_id], row.number), reverse=True):
+        if "start" in row._fields:
+            repeated_from = min(repeated_from, row.start)
+            continue
+        for addresses in AddressSet.from_bytes(row.addresses).addresses():
+            kept = addresses[order.positions(addresses) < repeated_from]
+            found.append(AddressSet(kept, kept))
+    return AddressSet.union(found)
 
 
 def furthest_of(connection: Connection, scan: Row[Any]) -> int:
