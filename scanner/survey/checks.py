@@ -28,12 +28,14 @@ class Check(NamedTuple):
 class Checks:
     """They go to the canaries or, where there are none, to the open resolvers found last."""
 
-    def __init__(self, plan: Plan, outlet: Outlet, sender: Sender) -> None:
+    def __init__(self, plan: Plan, outlet: Outlet, sender: Sender, is_proven: bool) -> None:
         self.sent = self.answered = 0
+        self.is_proven = is_proven  # some check of this scan has been answered
         self.canaries = list(plan.canaries)
         self.waiting: deque[tuple[Endpoint, int]] = deque()  # for the rates to let them go
         self._plan, self._socket, self._sender, self._key = plan, outlet.udp, sender, ProbeKey(plan.key)
         self._found: list[Endpoint] = []  # the one that answered last comes first
+        self._tried: set[Endpoint] = set()
         self._blocked = AddressSet()
         self._serial = secrets.randbelow(_SERIALS)
         self._open: Expiring[int, Check] = Expiring(1000)
@@ -60,6 +62,21 @@ class Checks:
 
     def ask(self, resolvers: Iterable[Endpoint], position: int) -> None:
         self.waiting = deque((resolver, position) for resolver in resolvers)
+
+    def try_out(self, position: int) -> None:
+        """Asks the first resolvers as soon as they are found, to learn whether their silence would mean anything."""
+        if not (self.is_proven or self.canaries) and len(self._tried) < FOUND_KEPT:
+            untried = [resolver for resolver in self._found if resolver not in self._tried][:1]
+            self._tried.update(untried)
+            self.ask(untried, position)
+
+    def are_useless(self) -> bool:
+        """Whether the resolvers found seem to answer only once. Where no check could leave, that is not known."""
+        return self.sent > 0 and not (self.is_proven or self.canaries)
+
+    def forget_found(self) -> None:
+        self._found = []
+        self.waiting.clear()
 
     def send_due(self, now: float) -> None:
         while self.waiting and self._sender.may_send(to_number(self.waiting[0][0].address), now):
@@ -93,4 +110,5 @@ class Checks:
                 self._prefer(check.resolver)
                 passed.append(check)
         self.answered += len(passed)
+        self.is_proven |= bool(passed)
         return passed

@@ -6,17 +6,21 @@ The evidence is replies that hold something from the probe server. It does no I/
 import bisect
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from ...protocol.addresses import Endpoint
 from .checks import Check, Checks
 from .silence import Hits
 
 IN_FLIGHT = 0.5  # a crash repeats the probes of this last moment, whose replies may have been on their way
 PATIENCE = 3.0  # for an answer, before silence means anything
 CANARY_INTERVAL = 3.0
+ASK_AGAIN_AFTER = 1.0  # so that one lost packet is no outage
 # Where open resolvers are too rare for silence to show anything, two of them are asked now and then.
 QUIET_SECONDS, QUIET_PROBES = 60.0, 5000
 CHECKS_TO_GO_ON = 2
+STRAGGLERS_WAIT = 10.0  # some resolvers shun a server for a while after it has failed them
+UNPROVEN_WAIT = 8.0  # for resolvers that have never answered a check
 FUTILE_REPEATS = 2
 
 
@@ -45,8 +49,9 @@ class Pause:
     good: int  # where the doubt begins
     back_to: int
     position: int  # how far the sender had got
-    asked: int = 0
-    passed: int = 0
+    asked: dict[Endpoint, float] = field(default_factory=dict[Endpoint, float])  # when each was last asked
+    heard: list[Endpoint] = field(default_factory=list[Endpoint])  # once for each check that passed
+    first_heard: float = math.inf
     next_check: float = 0
 
 
@@ -54,20 +59,28 @@ class Health:
     def __init__(self, checks: Checks, hits: Hits, start: int, now: float) -> None:
         self.checkpoint = start  # a resume may go on from here
         self.pause: Pause | None = None
+        self.unconfirmed = 0  # targets that it let pass, though the doubt about them was not cleared
         self._checks, self._hits = checks, hits
         self._doubted_until = self._futile = 0
         self._begin_pass(start, now)
+        if checks.canaries:  # no probe leaves before they have answered
+            self.stop("no canary has answered", now)
+        elif checks.resolvers and checks.is_proven:  # a resumed scan may start in the last moment of an outage
+            self._is_start_in_doubt = True
+            self._ask(now)
 
     def _begin_pass(self, start: int, now: float) -> None:
         self._trail, self._position, self._moved_at = Trail(now, start), start, now
         self._checked = self._settled = start  # up to here: a check passed; replies had time to come
-        self._evidence_at, self._asked_at = now, -math.inf
-        self._awaited = False
+        self._hit_at = self._evidence_at = now
+        self._asked_at = self._awaited_since = self._passed_at = -math.inf
+        self._is_start_in_doubt = False
 
     def note(self, now: float, position: int, hits: Sequence[int], passed: Sequence[Check]) -> None:
         """Takes in how far the sender has got, the positions that were answered, and the checks that passed."""
-        if self.pause:
-            self.pause.passed += sum(check.sent >= self.pause.began for check in passed)
+        if pause := self.pause:
+            pause.heard += [check.resolver for check in passed if check.sent >= pause.began]
+            pause.first_heard = min(pause.first_heard, now if pause.heard else math.inf)
             return
         self._trail.add(now, position)
         if position > self._position:
@@ -75,8 +88,10 @@ class Health:
         passed = [check for check in passed if check.sent >= self._trail.began]
         if hits:
             self._hits.add(hits)
+            self._hit_at = now
         if passed:
-            self._checked, self._awaited = max(self._checked, *(check.position for check in passed)), False
+            self._checked, self._passed_at = max(self._checked, *(check.position for check in passed)), now
+            self._is_start_in_doubt &= all(check.position > self._trail.start for check in passed)
         if hits or passed or self.is_blind:
             self._evidence_at, self._settled = now, self._trail.at(now - IN_FLIGHT)
             self.checkpoint = min(self._good(), self._settled)
@@ -87,9 +102,15 @@ class Health:
         return not self._checks.resolvers
 
     def _good(self) -> int:
-        if silent := self._hits.first_silent_stretch():
-            return silent.start
-        return self._position if self.is_blind else max(self._hits.good, self._checked)
+        """The position up to which the path is known to have worked."""
+        if self._is_start_in_doubt:
+            return self._trail.start
+        if self._hits.first_silent_stretch():
+            return self._hits.good
+        if self.is_blind:
+            return self._position
+        # A check shows that the path works now, not that it did during a silence before.
+        return self._hits.good if self._hits.is_silent_up_to(self._checked) else max(self._hits.good, self._checked)
 
     def is_confirmed(self) -> bool:
         """Whether all that was sent is known to be good, as far as that can be known."""
@@ -97,36 +118,55 @@ class Health:
 
     def watch(self, now: float, is_done: bool) -> None:
         """Asks for the checks that are due, and pauses if the path is in doubt. `is_done`: nothing is left to send."""
-        if self.pause:
-            self._check_in_turn(self.pause, now)
-        elif self.is_blind:
+        if self.is_blind:
             return
+        if self._checks.waiting:  # for a low rate to let them go
+            self._asked_at, self._awaited_since = now, now if self._is_awaiting else self._awaited_since
+        elif self.pause:
+            self._check_in_turn(self.pause, now)
         elif cause := self._doubt(now):
             self.stop(cause, now)
-        elif self._is_check_due(now, is_done):
-            self._checks.ask(self._checks.canaries or self._checks.resolvers[:2], self._position)
-            self._asked_at, self._awaited = now, True
+        elif self._is_last_check_due(now) if is_done else self._is_check_due(now):
+            self._ask(now)
+        else:
+            self._checks.try_out(self._trail.start)
+
+    def _ask(self, now: float) -> None:
+        self._checks.ask(self._checks.canaries or self._checks.resolvers[:2], self._position)
+        self._asked_at = now
+        if not self._is_awaiting:
+            self._awaited_since = now
+
+    @property
+    def _is_awaiting(self) -> bool:
+        """Whether nothing has come from the probe server since a check was asked."""
+        return self._awaited_since >= self._evidence_at
 
     def _doubt(self, now: float) -> str | None:
         overdue, silent = self._trail.at(now - PATIENCE), self._hits.first_silent_stretch()
         if silent and silent.stop < overdue:
             return "a stretch drew no answers"
-        if now - self._evidence_at < PATIENCE:
-            return None
-        if self._awaited and now - self._asked_at > PATIENCE:
+        if now - self._hit_at > PATIENCE and self._hits.is_silent_up_to(overdue):
+            return "answers stopped"
+        if self._is_start_in_doubt and now - self._trail.began > PATIENCE:
             return "a check went unanswered"
-        return "answers stopped" if self._hits.is_silent_up_to(overdue) else None
+        if self._is_awaiting and now - self._awaited_since > PATIENCE:
+            return "a check went unanswered"
+        return None
 
-    def _is_check_due(self, now: float, is_done: bool) -> bool:
-        # A check that is overdue may just be lost, if other answers have come since.
-        if self._awaited and not (now - self._asked_at > PATIENCE and self._evidence_at > self._asked_at):
-            return False
-        if is_done:  # one at once, and one when the last probes have had their time
-            waited = self._settled < self._position and now - self._moved_at > IN_FLIGHT
-            return self._checked < self._position or waited
+    def _is_check_due(self, now: float) -> bool:
+        if self._is_awaiting:
+            return now - self._asked_at > ASK_AGAIN_AFTER
         if self._checks.canaries:
-            return now - self._asked_at > CANARY_INTERVAL
+            return now - self._asked_at > CANARY_INTERVAL and self._position > self._checked
         return now - self._evidence_at > QUIET_SECONDS and self._position - self._settled > QUIET_PROBES
+
+    def _is_last_check_due(self, now: float) -> bool:
+        """One at once, and one when the last probes have had their time."""
+        # An unanswered one may just be lost, but only if other answers have come since.
+        if self._is_awaiting or (self._passed_at < self._asked_at and now - self._asked_at < ASK_AGAIN_AFTER):
+            return False
+        return self._checked < self._position or (self._settled < self._position and now - self._moved_at > IN_FLIGHT)
 
     def stop(self, cause: str, now: float) -> None:
         """Pauses. Chains that were under way when the path broke began a little before the last answer."""
@@ -136,22 +176,36 @@ class Health:
         self.pause, self.checkpoint = Pause(cause, now, good, back_to, self._position), back_to
 
     def _check_in_turn(self, pause: Pause, now: float) -> None:
-        if now >= pause.next_check and (resolvers := self._checks.resolvers):
-            self._checks.ask([resolvers[pause.asked % len(resolvers)]], pause.back_to)
-            pause.asked += 1
-            pause.next_check = now + (5 if now - pause.began > 60 else 1 if pause.asked > pause.passed + 1 else 0.25)
+        if now >= pause.next_check:
+            resolver = min(self._checks.resolvers, key=lambda r: (r in pause.heard, pause.asked.get(r, 0)))
+            self._checks.ask([resolver], pause.back_to)
+            pause.asked[resolver] = now
+            is_hopeful = pause.heard or now - pause.began < 0.2
+            pause.next_check = now + (0.25 if is_hopeful else 1 if now - pause.began < 60 else 5)
 
-    def is_back(self) -> bool:
-        return bool(self.pause and (self.pause.passed >= CHECKS_TO_GO_ON or self.is_blind))
+    def is_back(self, now: float) -> bool:
+        """Whether the pause may end."""
+        if not (pause := self.pause):
+            return False
+        has_all = set(pause.heard) >= set(self._checks.resolvers) or now - pause.first_heard > STRAGGLERS_WAIT
+        return self.is_blind or (len(pause.heard) >= CHECKS_TO_GO_ON and has_all) or self._is_hopeless(pause, now)
+
+    def _is_hopeless(self, pause: Pause, now: float) -> bool:
+        """The only sign of a fault is that resolvers which never did answer a check do not answer one now."""
+        has_other_sign = self._hits.first_silent_stretch() or self._hits.is_silent_up_to(pause.position)
+        return now - pause.began > UNPROVEN_WAIT and self._checks.are_useless() and not has_other_sign
 
     def go_on(self, now: float) -> int:
         """Ends the pause, and returns the position to send from."""
         pause, self.pause = self.pause, None
         assert pause
-        # A stretch that stays silent each time, while checks pass at once, really is empty.
-        is_futile = pause.good < self._doubted_until and now - pause.began < PATIENCE
+        # A stretch that stays silent each time, while checks pass at once, is taken to be empty.
+        is_futile = pause.good < self._doubted_until and pause.first_heard - pause.began < PATIENCE
         self._futile, self._doubted_until = (self._futile + 1) * is_futile, pause.position
-        if self._futile >= FUTILE_REPEATS:
+        if is_hopeless := self._is_hopeless(pause, now):
+            self._checks.forget_found()
+        if is_hopeless or self._futile >= FUTILE_REPEATS:
+            self.unconfirmed += pause.position - pause.good
             self._futile, self.checkpoint = 0, pause.position
             self._hits.begin_at(pause.position)
         self._hits.go_back_to(self.checkpoint)

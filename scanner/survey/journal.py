@@ -12,6 +12,7 @@ from ...protocol.address_set import AddressSet
 from ...protocol.outcomes import Exclusion
 
 STRETCH_SECONDS = 30  # so the time of any probe is known to within that
+LARGEST_ROW = 20_000  # bytes, since a row is written anew each time that it grows
 
 _Rows = dict[tuple[Table, int], dict[str, Any]]
 
@@ -26,6 +27,7 @@ class Journal:
         self._stored: _Rows = {}
         self._stretch: dict[str, Any] | None = None
         self._pause: dict[str, Any] | None = None
+        self._unreachable: dict[str, Any] | None = None
 
     def _new(self, **values: Any) -> dict[str, Any]:
         return {"run_id": self._run_id, "number": next(self._numbers), **values}
@@ -38,9 +40,12 @@ class Journal:
         """The targets at these positions were probed, from `since` until now."""
         now, row = time.time(), self._stretch
         if not row or row["stop"] != start or not 0 <= now - row["started"] < STRETCH_SECONDS:
-            row = self._new(started=since, start=start)
+            row, self._unreachable = self._new(started=since, start=start), None
         self._stretch = self._put(stretches, row | {"ended": now, "stop": stop})
         self.furthest = max(self.furthest, stop)
+
+    def went_back(self) -> None:
+        self._stretch = None
 
     def paused(self, cause: str, position: int, back_to: int) -> None:
         row = self._new(started=time.time(), ended=None, cause=cause, position=position, back_to=back_to)
@@ -51,11 +56,17 @@ class Journal:
             self._put(pauses, self._pause | {"ended": time.time(), "back_to": back_to})
         self._pause = None
 
-    def excluded(self, addresses: AddressSet, reason: Exclusion) -> None:
-        position = self.furthest if reason is Exclusion.OPT_OUT else 0
-        self._put(
-            exclusions, self._new(time=time.time(), position=position, reason=reason, addresses=addresses.to_bytes())
-        )
+    def opted_out(self, addresses: AddressSet) -> None:
+        row = self._new(time=time.time(), position=self.furthest, reason=Exclusion.OPT_OUT)
+        self._put(exclusions, row | {"addresses": addresses.to_bytes()})
+
+    def gave_up(self, addresses: AddressSet) -> None:
+        """These could not be reached. They share one row for each stretch, or a long scan would have millions."""
+        if (row := self._unreachable) and len(row["addresses"]) < LARGEST_ROW:
+            addresses |= AddressSet.from_bytes(row["addresses"])
+        else:
+            row = self._new(time=time.time(), position=0, reason=Exclusion.UNREACHABLE)
+        self._unreachable = self._put(exclusions, row | {"addresses": addresses.to_bytes()})
 
     def unstored(self) -> tuple[Callable[[Connection], None], Callable[[], None]]:
         """A function that writes the new and changed rows, and one to call once that is committed."""

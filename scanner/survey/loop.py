@@ -18,7 +18,6 @@ from ...db.schema import scans
 from ...db.writer import BackgroundWriter, Batch
 from ...protocol.address_set import AddressSet
 from ...protocol.names import name_to_wire
-from ...protocol.outcomes import Exclusion
 from ...protocol.probe import CHECK_ATTEMPT, ProbeKey
 from ...protocol.replies import ReplyRule
 from ...transport.clock import ClockWatch
@@ -62,6 +61,7 @@ class Past:
     furthest: int
     found: NDArray[np.uint32]  # the latest open resolvers
     found_is_whole: bool
+    checks_answered: int
 
 
 class ScanLoop:
@@ -86,25 +86,29 @@ class ScanLoop:
         )  # fmt: skip
         self._events: Counter[str] = Counter()
         self._clock = ClockWatch()
-        self._checks = Checks(plan, outlet, self._sender)
+        self._checks = Checks(plan, outlet, self._sender, past.checks_answered > 0)
         self._refused = Refused(self._sender, self._checks, plan.port)
         self._backoff = Backoff(self._sender, plan.rate, now)
         self._opt_outs = OptOuts(plan.opt_outs, plan.lists.stamps, self._events)
         self._block()
-        self._checks.note_found(past.found[-FOUND_KEPT:].tolist())
-        self._health = Health(self._checks, self._earlier_hits(past), plan.position, now)
+        found = past.found[~plan.opt_outs.holds(past.found)]
+        self._checks.note_found(found[-FOUND_KEPT:].tolist())
+        self._hits = self._earlier_hits(found, past.found_is_whole)
+        self._health = Health(self._checks, self._hits, plan.position, now)
         self._checkpoint, self._passes = plan.position, past.passes
         self._go_to(plan.position)
         self._paused_at: float | None = None
         self._cause = ""
+        self._is_stopping = False  # it was interrupted, and waits for the last replies
+        self._done_at: float | None = None  # since when there has been nothing to send
         self._reloaded_at: float | None = None
         self._ticked = time.time()
 
-    def _earlier_hits(self, past: Past) -> Hits:
-        positions = np.unique(self._order.positions(past.found))
+    def _earlier_hits(self, found: NDArray[np.uint32], is_whole: bool) -> Hits:
+        positions = np.unique(self._order.positions(found))
         positions = positions[(positions >= 0) & (positions < self._plan.position)]
-        positions = positions if past.found_is_whole else positions[-RECENT:]
-        hits = Hits(0 if past.found_is_whole else int(positions.min(initial=self._plan.position)))
+        positions = positions if is_whole else positions[-RECENT:]
+        hits = Hits(0 if is_whole else int(positions.min(initial=self._plan.position)))
         hits.add(positions)
         return hits
 
@@ -112,51 +116,54 @@ class ScanLoop:
         self._receiver.attempt = self._passes % CHECK_ATTEMPT
         self._sender.go_to(position, self._receiver.attempt)
         self._refused.forget()
-        self._journalled, self._passes = position, self._passes + 1
+        self._journal.went_back()
+        self._journalled, self._passes, self._done_at = position, self._passes + 1, None
 
     def run(self, writer: BackgroundWriter) -> str | None:
         """Until all is sent and known to be good, or it is interrupted. Returns the cause if it gave up."""
-        signals, health = self._signals, self._health
-        done_at, heeded, next_tick = None, 0, 0.0
-        if self._plan.canaries:  # no probe leaves before they have answered
-            health.stop("no canary has answered", time.monotonic())
+        next_tick = 0.0
         with progress(self._plan, lambda: self._state(writer)) as show:
             while True:
                 now = time.monotonic()
-                if signals.interrupts > heeded and not (heeded or done_at or health.pause):
-                    heeded = 1
-                    log.info(
-                        "interrupted; waiting %g s for replies (interrupt again to skip that)", self._options.cooldown
-                    )
-                is_done = bool(heeded) or (self._sender.finished and not len(self._refused))
-                if now >= next_tick or signals.reload or (is_done and not done_at):
+                if now >= next_tick or self._signals.reload:
                     next_tick = now + TICK
-                    self._tick(now, is_done, writer)
+                    self._tick(now, writer)
                     show(now)
-                    is_done = bool(heeded) or (is_done and self._sender.finished)
-                    done_at = (done_at or now) if is_done else None
-                    if outage := self._outage(now):
+                    if (outage := self._outage(now)) or self._is_cut_short():
                         break
-                    if (signals.interrupts > heeded and (heeded or done_at or health.pause)) or (
-                        heeded and health.pause
-                    ):
-                        break
-                    if done_at and now - done_at >= self._options.cooldown and health.is_confirmed():
+                    if self._is_complete(now):
                         self._checkpoint = self._refused.position
                         break
-                self._listen(self._send(now, writer, is_done))
+                self._listen(self._send(now, writer))
             self._listen(0)
             self._take_in_opt_outs(now, at_once=self._opt_outs.is_changing)
         return outage
 
-    def _send(self, now: float, writer: BackgroundWriter, is_done: bool) -> float:
+    def _is_cut_short(self) -> bool:
+        """An interrupt ends the run at once if the scan was only waiting: for its last replies, or for its path."""
+        if self._is_stopping:
+            return self._signals.interrupts > 1 or self._health.pause is not None
+        return self._signals.interrupts > 0 and (self._done_at is not None or self._health.pause is not None)
+
+    def _is_complete(self, now: float) -> bool:
+        has_waited = self._done_at is not None and now - self._done_at >= self._options.cooldown
+        return has_waited and self._health.is_confirmed()
+
+    def _note_whether_done(self, now: float) -> None:
+        if self._signals.interrupts and not (self._is_stopping or self._is_cut_short()):
+            self._is_stopping = True
+            log.info("interrupted; waiting %g s for replies (interrupt again to skip that)", self._options.cooldown)
+        is_done = self._is_stopping or (self._sender.finished and not len(self._refused))
+        self._done_at = (self._done_at or now) if is_done else None
+
+    def _send(self, now: float, writer: BackgroundWriter) -> float:
         """Sends what is due, and returns how long to wait."""
         if self._opt_outs.is_changing:
             return TICK
         if self._checks.waiting:
             self._checks.send_due(now)
             return 0.001
-        if is_done or self._health.pause or now - writer.current_at >= MAX_UNSAVED:
+        if self._done_at or self._health.pause or now - writer.current_at >= MAX_UNSAVED:
             return TICK
         if len(self._refused) and not self._refused.send_due(now):
             wait = 0.001
@@ -172,7 +179,7 @@ class ScanLoop:
         count_errors(self._socket.fileno(), self._events)
         self._datagrams.serve(self._receiver.receive)
 
-    def _tick(self, now: float, is_done: bool, writer: BackgroundWriter) -> None:
+    def _tick(self, now: float, writer: BackgroundWriter) -> None:
         if now - writer.current_at > DATABASE_PATIENCE and writer.failure:
             raise IncompleteError(f"{writer.failure}; the scan stopped, and --resume will continue it")
         self._write_journal()
@@ -181,13 +188,21 @@ class ScanLoop:
             self._reloaded_at = None
             log.info("blocklists reloaded: %s addresses are blocked", f"{len(self._opt_outs.blocked):,}")
         self._backoff.adjust(now)
-        hits, serials = self._receiver.take_evidence()
-        self._checks.note_found(hits[-FOUND_KEPT:])
-        positions = self._order.positions(np.array(hits, np.uint32)).tolist() if hits else []
-        self._health.note(now, self._refused.position, positions, self._checks.answers(serials, now))
-        self._health.watch(now, is_done)
+        self._note_whether_done(now)
+        self._take_in_evidence(now)
+        self._health.watch(now, is_done=self._done_at is not None)
         self._pause_or_go_on(now)
         self._checkpoint = self._health.checkpoint
+
+    def _take_in_evidence(self, now: float) -> None:
+        targets, serials = self._receiver.take_evidence()
+        positions: list[int] = []
+        if targets:
+            found = np.array(targets, np.uint32)
+            found = found[~self._opt_outs.blocked.holds(found)]
+            self._checks.note_found(found[-FOUND_KEPT:].tolist())
+            positions = self._order.positions(found).tolist()
+        self._health.note(now, self._refused.position, positions, self._checks.answers(serials, now))
 
     def _pause_or_go_on(self, now: float) -> None:
         health, cause = self._health, None
@@ -195,8 +210,11 @@ class ScanLoop:
             cause = f"sends fail: {os.strerror(min(self._refused.errors))}"
             if not (health.pause or health.is_blind):  # the fault may have cut chains under way too
                 health.stop(cause, now)
-        if health.is_back():
+        if health.is_back(now):
+            before = health.unconfirmed
             self._go_to(health.go_on(now))
+            if doubtful := health.unconfirmed - before:
+                log.warning("%s silent targets could not be confirmed, and are not tried again", f"{doubtful:,}")
             cause = None
         pause, position = health.pause, self._refused.position
         is_starting = pause and not self._sender.sent and now - pause.began < SENDS_FAIL_AFTER
@@ -228,7 +246,7 @@ class ScanLoop:
             journal.sent(self._journalled, position, since=self._ticked)
         self._journalled, self._ticked = position, now
         if given_up := self._refused.given_up:
-            journal.excluded(AddressSet(given_up, given_up), Exclusion.UNREACHABLE)
+            journal.gave_up(AddressSet(given_up, given_up))
             given_up.clear()
         journal.drop_stored()
 
@@ -236,9 +254,16 @@ class ScanLoop:
         self._signals.reload &= not at_once
         if (new := self._opt_outs.additions(now, at_once)) is not None:
             if len(new):
-                self._journal.excluded(new, Exclusion.OPT_OUT)
+                self._journal.opted_out(new)
                 self._block()
+                self._forget_hits_in(new)
             self._reloaded_at = time.monotonic()
+
+    def _forget_hits_in(self, blocked: AddressSet) -> None:
+        """The hit rate to expect from now on is that of the addresses that are left."""
+        targets = {position: int(self._order.addresses(position, position + 1)[0]) for position in self._hits.positions}
+        self._hits.discard([position for position, target in targets.items() if target in blocked])
+        self._checks.note_found([target for target in targets.values() if target not in blocked][-FOUND_KEPT:])
 
     def _block(self) -> None:
         for part in (self._sender, self._checks, self._refused):
@@ -250,6 +275,7 @@ class ScanLoop:
             "answers": self._receiver.answers,
             "checks": self._checks.sent,
             "checks_answered": self._checks.answered,
+            "unconfirmed_targets": self._health.unconfirmed,
             "queue_drops": self._sender.queue_drops,
         }
         return {
@@ -283,7 +309,7 @@ class ScanLoop:
         )
         if self._backoff.rate < self._plan.rate:
             remark += f", slowed to {self._backoff.rate:,.0f} a second by a full queue"
-        return self._sender.position, remark + ", paused" * bool(self._paused_at)
+        return self._refused.position, remark + ", paused" * bool(self._paused_at)
 
     def metrics(self) -> list[Metric]:
         targets = {"all": self._plan.size, "sent": self._sender.position, "known_good": self._checkpoint}

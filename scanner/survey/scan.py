@@ -10,12 +10,12 @@ import numpy as np
 from sqlalchemy import Connection, select, text
 
 from ...base.errors import DnsurveyError
-from ...db.runs import begin_run, is_live, runs_of
+from ...db.runs import begin_run, is_live, runs_of, total_counters
 from ...db.scans import furthest_of, journal_of, opt_outs_of
 from ...db.schema import pauses, replies, scans
 from ...db.store import Database
 from ...db.writer import BackgroundWriter
-from ...protocol.outcomes import Exclusion, Reply
+from ...protocol.outcomes import Reply
 from ...transport.metrics import metrics_in_background
 from .journal import Journal
 from .loop import Past, ScanLoop, Signals
@@ -45,7 +45,7 @@ def run_scan(plan: Plan, options: ScanOptions, db: Path) -> ScanSummary:
             run_id = begin_run(connection, "scan", _parameters(plan, options), scan_id=scan_id)
             journal = Journal(run_id, past.furthest)
             if len(new := plan.opt_outs - opt_outs_of(connection, scan_id)):
-                journal.excluded(new, Exclusion.OPT_OUT)
+                journal.opted_out(new)
                 journal.unstored()[0](connection)  # before the first packet
         loop = ScanLoop(plan, options, outlet, scan_id, past, journal, signals)
         offer_metrics(loop.metrics)
@@ -74,7 +74,7 @@ def _parameters(plan: Plan, options: ScanOptions) -> dict[str, object]:
 
 def _past(connection: Connection, plan: Plan) -> Past:
     if plan.scan_id is None:
-        return Past(passes=0, furthest=0, found=np.zeros(0, np.uint32), found_is_whole=True)
+        return Past(passes=0, furthest=0, found=np.zeros(0, np.uint32), found_is_whole=True, checks_answered=0)
     earlier = runs_of(connection, plan.scan_id)
     ours = text(f"run_id IN ({', '.join(str(run.id) for run in earlier)})")
     answers = select(replies.c.target).where(ours, replies.c.outcome == Reply.ANSWER).order_by(replies.c.id.desc())
@@ -84,6 +84,7 @@ def _past(connection: Connection, plan: Plan) -> Past:
         furthest=furthest_of(connection, connection.execute(select(scans).where(scans.c.id == plan.scan_id)).one()),
         found=np.array(found[::-1], np.uint32),
         found_is_whole=len(found) < 10 * RECENT,
+        checks_answered=total_counters(earlier)["checks_answered"],
     )
 
 

@@ -38,6 +38,13 @@ class Hits:
         if len(self._edges) > 2 * RECENT:
             self._edges = self._edges[max(0, int(self._edges.searchsorted(self.good)) - 1 - RECENT) :]
 
+    @property
+    def positions(self) -> list[int]:
+        return self._edges[1:].tolist()
+
+    def discard(self, positions: ArrayLike) -> None:
+        self._edges = np.setdiff1d(self._edges, np.asarray(positions, np.int64))
+
     def go_back_to(self, position: int) -> None:
         self._edges = self._edges[self._edges < position]
         if not len(self._edges):

@@ -12,10 +12,10 @@ PORT = 5300
 
 
 class Sink:
-    def __init__(self, reply=None):
+    def __init__(self, reply=None, port=PORT):
         self.times, self.targets = [], []
         self._reply = reply
-        self._socket = udp_socket(Endpoint("0.0.0.0", PORT))
+        self._socket = udp_socket(Endpoint("0.0.0.0", port))
         self._socket.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
         self._socket.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
         self._socket.settimeout(0.1)
