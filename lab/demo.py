@@ -9,16 +9,19 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import select
+import numpy as np
+from sqlalchemy import Select, select
 
 from ..analysis.channels.verdicts import DAY
 from ..analysis.report.page import write_report
 from ..analysis.report.views import Section, Table, percent
 from ..analysis.survey.scope import Scope
+from ..db.probed import ScanOrder
 from ..base.errors import DnsurveyError
-from ..db.schema import scans
+from ..db.schema import pauses, scans, stretches
 from ..db.store import Database
 from ..inputs.as_table import read_as_table
+from ..protocol.addresses import to_number
 from ..scanner.channels.measure import MeasureOptions, measure
 from .channels.domains import ROUND_DAYS
 from .channels.name_servers import NameServers
@@ -31,6 +34,9 @@ from .survey.population import OPEN, true_pools, true_summary
 log = logging.getLogger(__name__)
 
 BANNER = "Lab results: every figure but the papers' comes from a simulated network on one machine."
+
+OUTAGE_AT = 2000  # targets; early, so that there is little to repeat
+LONGEST_OUTAGE = 6
 
 Row = tuple[str, object, object, bool]
 
@@ -97,34 +103,51 @@ def _compare(found: Any, true: Any, path: str = "") -> Iterator[Row]:
         yield path.replace("_", " "), shown(found), shown(true), found == true
 
 
-def _survey(lab: Internet) -> Iterator[Row]:
-    log.info("scanning %s, where the lab has %s hosts", SIMULATED_RESOLVERS, f"{len(lab.hosts):,}")
-    arguments = [
-        *lab.scan_arguments(SIMULATED_RESOLVERS),
-        "--rate",
-        4000,
-        "--seed",
-        lab.layout.seed,
-        "--cooldown",
-        120,
-    ]
+def _scan_through_an_outage(lab: Internet) -> None:
+    arguments = [*lab.scan_arguments(SIMULATED_RESOLVERS), "--rate", 4000, "--seed", lab.layout.seed, "--cooldown", 120]
     with (
         subprocess.Popen([*DNSURVEY, *map(str, arguments)], stdout=subprocess.DEVNULL) as scan,
         Database(lab.db) as database,
     ):
 
-        def settled() -> bool:
+        def has(rows: Select[Any]) -> bool:
             with database.read() as connection:
-                sent = connection.execute(select(scans.c.position >= scans.c.size)).scalar()
-            return scan.poll() is not None or bool(sent and lab.network.idle)
+                return scan.poll() is not None or connection.execute(rows).first() is not None
 
+        wait_until(lambda: has(select(stretches).where(stretches.c.stop > OUTAGE_AT)), 60)
+        log.info("stopping the probe server in mid-scan, and starting it again once the scan has noticed")
+        lab.probe_server.close()
+        wait_until(lambda: has(select(pauses)), LONGEST_OUTAGE)
+        lab.probe_server.start()
         # How long the simulated hosts need depends on the machine, so the lab ends the wait for replies.
-        wait_until(settled, 120)
+        wait_until(lambda: has(select(scans).where(scans.c.position >= scans.c.size)) and lab.network.idle, 120)
         time.sleep(0.5)
         scan.send_signal(signal.SIGTERM)
     if scan.returncode:
         raise DnsurveyError(f"`dnsurvey scan` ended with status {scan.returncode}")
-    yield from _compare(json.loads(_command("pools", "--db", lab.db, "--json")), true_summary(lab.hosts))
+
+
+def _times_probed(lab: Internet) -> list[int]:
+    """For each host. It is more than once where the scan went back."""
+    with Database(lab.db) as database, database.read() as connection:
+        order = ScanOrder(connection, connection.execute(select(scans)).one()).permutation
+        sent = connection.execute(select(stretches)).all()
+    positions = order.positions(np.array([to_number(host.address) for host in lab.hosts], np.uint32))
+    return [sum(row.start <= position < row.stop for row in sent) for position in positions.tolist()]
+
+
+def _with_repeats(replies: Any, lab: Internet) -> dict[str, int]:
+    sent = sum(host.replies * times for host, times in zip(lab.hosts, _times_probed(lab), strict=True))
+    return replies | {"duplicate": sent - len(lab.hosts)}
+
+
+def _survey(lab: Internet) -> Iterator[Row]:
+    log.info("scanning %s, where the lab has %s hosts", SIMULATED_RESOLVERS, f"{len(lab.hosts):,}")
+    _scan_through_an_outage(lab)
+    summary, truth = json.loads(_command("pools", "--db", lab.db, "--json")), true_summary(lab.hosts)
+    yield from _compare(summary, truth | {"replies": _with_repeats(truth["replies"], lab)})
+    gap = summary["losses"]["server_gap_seconds"]
+    yield "seconds of sending with no probe server", gap, "some", gap > 0
     found = {row["address"]: (row["kind"], row["egress"]) for row in _exported(lab, "resolvers")}
     true = {host.address: (host.role, host.egress) for host in lab.hosts if host.role in OPEN}
     yield (

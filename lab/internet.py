@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +23,17 @@ log = logging.getLogger(__name__)
 _ORDINARY_DOMAINS = 100
 
 
+class ProbeServer(contextlib.ExitStack):
+    """The real probe server, which can be stopped with `close` and started again."""
+
+    def __init__(self, arguments: Sequence[object], log: Path) -> None:
+        super().__init__()
+        self._arguments, self._log = arguments, log
+
+    def start(self) -> None:
+        self.enter_context(own_server(self._arguments, self._log))
+
+
 @dataclass(frozen=True)
 class Internet:
     layout: Layout
@@ -33,6 +44,7 @@ class Internet:
     real: dict[str, RealResolver]
     name_servers: NameServers
     listed: list[Listed]
+    probe_server: ProbeServer
 
     @property
     def as_table(self) -> Path:
@@ -60,11 +72,14 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
         domains = make_domains(layout.seed, _ORDINARY_DOMAINS, has_ipv6())
         name_servers = stack.enter_context(hosted(network, domains, folder, layout, {PROBE_ZONE: PROBE_SERVER}))
         hosts = make_population(layout.resolvers, layout.seed, dual_stack)
-        lab = Internet(layout, folder, db, network, hosts, {}, name_servers, make_list(domains, layout.seed))
+        listen = [server, PROBE_SERVER_IPV6] if dual_stack else [server]
+        probe_server = ProbeServer(["serve", PROBE_ZONE, "--listen", *listen, "--db", db], folder / "serve.log")
+        lab = Internet(
+            layout, folder, db, network, hosts, {}, name_servers, make_list(domains, layout.seed), probe_server
+        )
         lab.as_table.write_text(as_table_text())
         lab.top_list.write_text(list_text(lab.listed))
-        listen = [server, PROBE_SERVER_IPV6] if dual_stack else [server]
-        stack.enter_context(own_server(["serve", PROBE_ZONE, "--listen", *listen, "--db", db], folder / "serve.log"))
+        stack.enter_context(probe_server).start()
         SimulatedHosts(network, lab.hosts, layout.port, server)
         for name, resolver in CAST.items():
             has_upstream = set(resolver.upstreams) <= {real.address for real in lab.real.values()}
