@@ -1,10 +1,12 @@
 PYTHON ?= python3
 PYTHONS ?= python3.11 python3.13
 FUZZ_SECONDS ?= 20
+SOAK_SEEDS ?= 1 2 3 4 5 6
+SOAK_EVENTS ?= 25
 BIN := .venv/bin
 COMPILED := $(wildcard */*.pyx */*.pxd */*/*.pyx */*/*.pxd)
 
-.PHONY: setup demo test check bench fuzz package clean
+.PHONY: setup demo test soak check bench fuzz package clean
 
 setup: .venv/installed
 
@@ -24,6 +26,11 @@ demo: .venv/installed
 test: .venv/installed-dev
 	.ci/system-packages test
 	$(BIN)/pytest --numprocesses 4 --dist loadfile
+
+soak: .venv/installed-dev
+	.ci/system-packages test
+	SOAK_SEEDS="$(SOAK_SEEDS)" SOAK_EVENTS=$(SOAK_EVENTS) $(BIN)/pytest tests/faults/test_soak.py
+	FAULT_SECONDS=8 $(BIN)/pytest tests/faults/test_outages.py
 
 check: .venv/installed-dev
 	$(BIN)/ruff check

@@ -4,6 +4,7 @@ from .sender import Sender
 
 INTERVAL = 0.25
 LEAST_RATE = 10.0
+HARMLESS_SHARE = 0.02  # a few drops at any rate would otherwise slow the scan to a crawl
 
 
 class Backoff:
@@ -18,10 +19,9 @@ class Backoff:
         sender = self._sender
         if not self._asked or now - self._since < INTERVAL:
             return
-        achieved = (sender.sent - self._sent) / (now - self._since)
-        wanted = (
-            1.1 * self.rate if sender.queue_drops == self._drops else max(0.9 * achieved, self.rate / 2, LEAST_RATE)
-        )
+        sent, drops = sender.sent - self._sent, sender.queue_drops - self._drops
+        achieved = sent / (now - self._since)
+        wanted = 1.1 * self.rate if drops <= HARMLESS_SHARE * sent else max(0.9 * achieved, self.rate / 2, LEAST_RATE)
         self.rate = min(self._asked, wanted)
         sender.set_rate(self.rate)
         self._since, self._sent, self._drops = now, sender.sent, sender.queue_drops

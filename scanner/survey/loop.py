@@ -59,7 +59,7 @@ class Past:
 
     passes: int  # each start, and each going back, takes new names
     furthest: int
-    found: NDArray[np.uint32]  # the latest open resolvers
+    found: NDArray[np.uint32]  # the latest targets that reached the probe server
     found_is_whole: bool
     checks_answered: int
 

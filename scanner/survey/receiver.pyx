@@ -42,6 +42,10 @@ cdef class Receiver:
         evidence, self.hits, self.checks = (self.hits, self.checks), [], []
         return evidence
 
+    def reached_server(self, bytes wire not None, uint32_t source):
+        """Whether a stored reply holds something from the probe server."""
+        return self.rule.judge(Message.__new__(Message, wire), source).reached_server
+
     def receive(self, bytes wire, bytes address not None, port, tcp, now):
         cdef Message reply = Message.__new__(Message, wire)
         cdef Cursor packed = cursor(<const uint8_t*>PyBytes_AS_STRING(address), len(address))

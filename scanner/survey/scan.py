@@ -15,18 +15,22 @@ from ...db.scans import furthest_of, journal_of, opt_outs_of
 from ...db.schema import pauses, replies, scans
 from ...db.store import Database
 from ...db.writer import BackgroundWriter
+from ...protocol.names import name_to_wire
 from ...protocol.outcomes import Reply
+from ...protocol.probe import ProbeKey
+from ...protocol.replies import ReplyRule
 from ...transport.metrics import metrics_in_background
 from .journal import Journal
 from .loop import Past, ScanLoop, Signals
 from .outlet import open_outlet
 from .plan import Plan, ScanOptions
 from .progress import forecast
-from .receiver import COLUMNS
-from .silence import RECENT
+from .receiver import COLUMNS, Receiver
 from .summary import ScanSummary, summarise
 
 log = logging.getLogger(__name__)
+
+REPLIES_RECALLED = 20_000  # on resuming, for the hit rate and for resolvers to check with
 
 
 def run_scan(plan: Plan, options: ScanOptions, db: Path) -> ScanSummary:
@@ -77,13 +81,18 @@ def _past(connection: Connection, plan: Plan) -> Past:
         return Past(passes=0, furthest=0, found=np.zeros(0, np.uint32), found_is_whole=True, checks_answered=0)
     earlier = runs_of(connection, plan.scan_id)
     ours = text(f"run_id IN ({', '.join(str(run.id) for run in earlier)})")
-    answers = select(replies.c.target).where(ours, replies.c.outcome == Reply.ANSWER).order_by(replies.c.id.desc())
-    found = connection.execute(answers.limit(10 * RECENT)).scalars().all()
+    latest = select(replies).where(ours, replies.c.target.is_not(None)).order_by(replies.c.id.desc())
+    rows = connection.execute(latest.limit(REPLIES_RECALLED)).all()
+    receiver = Receiver(ReplyRule(ProbeKey(plan.key), name_to_wire(plan.zone), plan.answer_prefix))
+    # The same replies count as in a running scan, or the hit rate would seem to jump.
+    found = [
+        row.target for row in rows if row.outcome == Reply.ANSWER or receiver.reached_server(row.payload, row.source)
+    ]
     return Past(
         passes=len(earlier) + len(journal_of(connection, pauses, plan.scan_id)),
         furthest=furthest_of(connection, connection.execute(select(scans).where(scans.c.id == plan.scan_id)).one()),
         found=np.array(found[::-1], np.uint32),
-        found_is_whole=len(found) < 10 * RECENT,
+        found_is_whole=len(rows) < REPLIES_RECALLED,
         checks_answered=total_counters(earlier)["checks_answered"],
     )
 

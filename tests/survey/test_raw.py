@@ -13,11 +13,11 @@ from support.far_side import FAR_MAC, NEAR, NEAR_ADDRESS, far_side
 
 @pytest.fixture
 def arrived(tmp_path):
-    """The far kernel drops any frame with a wrong checksum, so what its server logs was sound."""
+    """The far kernel drops any frame with a wrong checksum, so what its server logs was sound. Checks are left out."""
     log = tmp_path / "far.db"
     serve = ["serve", "probe.example", "--listen", "0.0.0.0", "--db", log]
     with far_side(tmp_path) as far, own_server(serve, tmp_path / "serve.log", far.launcher):
-        yield lambda: sql(log, "SELECT source, target, time FROM arrivals ORDER BY id")
+        yield lambda: sql(log, f"SELECT source, target, time FROM arrivals WHERE target >= {2**24} ORDER BY id")
 
 
 def scan(db, *more):
@@ -29,6 +29,7 @@ def test_raw_frames_give_the_results_and_the_rate_of_the_udp_path(arrived, tmp_p
     options, found = ["--max-targets", 3000, "--rate", 3000, "--cooldown", 0.5], []
     for index, way in enumerate(ways):
         summary = run_json(*scan(db := tmp_path / f"{index}.db", *options, *way))
+        summary["counters"] = {name: n for name, n in summary["counters"].items() if "checks" not in name}
         found.append((summary, [(row["target"], row["source"]) for row in exported("replies", db)]))
     assert found[0] == found[1] == found[2] and found[0][0]["replies"]["empty"] == 3000
     udp, raw = arrived()[:3000], arrived()[3000:6000]
@@ -63,4 +64,6 @@ def test_mistakes(arrived, db):
     assert "No such device" in refusal(*scan(db, "--interface", "nothing0"))
     assert "not an Ethernet" in refusal(*scan(db, "--interface", "lo"))
     assert "write it as" in refusal(*scan(db, "--interface", NEAR, "--gateway-mac", "02:00"))
+    for mac in ("ff:ff:ff:ff:ff:ff", "01:00:5e:00:00:01"):
+        assert "broadcast or multicast" in refusal(*scan(db, "--interface", NEAR, "--gateway-mac", mac))
     assert not arrived() and not db.exists()

@@ -1,5 +1,6 @@
 """The scanner on real sockets."""
 
+import base64
 import signal
 import socket
 import statistics
@@ -15,7 +16,7 @@ from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.protocol.address_set import AddressSet
 from dnsurvey.protocol.addresses import ipv4_text, to_number
 from dnsurvey.protocol.permutation import Permutation
-from dnsurvey.protocol.probe import ProbeKey
+from dnsurvey.protocol.probe import CHECK_ATTEMPT, ProbeKey
 from dnsurvey.scanner.survey.outlet import query_template
 from dnsurvey.scanner.survey.sender import Sender
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
@@ -80,7 +81,10 @@ def test_every_kind_of_reply_is_stored_and_credited_rightly(db):
             return message.to_wire()
 
         right = ipv4_text(key.answer(to_number(target)))
-        tampered = name.to_text()[:15] + ("a" if name.to_text()[15] != "a" else "b") + ".probe.example."
+        if name.to_text()[:16] != key.label(to_number(target)):  # a check, which has a serial number for its target
+            serial = int.from_bytes(base64.b32decode(name[0], casefold=True)[:4])
+            return [(target, response(ipv4_text(key.answer(serial, CHECK_ATTEMPT))))]
+        tampered = name.to_text()[:14] + ("a" if name.to_text()[14] != "a" else "b") + name.to_text()[15:]
         return {
             1: [(target, response(right))] * 3,
             2: [("127.9.9.9", response(right, name.to_text().upper()))],

@@ -1,0 +1,171 @@
+"""When a scan must doubt its path, and when it must not."""
+
+import itertools
+import random
+import time
+from collections import Counter
+
+import pytest
+
+from dnsurvey.lab.machine.programs import wait_until
+from support.commands import counters, run_json, saved
+from support.outages import PATIENCE, side_by_side
+from support.sink import busiest_second
+
+QUICK = ("--cooldown", 0.5)
+
+
+def the_path_is_broken_from_the_start(new_range):
+    with new_range() as lab:
+        lab.ignores = lambda _: len(lab.sink.targets) < 1000
+        with lab.scanning(*QUICK):
+            assert lab.summary()["pauses"]
+        assert lab.found() == lab.resolvers
+
+
+def a_long_outage_ends_the_run_and_resuming_finishes_it(new_range):
+    with new_range() as lab:
+        with lab.scanning(*QUICK, "--max-outage", 1):
+            lab.after(1300)
+            with lab.uplink_down():
+                assert not lab.summary(status=1)["finished"] and "--resume" in lab.log()
+                with lab.scanning(*QUICK, "--max-outage", 1, "--resume"):
+                    assert not lab.summary(status=1)["finished"]
+        with lab.scanning(*QUICK, "--resume"):
+            assert lab.summary()["finished"]
+        assert lab.found() == lab.resolvers
+
+
+def a_resume_begins_in_the_last_moment_of_an_outage(new_range):
+    with new_range(bits=21) as lab:
+        with lab.scanning(*QUICK) as scan:
+            lab.after(800)
+            scan.terminate()
+            lab.summary(status=130)
+        over_at = len(lab.sink.targets) + 50  # too few for their silence to show
+        lab.ignores = lambda _: len(lab.sink.targets) < over_at
+        with lab.scanning(*QUICK, "--resume"):
+            lab.summary()
+        assert lab.found() == lab.resolvers
+
+
+def a_canary_shows_an_outage_in_an_empty_range(new_range):
+    with new_range(bits=22, every=0) as lab:
+        lab.resolvers = {canary := "127.9.0.1"}
+        with lab.scanning(*QUICK, "--canary", f"{canary}:{lab.port}"):
+            lab.after(300)
+            with lab.server_killed():
+                lab.until_paused()
+            summary = lab.summary()
+    asked = Counter(lab.sink.targets)
+    assert lab.sink.targets[0] == canary and summary["replies"]["answer"] == 0
+    assert len(asked) == 1025 and min(asked.values()) == 2
+
+
+def no_probe_leaves_until_the_canary_answers(new_range):
+    with new_range(every=0) as lab, lab.scanning("--canary", f"127.9.0.1:{lab.port}", "--max-outage", 0.5):
+        assert "no canary has answered" in lab.summary(status=1)["outage"]
+    assert set(lab.sink.targets) == {"127.9.0.1"}
+
+
+def checks_obey_a_low_rate_and_leave_room_for_probes(new_range):
+    with new_range(bits=30, every=0) as lab:
+        lab.resolvers = {"127.9.0.1"}
+        with lab.scanning(*QUICK, "--rate", 0.9, "--canary", f"127.9.0.1:{lab.port}"):
+            assert lab.summary()["counters"]["sent"] == 4
+    assert busiest_second(lab.sink.times) == 1
+
+
+def the_only_resolver_answers_once(new_range):
+    with new_range(bits=26, every=64) as lab:
+        lab.ignores = lambda target: lab.sink.targets.count(target) > 1
+        with lab.scanning(*QUICK, "--seed", 1):
+            summary = lab.summary()
+    assert summary["replies"]["answer"] == 1 and summary["counters"]["sent"] == 64
+    assert summary["counters"]["unconfirmed_targets"] > 0 and "could not be confirmed" in lab.log()
+
+
+def a_tenth_of_the_packets_are_lost(new_range):
+    with new_range(bits=19) as lab:
+        chance = random.Random(1)
+        lab.ignores = lambda _: chance.random() < 0.1
+        with lab.scanning(*QUICK):
+            summary = lab.summary()
+    assert len(summary["pauses"]) <= 2 and summary["replies"]["answer"] > 0.85 * 1024
+
+
+def every_target_is_a_resolver(new_range):
+    with new_range(bits=22, every=1) as lab, lab.scanning(*QUICK):
+        summary = lab.summary()
+    assert summary["replies"]["answer"] == len(lab.resolvers) and not summary["pauses"]
+
+
+def nearly_all_resolvers_opt_out(new_range):
+    with new_range(bits=19) as lab:
+        every = sorted(lab.resolvers)
+        with lab.scanning(*QUICK, "--blocklist", opt_out := saved(lab.folder, "127.9.9.9")):
+            lab.after(1500)
+            opt_out.write_text("\n".join(every[8:]))
+            summary = lab.summary()
+    assert not summary["pauses"] and summary["counters"]["skipped"] > 500
+
+
+def some_resolvers_shun_the_server_after_an_outage(new_range):
+    with new_range(bits=21) as lab, lab.scanning(*QUICK, "--seed", 1):
+        lab.after(1000)
+        with lab.server_killed():
+            lab.until_paused()
+            shunning, until = set(itertools.islice(sorted(lab.resolvers), 0, None, 2)), float("inf")
+            lab.ignores = lambda target: target in shunning and time.monotonic() < until
+        until = time.monotonic() + 6
+        lab.summary()
+        assert lab.found() == lab.resolvers
+
+
+def the_state_shows_in_status(new_range):
+    def status():
+        return run_json("status", "--db", lab.db)
+
+    with new_range(bits=19) as lab:
+        with lab.scanning("--rate", 200):
+            assert wait_until(lambda: lab.sink.targets and counters(lab.db, "scan")[0].get("answers", 0) > 30, PATIENCE)
+            (scan,), (server,) = status()["scans"], status()["servers"]
+            assert (scan["state"], server["state"], scan["targets"]) == ("running", "running", 8192)
+            assert 0.05 < scan["hit_rate"] < 0.25 and scan["done"] > 0 and scan["expected_end"] > time.time() + 5
+            with lab.server_killed():
+                assert wait_until(lambda: status()["scans"][0]["state"] == "paused", PATIENCE)
+                assert status()["servers"][0]["state"] == "interrupted"
+        assert status()["scans"][0]["state"] == "interrupted"
+        with lab.scanning(*QUICK, "--resume", "--rate", 3000):
+            lab.summary()
+        assert [(scan["state"], scan["done"]) for scan in status()["scans"]] == [("finished", 8192)]
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        the_path_is_broken_from_the_start,
+        a_long_outage_ends_the_run_and_resuming_finishes_it,
+        a_resume_begins_in_the_last_moment_of_an_outage,
+        a_canary_shows_an_outage_in_an_empty_range,
+        no_probe_leaves_until_the_canary_answers,
+        checks_obey_a_low_rate_and_leave_room_for_probes,
+        the_only_resolver_answers_once,
+        a_tenth_of_the_packets_are_lost,
+        every_target_is_a_resolver,
+        nearly_all_resolvers_opt_out,
+        some_resolvers_shun_the_server_after_an_outage,
+        the_state_shows_in_status,
+    )
+}
+
+
+@pytest.fixture(scope="module")
+def outcome(tmp_path_factory):
+    with side_by_side(tmp_path_factory.mktemp("doubts"), CASES) as wait_for:
+        yield wait_for
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_when(case, outcome):
+    outcome(case)
