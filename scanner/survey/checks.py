@@ -35,6 +35,7 @@ class Checks:
         self.waiting: deque[tuple[Endpoint, int]] = deque()  # for the rates to let them go
         self._plan, self._socket, self._sender, self._key = plan, outlet.udp, sender, ProbeKey(plan.key)
         self._found: list[Endpoint] = []  # the one that answered last comes first
+        self.failing: set[Endpoint] = set()  # their latest reply to a check was SERVFAIL
         self._tried: set[Endpoint] = set()
         self._blocked = AddressSet()
         self._serial = secrets.randbelow(_SERIALS)
@@ -101,6 +102,9 @@ class Checks:
                 return bool(self._socket.sendto(query, socket.MSG_DONTWAIT, resolver))
         return False
 
+    def note_failures(self, serials: Iterable[int], now: float) -> None:
+        self.failing.update(check.resolver for serial in serials if (check := self._open.get(serial, now)))
+
     def answers(self, serials: Iterable[int], now: float) -> list[Check]:
         """The checks with these serial numbers, each only once."""
         passed = []
@@ -108,6 +112,7 @@ class Checks:
             if check := self._open.get(serial, now):
                 self._open.discard(serial)
                 self._prefer(check.resolver)
+                self.failing.discard(check.resolver)
                 passed.append(check)
         self.answered += len(passed)
         self.is_proven |= bool(passed)

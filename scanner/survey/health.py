@@ -19,7 +19,10 @@ ASK_AGAIN_AFTER = 1.0  # so that one lost packet is no outage
 # Where open resolvers are too rare for silence to show anything, two of them are asked now and then.
 QUIET_SECONDS, QUIET_PROBES = 60.0, 5000
 CHECKS_TO_GO_ON = 2
-STRAGGLERS_WAIT = 10.0  # some resolvers shun a server for a while after it has failed them
+# Once the path is back, the wait for the other resolvers. One that is silent may be gone. One that says SERVFAIL is
+# likely to shun the server that failed it, as PowerDNS Recursor does for a minute.
+SILENT_WAIT, FAILING_WAIT = 10.0, 90.0
+LEAST_SHUNNING, SHUNNING_SHARE = 3, 0.05  # of the resolvers that a repeat asks for the second time
 UNPROVEN_WAIT = 8.0  # for resolvers that have never answered a check
 FUTILE_REPEATS = 2
 
@@ -53,6 +56,7 @@ class Pause:
     heard: list[Endpoint] = field(default_factory=list[Endpoint])  # once for each check that passed
     first_heard: float = math.inf
     next_check: float = 0
+    is_for_shunning: bool = False
 
 
 class Health:
@@ -75,6 +79,8 @@ class Health:
         self._hit_at = self._evidence_at = now
         self._asked_at = self._awaited_since = self._passed_at = -math.inf
         self._is_start_in_doubt = False
+        self._known: set[int] = set()  # positions in a repeat that were answered the first time
+        self._shunning: set[int] = set()
 
     def note(self, now: float, position: int, hits: Sequence[int], passed: Sequence[Check]) -> None:
         """Takes in how far the sender has got, the positions that were answered, and the checks that passed."""
@@ -95,6 +101,15 @@ class Health:
         if hits or passed or self.is_blind:
             self._evidence_at, self._settled = now, self._trail.at(now - IN_FLIGHT)
             self.checkpoint = min(self._good(), self._settled)
+
+    def note_failures(self, now: float, positions: Sequence[int]) -> set[int]:
+        """Takes in the positions that said SERVFAIL. If too many had answered before, it pauses, and returns those."""
+        self._shunning |= self._known.intersection(positions)
+        if self.pause or len(self._shunning) < max(LEAST_SHUNNING, SHUNNING_SHARE * len(self._known)):
+            return set()
+        self.checkpoint = start = self._trail.start
+        self.pause = Pause("resolvers shun the probe server", now, start, start, self._position, is_for_shunning=True)
+        return self._shunning
 
     @property
     def is_blind(self) -> bool:
@@ -179,16 +194,18 @@ class Health:
         if now >= pause.next_check:
             resolver = min(self._checks.resolvers, key=lambda r: (r in pause.heard, pause.asked.get(r, 0)))
             self._checks.ask([resolver], pause.back_to)
+            is_new = pause.asked.get(resolver, 0) < pause.first_heard < math.inf or now - pause.began < 0.2
             pause.asked[resolver] = now
-            is_hopeful = pause.heard or now - pause.began < 0.2
-            pause.next_check = now + (0.25 if is_hopeful else 1 if now - pause.began < 60 else 5)
+            pause.next_check = now + (0.25 if is_new else 1 if now - pause.began < 60 else 5)
 
     def is_back(self, now: float) -> bool:
         """Whether the pause may end."""
         if not (pause := self.pause):
             return False
-        has_all = set(pause.heard) >= set(self._checks.resolvers) or now - pause.first_heard > STRAGGLERS_WAIT
-        return self.is_blind or (len(pause.heard) >= CHECKS_TO_GO_ON and has_all) or self._is_hopeless(pause, now)
+        unheard = set(self._checks.resolvers) - set(pause.heard)
+        wait = FAILING_WAIT if unheard & self._checks.failing else SILENT_WAIT if unheard else 0
+        has_waited = len(pause.heard) >= CHECKS_TO_GO_ON and now - pause.first_heard >= wait
+        return has_waited or self.is_blind or self._is_hopeless(pause, now)
 
     def _is_hopeless(self, pause: Pause, now: float) -> bool:
         """The only sign of a fault is that resolvers which never did answer a check do not answer one now."""
@@ -201,13 +218,17 @@ class Health:
         assert pause
         # A stretch that stays silent each time, while checks pass at once, is taken to be empty.
         is_futile = pause.good < self._doubted_until and pause.first_heard - pause.began < PATIENCE
-        self._futile, self._doubted_until = (self._futile + 1) * is_futile, pause.position
+        self._futile = self._futile + 1 if is_futile and not pause.is_for_shunning else 0
+        self._doubted_until = pause.position
         if is_hopeless := self._is_hopeless(pause, now):
             self._checks.forget_found()
         if is_hopeless or self._futile >= FUTILE_REPEATS:
             self.unconfirmed += pause.position - pause.good
             self._futile, self.checkpoint = 0, pause.position
             self._hits.begin_at(pause.position)
+        known = {position for position in self._hits.positions if position >= self.checkpoint}
         self._hits.go_back_to(self.checkpoint)
         self._begin_pass(self.checkpoint, now)
+        self._known = set() if pause.is_for_shunning else known  # they are waited for only once
+        self._checks.failing.clear()
         return self.checkpoint

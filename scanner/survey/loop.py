@@ -195,14 +195,25 @@ class ScanLoop:
         self._checkpoint = self._health.checkpoint
 
     def _take_in_evidence(self, now: float) -> None:
-        targets, serials = self._receiver.take_evidence()
-        positions: list[int] = []
-        if targets:
-            found = np.array(targets, np.uint32)
-            found = found[~self._opt_outs.blocked.holds(found)]
-            self._checks.note_found(found[-FOUND_KEPT:].tolist())
-            positions = self._order.positions(found).tolist()
-        self._health.note(now, self._refused.position, positions, self._checks.answers(serials, now))
+        evidence, health, checks = self._receiver.take_evidence(), self._health, self._checks
+        found = self._unblocked(evidence.hits)
+        if not health.pause:
+            checks.note_found(found[-FOUND_KEPT:].tolist())
+        checks.note_failures(evidence.failed_checks, now)
+        hits = self._order.positions(found).tolist()
+        health.note(now, self._refused.position, hits, checks.answers(evidence.checks, now))
+        if evidence.failures:
+            shunning = health.note_failures(now, self._order.positions(self._unblocked(evidence.failures)).tolist())
+            checks.note_found(
+                map(self._target_at, sorted(shunning)[: FOUND_KEPT // 2])
+            )  # the rest show that the path works
+
+    def _unblocked(self, targets: list[int]) -> NDArray[np.uint32]:
+        addresses = np.array(targets, np.uint32)
+        return addresses[~self._opt_outs.blocked.holds(addresses)]
+
+    def _target_at(self, position: int) -> int:
+        return int(self._order.addresses(position, position + 1)[0])
 
     def _pause_or_go_on(self, now: float) -> None:
         health, cause = self._health, None
@@ -261,7 +272,7 @@ class ScanLoop:
 
     def _forget_hits_in(self, blocked: AddressSet) -> None:
         """The hit rate to expect from now on is that of the addresses that are left."""
-        targets = {position: int(self._order.addresses(position, position + 1)[0]) for position in self._hits.positions}
+        targets = {position: self._target_at(position) for position in self._hits.positions}
         self._hits.discard([position for position, target in targets.items() if target in blocked])
         self._checks.note_found([target for target in targets.values() if target not in blocked][-FOUND_KEPT:])
 

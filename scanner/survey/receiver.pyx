@@ -9,13 +9,19 @@ from ...protocol.probe cimport CHECK
 from ...protocol.replies cimport NO_TARGET, ReplyRule, Ruling
 from ...protocol.wire cimport Message
 
+from collections import namedtuple
+
 from ...protocol.outcomes import Reply
 
 COLUMNS = ("time", "source", "port", "size", "target", "outcome", "rcode", "payload")
 
+# This attempt's targets, and the checks' serial numbers, whose replies came from the server or were SERVFAIL.
+Evidence = namedtuple("Evidence", ["hits", "failures", "checks", "failed_checks"])
+
 cdef enum:
     ABSENT = -1  # the writer stores it as NULL
     KEPT_BYTES = 512
+    SERVFAIL = 2
 
 cdef int ANSWER = Reply.ANSWER
 
@@ -25,12 +31,11 @@ cdef class Receiver:
     cdef readonly long answers
     cdef public int attempt  # the one now being sent
     cdef ReplyRule rule
-    cdef list hits
-    cdef list checks
+    cdef object evidence
     cdef list values
 
     def __init__(self, ReplyRule rule not None):
-        self.rule, self.values, self.hits, self.checks = rule, [], [], []
+        self.rule, self.values, self.evidence = rule, [], Evidence([], [], [], [])
 
     def take(self):
         """The rows since the last call, as one flat list in the order of COLUMNS."""
@@ -38,8 +43,8 @@ cdef class Receiver:
         return values
 
     def take_evidence(self):
-        """Since the last call: this attempt's targets, and the checks, whose replies came from the server."""
-        evidence, self.hits, self.checks = (self.hits, self.checks), [], []
+        """What the replies since the last call show of the path."""
+        evidence, self.evidence = self.evidence, Evidence([], [], [], [])
         return evidence
 
     def reached_server(self, bytes wire not None, uint32_t source):
@@ -51,12 +56,13 @@ cdef class Receiver:
         cdef Cursor packed = cursor(<const uint8_t*>PyBytes_AS_STRING(address), len(address))
         cdef uint32_t source = u32(&packed)
         cdef Ruling ruling = self.rule.judge(reply, source)
+        cdef bint failed = ruling.target != NO_TARGET and reply.rcode == SERVFAIL
         if ruling.attempt == CHECK and ruling.target != NO_TARGET:
-            if ruling.reached_server:
-                self.checks.append(ruling.target)
+            if ruling.reached_server or failed:
+                (self.evidence.checks if ruling.reached_server else self.evidence.failed_checks).append(ruling.target)
             return
-        if ruling.reached_server and ruling.attempt == self.attempt:
-            self.hits.append(ruling.target)
+        if ruling.attempt == self.attempt and (ruling.reached_server or failed):
+            (self.evidence.hits if ruling.reached_server else self.evidence.failures).append(ruling.target)
         self.answers += ruling.outcome == ANSWER
         self.values.extend((
             now, source, port, len(wire), ruling.target, ruling.outcome,

@@ -1,6 +1,5 @@
 """When a scan must doubt its path, and when it must not."""
 
-import itertools
 import random
 import time
 from collections import Counter
@@ -12,6 +11,7 @@ from support.commands import counters, run_json, saved
 from support.outages import PATIENCE, side_by_side
 from support.sink import busiest_second
 
+HEALTH = "dnsurvey.scanner.survey.health"
 QUICK = ("--cooldown", 0.5)
 
 
@@ -111,13 +111,26 @@ def nearly_all_resolvers_opt_out(new_range):
 
 
 def some_resolvers_shun_the_server_after_an_outage(new_range):
-    with new_range(bits=21) as lab, lab.scanning(*QUICK, "--seed", 1):
+    with new_range(bits=21) as lab, lab.scanning(*QUICK, settings={f"{HEALTH}.SILENT_WAIT": 0}):
         lab.after(1000)
         with lab.server_killed():
             lab.until_paused()
-            shunning, until = set(itertools.islice(sorted(lab.resolvers), 0, None, 2)), float("inf")
-            lab.ignores = lambda target: target in shunning and time.monotonic() < until
+            shunning, until = set(sorted(lab.resolvers)[::2]), float("inf")
+            lab.fails = lambda target: target in shunning and time.monotonic() < until
         until = time.monotonic() + 6
+        lab.summary()
+        assert lab.found() == lab.resolvers
+
+
+def those_that_shun_it_are_not_among_the_resolvers_checked(new_range):
+    with new_range(bits=21) as lab, lab.scanning(*QUICK):
+        lab.after(1500)
+        with lab.server_killed():
+            shunning = lab.resolvers - set(lab.sink.targets[500:1800])
+            lab.until_paused()
+            lab.fails = lambda target: target in shunning
+        assert wait_until(lambda: "shun" in lab.log(), PATIENCE)
+        shunning.clear()
         lab.summary()
         assert lab.found() == lab.resolvers
 
@@ -155,6 +168,7 @@ CASES = {
         every_target_is_a_resolver,
         nearly_all_resolvers_opt_out,
         some_resolvers_shun_the_server_after_an_outage,
+        those_that_shun_it_are_not_among_the_resolvers_checked,
         the_state_shows_in_status,
     )
 }
