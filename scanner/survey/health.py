@@ -101,6 +101,9 @@ class Health:
         if hits or passed or self.is_blind:
             self._evidence_at, self._settled = now, self._trail.at(now - IN_FLIGHT)
             self.checkpoint = min(self._good(), self._settled)
+        # A crash may come before the pause does, so the checkpoint goes back as soon as a silence shows.
+        if not self.is_blind and self._hits.has_silence_before(self._trail.at(now - IN_FLIGHT)):
+            self.checkpoint = min(self.checkpoint, self._well_before(self._good()))
 
     def note_failures(self, now: float, positions: Sequence[int]) -> set[int]:
         """Takes in the positions that said SERVFAIL. If too many had answered before, it pauses, and returns those."""
@@ -183,12 +186,16 @@ class Health:
             return False
         return self._checked < self._position or (self._settled < self._position and now - self._moved_at > IN_FLIGHT)
 
-    def stop(self, cause: str, now: float) -> None:
-        """Pauses. Chains that were under way when the path broke began a little before the last answer."""
-        good, trail = self._good(), self._trail
+    def _well_before(self, good: int) -> int:
+        """Where to go back to. Cut chains, and rows that a killed server lost, precede the last answer."""
+        trail = self._trail
         rate = (self._position - trail.start) / max(self._moved_at - trail.began, 0.001)
-        back_to = max(good - math.ceil(rate * PATIENCE), min(good, trail.start))
-        self.pause, self.checkpoint = Pause(cause, now, good, back_to, self._position), back_to
+        return max(good - math.ceil(rate * PATIENCE), min(good, trail.start))
+
+    def stop(self, cause: str, now: float) -> None:
+        good = self._good()
+        self.checkpoint = self._well_before(good)
+        self.pause = Pause(cause, now, good, self.checkpoint, self._position)
 
     def _check_in_turn(self, pause: Pause, now: float) -> None:
         if now >= pause.next_check:
@@ -209,7 +216,7 @@ class Health:
 
     def _is_hopeless(self, pause: Pause, now: float) -> bool:
         """The only sign of a fault is that resolvers which never did answer a check do not answer one now."""
-        has_other_sign = self._hits.first_silent_stretch() or self._hits.is_silent_up_to(pause.position)
+        has_other_sign = self._hits.has_silence_before(pause.position)
         return now - pause.began > UNPROVEN_WAIT and self._checks.are_useless() and not has_other_sign
 
     def go_on(self, now: float) -> int:

@@ -67,6 +67,10 @@ class Hits:
         gap, span = position - 1 - self._edges[-1], position - 1 - self._edges[0]
         return bool(gap > 0 and gap > span * self._least_silent_share(len(self._edges) - 1))
 
+    def has_silence_before(self, position: int) -> bool:
+        silent = self.first_silent_stretch()
+        return bool(silent and silent.start < position) or self.is_silent_up_to(position)
+
     def _least_silent_share(self, others: int) -> float:
         """The g/N above which a stretch is silent."""
         return -math.expm1(math.log(FALSE_ALARM / max(1, self._count)) / others) if others > 0 else 1

@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from dnsurvey.lab.machine.programs import wait_until
-from support.commands import counters, run_json, saved
+from support.commands import counters, run_json, saved, sql
 from support.outages import PATIENCE, side_by_side
 from support.sink import busiest_second
 
@@ -47,6 +47,15 @@ def a_resume_begins_in_the_last_moment_of_an_outage(new_range):
         with lab.scanning(*QUICK, "--resume"):
             lab.summary()
         assert lab.found() == lab.resolvers
+
+
+def a_silence_moves_the_checkpoint_back_before_any_pause(new_range):
+    with new_range(bits=19) as lab, lab.scanning(settings={f"{HEALTH}.PATIENCE": 600}):
+        lab.after(1)
+        assert wait_until(lambda: sql(lab.db, "SELECT position FROM scans")[0][0] > 1000, PATIENCE)
+        with lab.uplink_down():
+            assert wait_until(lambda: sql(lab.db, "SELECT position FROM scans")[0][0] < 1000, PATIENCE)
+            assert "paused" not in lab.log()
 
 
 def a_canary_shows_an_outage_in_an_empty_range(new_range):
@@ -160,6 +169,7 @@ CASES = {
         the_path_is_broken_from_the_start,
         a_long_outage_ends_the_run_and_resuming_finishes_it,
         a_resume_begins_in_the_last_moment_of_an_outage,
+        a_silence_moves_the_checkpoint_back_before_any_pause,
         a_canary_shows_an_outage_in_an_empty_range,
         no_probe_leaves_until_the_canary_answers,
         checks_obey_a_low_rate_and_leave_room_for_probes,
