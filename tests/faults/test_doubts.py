@@ -64,7 +64,7 @@ def a_canary_shows_an_outage_in_an_empty_range(new_range):
         with lab.scanning(*QUICK, "--canary", f"{canary}:{lab.port}"):
             lab.after(300)
             with lab.server_killed():
-                lab.until_paused()
+                assert wait_until(lambda: "a check went unanswered" in lab.log(), PATIENCE)
             summary = lab.summary()
     asked = Counter(lab.sink.targets)
     assert lab.sink.targets[0] == canary and summary["replies"]["answer"] == 0
