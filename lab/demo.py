@@ -16,8 +16,8 @@ from ..analysis.channels.verdicts import DAY
 from ..analysis.report.page import write_report
 from ..analysis.report.views import Section, Table, percent
 from ..analysis.survey.scope import Scope
-from ..db.probed import ScanOrder
 from ..base.errors import DnsurveyError
+from ..db.probed import ScanOrder
 from ..db.schema import pauses, scans, stretches
 from ..db.store import Database
 from ..inputs.as_table import read_as_table

@@ -41,6 +41,8 @@ def doubts_about_the_count(result: Pools) -> Iterator[str]:
     )
     if lost > _NOTABLE_LOSS * result.open_resolvers:
         yield f"Caution: {lost:,} more probes reached the server but brought no answer back. The count may be too low."
+    if doubted := sum(scan.counters.get("unconfirmed_targets", 0) for scan in result.scans):
+        yield f"Caution: {doubted:,} targets were probed while the path may have been broken. The count may be too low."
     if gap := result.losses["server_gap_seconds"]:
         repeated = sum(pause.repeated for scan in result.scans for pause in scan.pauses)
         effect = f"It went back over {repeated:,} targets." if repeated else "The count may be too low."
