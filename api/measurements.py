@@ -13,8 +13,8 @@ from ..analysis.dpar.landscape import analyse_landscape
 from ..analysis.dpar.landscape_view import landscape_section
 from ..analysis.dpar.prefixes import analyse_prefixes, prefixes_section
 from ..db.store import Database
-from ..inputs.as_table import read_as_table
-from .result import DB, File, Result, two_columns
+from ..inputs.as_tables.reader import read_as_table
+from .result import DB, File, Files, Result, paths, two_columns
 
 
 def _shares(shares: dict[str, Share]) -> pl.DataFrame:
@@ -44,11 +44,11 @@ def channels(db: File = DB, round: int | None = None, tolerance: float = TOLERAN
 
 
 def landscape(
-    db: File = DB, asn: File | None = None, strategy: str = "dominant", exclude_sources: Sequence[str] = ()
+    db: File = DB, asn: Files | None = None, strategy: str = "dominant", exclude_sources: Sequence[str] = ()
 ) -> Result:
     """Frames: totals, uniformity, days."""
     with Database(Path(db)) as database:
-        found = analyse_landscape(database, read_as_table(Path(asn)) if asn else None, strategy, exclude_sources)
+        found = analyse_landscape(database, read_as_table(*paths(asn)) if asn else None, strategy, exclude_sources)
     families = {"ipv4": found.ipv4, "ipv6": found.ipv6}
     totals = ("clients", "active_bases", "active_subnets", "delegations", "records")
     uniformity = {name: list(family.uniformity.values()) for name, family in families.items()}

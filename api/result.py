@@ -1,7 +1,8 @@
 """One analysis, in every form that a notebook needs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 File = str | PathLike[str]
+Files = File | Sequence[File]
 
 DB = "dnsurvey.db"
 
@@ -28,6 +30,10 @@ class Result:
 
     def __repr__(self) -> str:
         return section_text(self._section)
+
+
+def paths(files: Files) -> list[Path]:
+    return [Path(files)] if isinstance(files, str | PathLike) else list(map(Path, files))
 
 
 def two_columns(values: Mapping[Any, Any], key: str, value: str) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import polars as pl
 from ..analysis.simulations import chains, delay, latency, rounds
 from ..analysis.simulations.rounds import Accounting
 from ..protocol.channels import PREFERENCE, channel_order
-from .result import File, Result, two_columns
+from .result import File, Files, Result, paths, two_columns
 
 
 def simulate_rounds(query_size: int, answer_size: int, threshold: float = 1, count_both: bool = False) -> Result:
@@ -28,9 +28,11 @@ def simulate_chains(*captures: File, port: int = 53, threshold: float = 1, count
     )
 
 
-def simulate_delay(dns: File, conn: File, hit_ms: float = 5, threshold: float = 1, count_both: bool = False) -> Result:
+def simulate_delay(
+    dns: Files, conn: Files, hit_ms: float = 5, threshold: float = 1, count_both: bool = False
+) -> Result:
     """Frames: lookup_ms, delay_ms."""
-    found = delay.simulate_delay(Path(dns), Path(conn), Accounting(threshold, count_both), hit_ms)
+    found = delay.simulate_delay(paths(dns), paths(conn), Accounting(threshold, count_both), hit_ms)
     return Result(
         found.to_json(),
         delay.delay_section(found),

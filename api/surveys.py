@@ -13,15 +13,15 @@ from ..analysis.survey.pools import Pools, analyse_pools
 from ..analysis.survey.scope import Scope
 from ..analysis.survey.view import pools_section
 from ..db.store import Database
-from ..inputs.as_table import read_as_table
+from ..inputs.as_tables.reader import read_as_table
 from ..inputs.operators import read_operators
-from .result import DB, File, Result, two_columns
+from .result import DB, File, Files, Result, paths, two_columns
 
 OperatorFiles = Mapping[str, File] | None
 
 
-def _scope(survey: str | None, scans: Sequence[int], asn: File | None, operators: OperatorFiles) -> Scope:
-    return Scope(survey, scans, read_as_table(Path(asn)) if asn else None, read_operators((operators or {}).items()))
+def _scope(survey: str | None, scans: Sequence[int], asn: Files | None, operators: OperatorFiles) -> Scope:
+    return Scope(survey, scans, read_as_table(*paths(asn)) if asn else None, read_operators((operators or {}).items()))
 
 
 def table(
@@ -30,7 +30,7 @@ def table(
     round: int | None = None,
     survey: str | None = None,
     scans: Sequence[int] = (),
-    asn: File | None = None,
+    asn: Files | None = None,
     operators: OperatorFiles = None,
 ) -> pl.DataFrame:
     """A whole table of `dnsurvey export`."""
@@ -40,7 +40,7 @@ def table(
 
 def pools(
     db: File = DB,
-    asn: File | None = None,
+    asn: Files | None = None,
     scans: Sequence[int] = (),
     seed: int = 0,
     survey: str | None = None,
@@ -79,7 +79,7 @@ def _where_they_apply(found: Pools) -> dict[str, pl.DataFrame]:
     return frames
 
 
-def compare(old: str, new: str, db: File = DB, asn: File | None = None, operators: OperatorFiles = None) -> Result:
+def compare(old: str, new: str, db: File = DB, asn: Files | None = None, operators: OperatorFiles = None) -> Result:
     """Frames: chain_cdf; by_as, by_country, by_operator."""
     with Database(Path(db)) as database:
         found = compare_surveys(database, old, new, _scope(None, (), asn, operators))

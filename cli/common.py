@@ -1,6 +1,8 @@
 """Options and output that the commands share."""
 
 import json
+import sys
+from collections import Counter
 from collections.abc import Callable, Mapping
 from enum import StrEnum
 from pathlib import Path
@@ -16,7 +18,7 @@ from ..protocol.channels import PREFERENCE
 
 if TYPE_CHECKING:
     from ..analysis.survey.scope import Scope
-    from ..inputs.as_table import AsTable
+    from ..inputs.as_tables.table import AsTable
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -26,8 +28,8 @@ ALL_CHANNELS = ",".join(PREFERENCE)
 Db = Annotated[Path, typer.Option("--db", metavar="FILE", help="The SQLite database.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Asn = Annotated[
-    Path | None,
-    typer.Option("--asn", metavar="TABLE", help="An iptoasn, IPASN or pfx2as file, to name ASes."),
+    list[Path] | None,
+    typer.Option("--asn", metavar="TABLE...", help="Names ASes: iptoasn, IPASN, pfx2as, MaxMind DB or CSV, or MRT."),
 ]
 SurveyChoice = Annotated[
     str | None,
@@ -93,7 +95,7 @@ class _Command(TyperCommand):
         arguments = [p for p in self.params if p.param_type_name == "argument"]
         awaits_argument, open_ended = bool(arguments), any(p.nargs == -1 for p in arguments)
         expanded: list[str] = []
-        listing, is_value = None, False
+        listing, is_value, given = None, False, Counter[Any]()
         for word in args:
             if is_value:
                 is_value = False
@@ -101,6 +103,7 @@ class _Command(TyperCommand):
                 name, joined, _ = word.partition("=")
                 option = options.get(name)
                 is_value = option is not None and not option.is_flag and not joined
+                given[option] += option is not None and not (option.is_flag or option.multiple)
                 listing = name if option is not None and option.multiple else None
             elif listing and not awaits_argument:
                 expanded.append(listing)
@@ -110,6 +113,8 @@ class _Command(TyperCommand):
             else:
                 awaits_argument, listing = False, None
             expanded.append(word)
+        for option in (option for option, count in given.items() if count > 1 and not ctx.resilient_parsing):
+            print(f"warning: {option.opts[-1]} takes one value, so only the last one given counts", file=sys.stderr)
         return super().parse_args(ctx, expanded)
 
 
@@ -136,15 +141,15 @@ def show(as_json: bool, data: Mapping[str, Any], section: Section, figure: Path 
     print(json.dumps(data, indent=2) if as_json else section_text(section))
 
 
-def as_table(path: Path | None) -> "AsTable | None":
-    if path is None:
+def as_table(paths: list[Path] | None) -> "AsTable | None":
+    if not paths:
         return None
-    from ..inputs.as_table import read_as_table
+    from ..inputs.as_tables.reader import read_as_table
 
-    return read_as_table(path)
+    return read_as_table(*paths)
 
 
-def scope(survey: str | None, scans: list[int] | None, asn: Path | None, operators: list[str] | None) -> "Scope":
+def scope(survey: str | None, scans: list[int] | None, asn: list[Path] | None, operators: list[str] | None) -> "Scope":
     from ..analysis.survey.scope import Scope
     from ..inputs.operators import named_files, read_operators
 

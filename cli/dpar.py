@@ -83,13 +83,13 @@ def landscape(
 
 @command(app, "dpar prefixes ip2asn-combined.tsv.gz --figure prefixes.png")
 def prefixes(
-    tables: Annotated[list[Path], Argument(metavar="TABLE...", help="iptoasn, IPASN or pfx2as files.")],
+    tables: Annotated[list[Path], Argument(metavar="TABLE...", help="AS tables, as --asn takes them.")],
     figure: Figure = None,
     as_json: Json = False,
 ) -> None:
     """Count the ASes in each block, and the lengths of announced prefixes."""
     from ..analysis.dpar.prefixes import analyse_prefixes, prefixes_section
-    from ..inputs.as_table import read_as_table
+    from ..inputs.as_tables.reader import read_as_table
 
     result = analyse_prefixes([read_as_table(path) for path in tables])
     common.show(as_json, result.to_json(), prefixes_section(result), figure)

@@ -56,8 +56,8 @@ def chains(
 
 @command(app, "simulate delay --dns dns.log --conn conn.log")
 def delay(
-    dns: Annotated[Path, Option(metavar="LOG", help="Zeek's dns log, in TSV or JSON.")],
-    conn: Annotated[Path, Option(metavar="LOG", help="Its conn log for the same time.")],
+    dns: Annotated[list[Path], Option(metavar="LOG...", help="Zeek's dns logs, in TSV or JSON.")],
+    conn: Annotated[list[Path], Option(metavar="LOG...", help="Its conn logs for the same time.")],
     hit_ms: Annotated[float, Option(min=0, metavar="MS", help="A cache hit's most time beyond the quickest.")] = 5,
     threshold: Threshold = 1,
     count: Count = Counted.queries,

@@ -9,7 +9,8 @@ from pathlib import Path
 from ..base.errors import InputError
 from ..protocol.address_set import AddressSet
 from ..protocol.addresses import pack
-from .address_lists import Range, note_ipv6, parse_range, read_ranges
+from .opt_outs import read_ranges
+from .ranges import Range, parse_range
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,10 @@ def read_blocklist(
         entries = list(read_ranges(path, on_error))
         if not entries:
             log.warning("%s blocks nothing", path)
+        elif size := len(AddressSet.of(found[1:] for _, found in entries if found.bits == 32)):
+            log.info("%s: %s entries, %s IPv4 addresses blocked", path, f"{len(entries):,}", f"{size:,}")
+        else:
+            log.info("%s: %s entries, all IPv6", path, f"{len(entries):,}")
         if ipv4_only:
             note_ipv6(path, [number for number, found in entries if found.bits != 32])
         ranges += [found for _, found in entries]
@@ -59,3 +64,10 @@ def read_blocklist(
         tuple(found for found in ranges if found.bits != 32),
         digests,
     )
+
+
+def note_ipv6(path: Path, numbers: Sequence[int]) -> None:
+    """Logs that the entries on these lines were skipped."""
+    if numbers:
+        more = f" and {len(numbers) - 1:,} more" if len(numbers) > 1 else ""
+        log.info("%s:%d: skipping this IPv6 entry%s; the scan is IPv4 only", path, numbers[0], more)

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import DnsurveyError, InputError, quoted
-from .address_lists import Range, parse_range, read_ranges
+from .opt_outs import read_ranges
+from .ranges import Range, parse_range
 from .text import lines
 
 Operators = Mapping[str, list[Range]]
@@ -42,8 +43,8 @@ def _read(path: Path) -> list[Range]:
         return [parse_range(text.strip()) for text in _prefixes(document, wanted=isinstance(document, list))]
     except json.JSONDecodeError as error:
         raise InputError(path, f"this is not valid JSON: {error.msg}", numbered[error.lineno - 1][0]) from None
-    except RecursionError:
-        raise InputError(path, "the JSON is nested too deeply") from None
+    except (RecursionError, ValueError):
+        raise InputError(path, "the JSON is nested too deeply, or holds too long a number") from None
     except DnsurveyError as error:
         raise InputError(path, str(error)) from None
 

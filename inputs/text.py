@@ -19,6 +19,8 @@ _FREE_EXPANSION = 32 << 20
 _MAX_TITLE_LINES = 8
 
 _DOTTED = re.compile(r"[\w-]+(\.[\w-]+)+")  # a name or an address
+# What a spreadsheet saves for a formula that failed, or a number too wide to show. Such a row is no comment.
+_ERROR_CELL = re.compile(r"""\s*"?(#(N/?[ADV]|[\xa1\xbf]?[^\Wa-z]+(/0)?[!?])"?([,;|\t]|\s*$)|#{3,}"?[,;|\t]\W*\w)""")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060\x1a]")
 
@@ -36,12 +38,28 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _decoded(path: Path) -> Iterator[str]:
-    source = Unpacked(path)
+class Peeked:
+    """A file's content whose start can be looked at first, even if it is a pipe."""
+
+    def __init__(self, path: Path) -> None:
+        self.source = Unpacked(path)
+        self._rest = iter(self.source)
+        self.start = next(self._rest, b"")
+
+    def __iter__(self) -> Iterator[bytes]:
+        return itertools.chain([self.start], self._rest)
+
+    @property
+    def is_text(self) -> bool:
+        return not re.search("[\0-\x08\x0e-\x19]", self.start[:4000].decode(_encoding(self.start), "replace"))
+
+
+def _decoded(path: Path, content: Peeked) -> Iterator[str]:
+    source = content.source
     decoder = None
     size = 0
     try:
-        for chunk in source:
+        for chunk in content:
             size += len(chunk)
             if size > _FREE_EXPANSION + MAX_EXPANSION * source.consumed:
                 raise InputError(path, f"it expands over {MAX_EXPANSION} times; unpack it first if that is right")
@@ -54,10 +72,10 @@ def _decoded(path: Path) -> Iterator[str]:
         raise InputError(path, f"the text is damaged ({error})") from None
 
 
-def lines(path: Path) -> Iterator[tuple[int, str]]:
+def lines(path: Path, content: Peeked | None = None) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, with its number."""
     number, rest = 0, ""
-    for text in itertools.chain(_decoded(path), ["\n"]):
+    for text in itertools.chain(_decoded(path, content or Peeked(path)), ["\n"]):
         text = rest + (text if text.isascii() else _INVISIBLE.sub("", text))
         held = "\r" if text.endswith("\r") else ""  # its \n may be in the next chunk
         *whole, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
@@ -113,13 +131,15 @@ def split(line: str, delimiter: str | None) -> list[str]:
 class Rows:
     """A delimited file. `is_data` picks out its first row; the line above that is `header`."""
 
-    def __init__(self, path: Path, is_data: Callable[[list[str]], bool], comments: str = "#") -> None:
+    def __init__(
+        self, path: Path, is_data: Callable[[list[str]], bool], comments: str = "#", content: Peeked | None = None
+    ) -> None:
         self.path = path
         self.header: list[str] = []
         self._lines = (
             (number, line)
-            for number, line in lines(path)
-            if line.strip(' \t,;|"') and line.lstrip(' \t"')[0] not in comments
+            for number, line in lines(path, content)
+            if line.strip(' \t,;|"') and (line.lstrip(' \t"')[0] not in comments or _ERROR_CELL.match(line))
         )
         self._delimiter: str | None = None
         titles: list[tuple[int, str]] = []

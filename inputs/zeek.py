@@ -22,6 +22,17 @@ _HEADER = re.compile(r'"?(#fields|ts)"?([\t,;| ])', re.IGNORECASE)
 Row = tuple[int, list[str | None]]
 
 
+def read_logs(paths: Sequence[Path], fields: Mapping[str, Kind], required: Sequence[str]) -> pl.DataFrame:
+    """Several logs as one. A file that is named twice is read once."""
+    distinct = {path.resolve(): path for path in paths}
+    return pl.concat(read_log(path, fields, required) for path in distinct.values())
+
+
+def _field_name(name: str) -> str:
+    """Log shippers write id_orig_h, since their stores take a dot for nesting."""
+    return re.sub("^id_", "id.", name.lower())
+
+
 def read_log(path: Path, fields: Mapping[str, Kind], required: Sequence[str]) -> pl.DataFrame:
     """The wanted fields of a Zeek log. Their names are in lower case, and so is text. Times are seconds since 1970."""
     rows, parts = _rows(path, list(fields), required), []
@@ -77,7 +88,7 @@ def _rows(path: Path, fields: list[str], required: Sequence[str]) -> Iterator[Ro
             yield number, _json_row(path, number, line, fields)
         elif start in "#tT" and (header := _HEADER.match(line.lstrip())):
             delimiter = header[2]
-            names = [name.lower() for name in split(line, delimiter)][header[1].lower() == "#fields" :]
+            names = [_field_name(name) for name in split(line, delimiter)][header[1].lower() == "#fields" :]
             if missing := [name for name in required if name not in names]:
                 raise InputError(path, f"this is not the log that was expected: it has no {missing[0]} field", number)
             places, width, started = [names.index(name) if name in names else None for name in fields], len(names), True
@@ -94,7 +105,9 @@ def _rows(path: Path, fields: list[str], required: Sequence[str]) -> Iterator[Ro
 
 def _json_row(path: Path, number: int, line: str, fields: list[str]) -> list[str | None]:
     try:
-        record = {key.lower(): value for key, value in json.loads(line).items()}
+        record = {_field_name(key): value for key, value in json.loads(line).items()}
+        if isinstance(record.get("id"), dict):
+            record |= {f"id.{key}": value for key, value in record["id"].items()}
     except (ValueError, RecursionError, AttributeError) as error:
         cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise InputError(path, f"cannot read the JSON: {cause}", number) from None

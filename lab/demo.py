@@ -20,7 +20,7 @@ from ..base.errors import DnsurveyError
 from ..db.probed import ScanOrder
 from ..db.schema import pauses, scans, stretches
 from ..db.store import Database
-from ..inputs.as_table import read_as_table
+from ..inputs.as_tables.reader import read_as_table
 from ..protocol.addresses import to_number
 from ..scanner.channels.measure import MeasureOptions, measure
 from .channels.domains import ROUND_DAYS

@@ -75,7 +75,9 @@ def test_the_tree_matches_the_architecture_page():
     assert {folder.name for folder in top} == set(RANK)
     folders = {path.parent.relative_to(ROOT) for folder in top for path in folder.rglob("__init__.py")}
     named = {Path(name) for name in re.findall(r"`([a-z_]+/[a-z_/]*)`", PAGE) if name.endswith("/")}
-    assert {folder for folder in folders if len(folder.parts) == 2} == {path for path in named if path.parts[1:]}
+    assert {folder for folder in folders if len(folder.parts) == 2} == {
+        p for p in named if p.parts[1:] and p.parts[0] != "tests"
+    }
     packaged = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert set(packaged) == {".".join(("dnsurvey", *folder.parts)) for folder in folders}
     for folder in ("scanner", "analysis"):

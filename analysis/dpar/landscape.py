@@ -14,7 +14,7 @@ from ...base.errors import DnsurveyError
 from ...db.erasures import Erased, erased_from
 from ...db.schema import captures
 from ...db.store import Database
-from ...inputs.as_table import AsTable
+from ...inputs.as_tables.table import AsTable
 from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy
 from ..report.views import share
 from .clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client, shift_to
@@ -100,6 +100,7 @@ class Landscape:
     ipv6: FamilyLandscape
     sources: list[Source]
     erased: Erased | None
+    table_lacks: int | None  # the IP version, 4 or 6, that the AS table has no rows of
     ipv4_bases: dict[int, Policy] = field(repr=False)  # the active ones, for the map
 
     def to_json(self) -> dict[str, Any]:
@@ -107,7 +108,7 @@ class Landscape:
 
 
 def _plain(value: Any) -> Any:
-    if value is None or isinstance(value, str):
+    if value is None or isinstance(value, str | int):
         return value
     return list(map(asdict, value)) if isinstance(value, list) else asdict(value)
 
@@ -128,6 +129,7 @@ def analyse_landscape(
         _family(IPV6, subnets6, days6, strategy, table, bool(chosen)),
         sources,
         erased,
+        table.missing_family if table else None,
         {base: Policy(policy) for base, policy in _bases(subnets4, strategy).select("base", "policy").iter_rows()},
     )
 
@@ -206,7 +208,9 @@ def _family(
     bases = {name: _bases(subnets, name) for name in STRATEGIES}
     strategies = {name: _records(family, frame) for name, frame in bases.items()}
     clients = bases[strategy]["clients"].to_numpy()
-    by_as, by_country = _groups(family, subnets, strategy, table) if table else (None, None)
+    by_as, by_country = (
+        _groups(family, subnets, strategy, table) if table and table.missing_family != family.version else (None, None)
+    )
 
     def idle(active: int, length: int) -> float | None:
         return share(2**length - active, 2**length * measured)
@@ -246,7 +250,7 @@ def _groups(
 
     labels = {owner.asn: owner.label for owner in table.owners}
     countries = [owner.country or "unknown" for owner in table.owners]
-    return grouped([labels[owner.asn] for owner in table.owners]), grouped(countries) if table.flattened else None
+    return grouped([labels[owner.asn] for owner in table.owners]), grouped(countries) if table.has_countries else None
 
 
 def _sources(connection: Connection, excluded: Sequence[str]) -> list[Source]:

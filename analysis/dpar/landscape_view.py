@@ -92,6 +92,8 @@ def _cautions(result: Landscape) -> Iterator[str]:
             yield f"Addresses in source {source.name} look masked, which merges clients; see --exclude-source."
     if cut := sum(source.cut_short for source in used):
         yield f"{cut:,} capture(s) were cut short."
+    if result.table_lacks and (result.ipv4 if result.table_lacks == 4 else result.ipv6).clients:
+        yield f"The AS table has no IPv{result.table_lacks} rows, so those clients are not broken down by AS."
     if result.erased:
         yield str(result.erased)
     yield from loss_cautions(sum((Counter(source.losses) for source in used), Counter()))

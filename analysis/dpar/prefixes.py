@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...base.errors import DnsurveyError
-from ...inputs.as_table import AsTable, prefixes_of
+from ...inputs.as_tables.table import AsTable, prefixes_of
 from ...protocol.dpar import FAMILIES, Family
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, percent, share
@@ -152,7 +152,8 @@ def prefixes_section(result: Prefixes) -> Section:
         [
             f"{label}: {sum(part.prefix_lengths.values()):,} prefixes, from a table of {part.table_kind}."
             for label, part in parts
-        ],
+        ]
+        + [f"The table has no {label} rows." for label in ("IPv4", "IPv6") if label not in result.present],
         [
             Table(
                 "ASes that announce inside a block",

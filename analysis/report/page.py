@@ -67,7 +67,7 @@ def write_report(
         banner=banner,
         made=moment(time.time()),
         version=VERSION,
-        as_table=scope.table.path.name if scope.table else None,
+        as_table=scope.table.name if scope.table else None,
         embedded=_embedded,
     )
     with whole_file(output) as file:

@@ -1,5 +1,6 @@
 """What challenges would add to look-ups, and to the TCP connections that wait for them: the paper's section 4.1."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from ...base.errors import DnsurveyError
-from ...inputs.zeek import Kind, read_log
+from ...inputs.zeek import Kind, read_logs
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, percent
 from .rounds import Accounting
@@ -100,10 +101,13 @@ def _percentiles(seconds: pl.Series) -> list[float]:
     return (1000 * np.percentile(seconds.to_numpy(), range(101))).tolist() if len(seconds) else []
 
 
-def simulate_delay(dns_log: Path, conn_log: Path, accounting: Accounting, hit_ms: float = 5) -> Delay:
-    logged = read_log(dns_log, _ENDS | _DNS, list(_ENDS))
+def simulate_delay(
+    dns_logs: Sequence[Path], conn_logs: Sequence[Path], accounting: Accounting, hit_ms: float = 5
+) -> Delay:
+    dns_log, conn_log = (", ".join(map(str, paths)) for paths in (dns_logs, conn_logs))
+    logged = read_logs(dns_logs, _ENDS | _DNS, list(_ENDS))
     fields: dict[str, Kind] = {**_ENDS, "proto": "text", "conn_state": "text"}
-    tcp = read_log(conn_log, fields, list(fields)).filter(pl.col("proto") == "tcp")
+    tcp = read_logs(conn_logs, fields, list(fields)).filter(pl.col("proto") == "tcp")
     established = tcp.filter(pl.col("conn_state").is_in(_ESTABLISHED))
     answered = logged.with_columns(floor=pl.col("rtt").min().over("id.resp_h")).drop_nulls(["rtt", "answers", "ttls"])
     plain = answered.filter(~pl.col("qtype").is_in(_DNSSEC_TYPES).fill_null(False))

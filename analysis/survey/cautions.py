@@ -62,6 +62,12 @@ def cautions(result: Pools) -> Iterator[str]:
     if unclosed := sum(not server.closed for server in result.servers):
         yield f"{unclosed:,} run(s) of the probe server are live or were killed; each may lack its last second."
     yield from (f"{result.losses[name]:,} {text}." for name, text in _LOSSES.items() if result.losses.get(name))
+    if (
+        result.owners
+        and (version := result.owners.table_lacks)
+        and (version == 4 or result.owners.rdns_addresses.unrouted)
+    ):
+        yield f"The AS table has no IPv{version} rows, so any such address is among the unrouted."
     if result.several_chains:
         yield f"{result.several_chains:,} open resolvers finished several chains; the shares use one, drawn by lot."
     if bad := result.arrivals.get("forged", 0) + result.arrivals.get("expired", 0):

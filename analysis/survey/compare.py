@@ -12,7 +12,7 @@ from ...db.erasures import SURVEY_TABLES, Erased, erased_from
 from ...db.probed import Probed
 from ...db.store import Database
 from ...db.surveys import Survey, named_survey
-from ...inputs.as_table import AsTable
+from ...inputs.as_tables.table import AsTable
 from ...protocol.outcomes import Kind
 from ..report.views import share
 from .derive import Derived
@@ -237,5 +237,5 @@ def _by_network(pair: _Pair, table: AsTable) -> tuple[dict[str, GroupChange], di
     countries = [owner.country or UNKNOWN_COUNTRY for owner in table.owners]
     return (
         {asn: replace(change, name=labels[asn]) for asn, change in by_as.items()},
-        changes(countries) if table.flattened else None,
+        changes(countries) if table.has_countries else None,
     )

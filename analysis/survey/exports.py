@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Row, func, select, text
 from ...db.frames import Frames, dotted, frames_of
 from ...db.log_index import SCAN_NUMBER
 from ...db.schema import arrivals, replies, runs
-from ...inputs.as_table import UNROUTED
+from ...inputs.as_tables.table import UNROUTED
 from ...protocol.outcomes import Arrival, Kind, Reply
 from ...protocol.probe import ProbeKey
 from .operators import depends_on

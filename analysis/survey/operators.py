@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ...inputs.address_lists import Range
+from ...inputs.ranges import Range
 from ...protocol.addresses import pack
 from ..report.views import share
 from .population import Population

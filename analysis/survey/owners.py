@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...inputs.as_table import AsTable, Owner
+from ...inputs.as_tables.table import AsTable, Owner
 from .population import Population
 
 TOP = 10
@@ -36,6 +36,7 @@ class Owners:
     pools: Spread
     top_rdns: list[Holder]
     long_chains: list[Holder]  # by the first address of each chain that ran out
+    table_lacks: int | None  # the IP version, 4 or 6, that the table has no rows of
     by_as: list[Holder]  # all open resolvers, the largest first
     by_country: dict[str, int] | None  # None where the table has no countries
 
@@ -54,8 +55,8 @@ def owners(population: Population, table: AsTable) -> Owners:
         routed = [owner for owner in counts if owner.asn]
         return Spread(
             ases=len({owner.asn for owner in routed}),
-            countries=len({owner.country for owner in routed} - {None}) if table.flattened else None,
-            organisations=len({owner.organisation for owner in routed}) if table.flattened else None,
+            countries=len({owner.country for owner in routed} - {None}) if table.has_countries else None,
+            organisations=len({owner.organisation for owner in routed}) if table.has_names else None,
             unrouted=sum(count for owner, count in counts.items() if not owner.asn),
         )
 
@@ -76,6 +77,7 @@ def owners(population: Population, table: AsTable) -> Owners:
         pools=spread(of_source[population.pool_members["first"].unique().to_numpy()]),
         top_rdns=ranked(of_source)[:TOP],
         long_chains=ranked(of_source[population.egress[long_chains, 0]])[:TOP],
+        table_lacks=table.missing_family,
         by_as=ranked(of_resolver),
-        by_country=dict(sorted(countries.items(), key=lambda row: (-row[1], row[0]))) if table.flattened else None,
+        by_country=dict(sorted(countries.items(), key=lambda row: (-row[1], row[0]))) if table.has_countries else None,
     )

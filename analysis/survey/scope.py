@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import Connection
 
 from ...db.surveys import Survey, chosen_surveys
-from ...inputs.as_table import AsTable
+from ...inputs.as_tables.table import AsTable
 from ...inputs.operators import Operators
 
 

@@ -23,8 +23,8 @@ from ...db.schema import scans
 from ...db.store import Database, DatabaseError
 from ...db.surveys import LATEST, checked_name, named_survey, survey_names
 from ...db.targets import Targets
-from ...inputs.address_lists import read_targets
 from ...inputs.blocklist import read_blocklist
+from ...inputs.targets import read_targets
 from ...protocol.address_set import AddressSet
 from ...protocol.addresses import Endpoint, to_number
 from ...protocol.names import probe_zone

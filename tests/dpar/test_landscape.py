@@ -12,7 +12,7 @@ from dnsurvey.analysis.dpar.landscape_view import hilbert
 from dnsurvey.analysis.dpar.prefixes import analyse_prefixes
 from dnsurvey.db.store import Database
 from dnsurvey.ingest.run import ingest
-from dnsurvey.inputs.as_table import read_as_table
+from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.lab.dpar.captures import START, true_landscape, write_capture
 from support.commands import DATA, needs_data, run_json, saved
 

@@ -22,12 +22,13 @@ from dnsurvey.defense.advertisements import read_advertisement
 from dnsurvey.defense.guard.gate import Gate, Ticket
 from dnsurvey.defense.guard.options import GuardOptions
 from dnsurvey.defense.guard.relay import relayed
-from dnsurvey.inputs.address_lists import read_targets
 from dnsurvey.inputs.anchors import read_root_hints, read_trust_anchors
-from dnsurvey.inputs.as_table import read_as_table
+from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.inputs.blocklist import read_blocklist
 from dnsurvey.inputs.captures.reader import read_capture
 from dnsurvey.inputs.captures.sinks import ClientCounter, SizePairs
+from dnsurvey.inputs.operators import read_operators
+from dnsurvey.inputs.targets import read_targets
 from dnsurvey.inputs.text import lines
 from dnsurvey.inputs.top_list import read_top_list
 from dnsurvey.inputs.zeek import read_log
@@ -41,6 +42,7 @@ from dnsurvey.recursion.steps import LameError, ResolutionError, read_step
 from dnsurvey.scanner.survey.receiver import Receiver
 from dnsurvey.transport.client import parsed
 from support import captures as built
+from support.as_tables import maxmind_db, mrt_dump
 from support.survey import ZONE
 
 SECRET, SOURCE, NOW = bytes(16), bytes([127, 0, 0, 1]), 1.8e9
@@ -144,6 +146,9 @@ def make_targets(path):
     addresses = [
         b"# a\n192.0.2.0/24\n10.0.0.1-10.0.0.9 ; b\n2001:db8::/32\n",
         "saddr,x\r\n192.0.2.1,é".encode("utf-16"),
+        b'start;end;mask;note\n10.0.0.0;10.0.0.9;;"a\nb"\n::ffff:10.1.0.0;;255.255.0.0;1.2.26\n',
+        b'[\n{"ip": "10.0.0.1", "ports": [{"status": "open"}]},\n{"saddr": "10.0.0.2", "success": 1}\n]',
+        b"#masscan\nopen udp 53 10.0.0.1 1\n10.0.0.0 0.0.0.255\n",
     ]
     return {
         "query": (query, list(queries())),
@@ -156,7 +161,11 @@ def make_targets(path):
         "addresses": (file(lambda p: read_targets([], [p]), lambda p: read_blocklist([p], True)), addresses),
         "top list": (
             file(read_top_list),
-            [b"1,a.example\n2,B.example.\n", "origin,rank\nhttps://bü.example:8/,1000\n".encode()],
+            [
+                b"      9 a.example\n    1.5E3 b.example\n",
+                b"1,a.example\n2,B.example.\n",
+                "origin,rank\nhttps://bü.example:8/,1000\n".encode(),
+            ],
         ),
         "AS table": (
             file(read_as_table),
@@ -165,8 +174,12 @@ def make_targets(path):
                 b"; a\n1.0.0.0/24\t13\n",
                 b"1.0.0.0\t24\t1_2,3\n",
                 b"1\t9\t5\tUS\tA\n",
+                b"network,asn,as_name,country_code\n1.0.0.0/24,AS13,A,US\n::/9,,,\n",
             ],
         ),
+        "MRT": (file(read_as_table), [mrt_dump()]),
+        "MaxMind DB": (file(read_as_table), [maxmind_db(path)]),
+        "operators": (file(lambda p: read_operators([("a", p)])), [b'{"prefixes": [{"ipv4Prefix": "10.0.0.0/8"}]}']),
         "Zeek": (
             file(lambda p: read_log(p, zeek, ["ts"])),
             [b"#fields\tts\tquery\tTTLs\n1.5\ta\t1,2\n", b'{"ts":"2020-01-01T00:00:00.5Z","query":"a","TTLs":[1]}\n'],

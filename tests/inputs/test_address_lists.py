@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dnsurvey.base.errors import InputError
-from dnsurvey.inputs.address_lists import read_targets
 from dnsurvey.inputs.blocklist import read_blocklist
+from dnsurvey.inputs.targets import read_targets
 from dnsurvey.protocol.address_set import AddressSet
 from dnsurvey.protocol.addresses import to_number
 from support.commands import DATA, needs_data, saved
@@ -54,6 +54,16 @@ def test_the_syntax_of_zmap_and_masscan(tmp_path, caplog):
         "10.0.0",
         "10.0.0.1;10.0.0.2",
         "1::x",
+        "AS64496",
+        "10.1.0.0 24",
+        "10.1.0.0,256",
+        "10.1.0.1-20",
+        "10.1.*.*",
+        "10.1.0.0 and up",
+        "10.1.0.0 255.0.255.0",
+        "10.1.0.0/24, 10.2.0",
+        "64:ff9b::10.1.0.1",
+        "10.1.0.1,ticket #5,10.2.0.0/16",
     ],
 )
 def test_an_unreadable_line_is_named(tmp_path, line):

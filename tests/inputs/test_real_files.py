@@ -9,9 +9,9 @@ import subprocess
 import pytest
 
 from dnsurvey.base.errors import InputError
-from dnsurvey.inputs.address_lists import read_targets
-from dnsurvey.inputs.as_table import read_as_table
+from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.inputs.blocklist import read_blocklist
+from dnsurvey.inputs.targets import read_targets
 from dnsurvey.inputs.top_list import read_top_list
 from dnsurvey.inputs.zeek import read_log
 from dnsurvey.lab.machine.programs import DNSURVEY
@@ -65,11 +65,7 @@ FORMS = {
 def test_it_reads_like_the_clean_file(tmp_path, kind, form):
     read, delimiter, rows = KINDS[kind]
     clean = read(saved(tmp_path, text(rows, delimiter), "clean"))
-    if kind in ("targets", "blocklist") and form == "title":  # it could be an address that was mistyped
-        with pytest.raises(InputError, match=r"list.txt:1: .*Export"):
-            read(saved(tmp_path, FORMS[form](rows, delimiter)))
-    else:
-        assert clean and read(saved(tmp_path, FORMS[form](rows, delimiter))) == clean
+    assert clean and read(saved(tmp_path, FORMS[form](rows, delimiter))) == clean
 
 
 def test_descriptions_stay_text(tmp_path, db):

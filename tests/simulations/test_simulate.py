@@ -79,6 +79,12 @@ def test_delay_on_a_case_worked_by_hand(tmp_path, form):
     assert found["median_added_ms"] == pytest.approx({"best": 40, "worst": 120})
     assert [found["delay_ms"][case][100] for case in ("best", "worst")] == pytest.approx([30, 110])
     assert (found["not_delayed"]["worst"], found["over_65_ms"]) == (2 / 3, {"best": 0, "worst": 1 / 3})
+    parts = []
+    for number, some in enumerate((slice(2), slice(2, None))):
+        (folder := tmp_path / str(number)).mkdir()
+        parts += logs(folder, lookups[some], connections[some], form)
+    (folder / "dns").write_text((folder / "dns").read_text().replace("id.", "id_"))
+    assert run_json("simulate", "delay", *parts, *parts[:2]) == found
     damaged = logs(tmp_path, [lookups[0], ("soon", *lookups[1][1:])], connections, form)
     assert f"dns:{2 + (form == 'tsv')}: cannot read ts 'soon'" in refusal("simulate", "delay", *damaged)
 

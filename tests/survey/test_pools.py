@@ -10,7 +10,7 @@ from dnsurvey.analysis.survey.pools import analyse_pools
 from dnsurvey.analysis.survey.scope import Scope
 from dnsurvey.analysis.survey.view import pools_section
 from dnsurvey.db.store import Database
-from dnsurvey.inputs.as_table import read_as_table
+from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.lab.survey.population import OPEN, as_table_text, make_population, true_summary
 from support.commands import run_json, saved, sql
 from support.survey import Survey

@@ -1,0 +1,1 @@
+"""Tables that say which autonomous system (AS) an address belongs to."""

@@ -1,0 +1,105 @@
+"""Addresses, prefixes and ranges, as people and routers write them."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from ..base.errors import DnsurveyError, quoted
+from ..protocol.addresses import ipv4_text, pack
+
+_MAPPED = 0xFFFF << 32
+_ALL = 2**32 - 1
+_RANGE_SIGN = re.compile(
+    r"(?<=[\d:])\s*(?:[-\u2010-\u2015\u2212~]|\.{2,}|\s(?:to|through|thru)\s)\s*(?=\d|[\da-f]*:)", re.I
+)
+_SLASH = re.compile(r"(?<=[\d:])(?:\s*/\s*|\s+(?:(?:net|subnet\s?)?mask|wildcard)\s+)(?=\d)", re.I)
+_WORD = re.compile(r"""[^\s,;|"'`()\[\]{}<>=\u2018-\u201f\xab\xbb]+""")
+_LIKE_ADDRESS = re.compile(r"\d\.(\d+|[*x])\.[\d*x]|\d\.\*|^[\d.]+/\d+$|^[/-]\d|::|([\da-f]+:){4}", re.I)
+_DATE = re.compile(r"\d\d?\.\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?\.\d\d?")
+
+
+class Range(NamedTuple):
+    """The addresses from `first` to `last`, both included, as numbers."""
+
+    bits: int  # 32 or 128
+    first: int
+    last: int
+
+
+def parse_range(text: str) -> Range:
+    """An address, FIRST-LAST, or a prefix with a length or a mask. Like ZMap, it ignores a prefix's host bits."""
+    start, slash, length = text.partition("/")
+    start, dash, end = start.partition("-")
+    try:
+        low, high = pack(start), pack(end if dash else start)
+    except (OSError, ValueError):
+        raise DnsurveyError(f"{quoted(text)} is not an address, a CIDR prefix or a range") from None
+    bits, first, last = 8 * len(low), int.from_bytes(low), int.from_bytes(high)
+    if slash:
+        if bits == 32 and "." in length and not dash:
+            return masked(first, length)
+        if dash or not (length.isascii() and length.isdigit() and len(length) < 4 and int(length) <= bits):
+            raise DnsurveyError(f"{quoted(text)}: the prefix length must be from 0 to {bits}")
+        host = (1 << bits - int(length)) - 1
+        return Range(bits, first & ~host, first | host)
+    if len(low) != len(high) or first > last:
+        raise DnsurveyError(f"{quoted(text)}: the range ends before it starts")
+    return Range(bits, first, last)
+
+
+def masked(address: int, mask: str) -> Range:
+    """With a netmask such as 255.255.255.0, or a router's wildcard mask such as 0.0.0.255."""
+    bits, number, last = parse_range(mask)
+    host = number ^ _ALL if number >> 31 else number
+    if bits != 32 or number != last or host & host + 1:
+        raise DnsurveyError(f"{quoted(mask)} is no netmask or wildcard mask; write a prefix such as 192.0.2.0/24")
+    if not (address or host):
+        raise DnsurveyError(f"0.0.0.0 with the mask {mask} may be one address or all; write 0.0.0.0/32 or 0.0.0.0/0")
+    return Range(32, address & ~host, address | host)
+
+
+def parse_listed(text: str) -> Range:
+    """As `parse_range`, and ::ffff:192.0.2.1 is the IPv4 address that it stands for."""
+    found = parse_range(text)
+    if found.bits == 32:
+        return found
+    start, slash, length = text.partition("/")
+    first = parse_range(start).first
+    if _MAPPED <= found.first <= found.last <= _MAPPED | _ALL and found.last - found.first < _ALL:
+        return Range(32, found.first & _ALL, found.last & _ALL)
+    if slash and _MAPPED < first <= _MAPPED | _ALL and int(length) <= 32:
+        return parse_range(f"{ipv4_text(first & _ALL)}/{length}")
+    if "." in start or _MAPPED < first <= _MAPPED | _ALL:
+        raise DnsurveyError(f"{quoted(text)} mixes IPv6 and IPv4; write the IPv4 addresses plainly")
+    return found
+
+
+class Word(NamedTuple):
+    text: str
+    span: Range | None  # None if it is no address
+
+    @property
+    def is_bare(self) -> bool:
+        """One address, with nothing to say that it is not the start of more."""
+        return self.span is not None and not ("/" in self.text or "-" in self.text)
+
+    @property
+    def is_mask(self) -> bool:
+        """No host has such an address."""
+        return self.is_bare and ":" not in self.text and self.text.startswith(("0.", "255."))
+
+
+def words_in(text: str) -> list[Word]:
+    """A word that looks like an address must be one, or a slip of the hand would pass for a remark."""
+    text = unicodedata.normalize("NFKC", text).replace("[.]", ".")
+    words = (word.rstrip(".!?") or word for word in _WORD.findall(_SLASH.sub("/", _RANGE_SIGN.sub("-", text))))
+    return [Word(word, parse_listed(word) if is_like_address(word) else None) for word in words]
+
+
+def with_commas(text: str) -> list[Range]:
+    """A word of the command line, which lists addresses, prefixes and ranges."""
+    return [parse_listed(word) for word in _WORD.findall(_RANGE_SIGN.sub("-", text))]
+
+
+def is_like_address(word: str) -> bool:
+    return bool(_LIKE_ADDRESS.search(word)) and not _DATE.fullmatch(word)

@@ -1,0 +1,162 @@
+"""No opt-out blocks less than its writer could have meant, and no other address becomes a target."""
+
+import ipaddress
+import json
+
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dnsurvey.base.errors import InputError
+from dnsurvey.inputs.blocklist import read_blocklist
+from dnsurvey.inputs.targets import read_targets
+from dnsurvey.protocol.address_set import AddressSet
+from dnsurvey.protocol.addresses import ipv4_text
+from support.commands import run, saved
+from support.survey import Survey
+
+HALF = AddressSet.of([(0xC0000200, 0xC000027F)])
+HALF_A_SUBNET = [
+    *("192.0.2.0 255.255.255.128", "192.0.2.0/255.255.255.128", "192.0.2.0 netmask 255.255.255.128"),
+    *("192.0.2.0 0.0.0.127", "deny ip 192.0.2.0 0.0.0.127 any", "192.0.2.0,255.255.255.128,Example Ltd"),
+    *("192.0.2.0 / 25", "192.0.2.0 to 192.0.2.127", "192.0.2.0 – 192.0.2.127", "inetnum: 192.0.2.0 - 192.0.2.127"),
+    *("::ffff:192.0.2.0/121", "::ffff:c000:200/121", "::ffff:192.0.2.0/25", "::ffff:192.0.2.0-::ffff:192.0.2.127"),
+    "start,end\n192.0.2.0,192.0.2.127",
+    'Opt-outs 2026\n\n"Last IP";"Who";"First IP"\n"192.0.2.127";"Example; Ltd";"192.0.2.0"',
+    "network,who\n192.0.2.0/25,Example Ltd",
+    "ticket,added,network,contact\n#17,21.12.26,192.0.2.0/25,noc@example.org\n# 192.0.2.128/25 was lifted",
+    'IP address\tPrefix length\tNote\n192.0.2.0\t25\t"asked twice,\nsee https://example.org/#1"',
+    "id;ip;cidr\n;192.0.2.0;/25",
+    "network,from,to\n192.0.2.0/25,2026-01-01,2027-01-01",
+    "7,2026-12-21 10:30:00,192.0.2.0/25,Example Ltd",
+    "network,note\n192.0.2.0/26,also 192.0.2.64/26.",
+]
+
+
+def blocked(path):
+    return read_blocklist([path], allow_reserved=True).ipv4
+
+
+@pytest.mark.parametrize("text", HALF_A_SUBNET)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_spellings_of_half_a_subnet(tmp_path, caplog, text, encoding):
+    caplog.set_level("INFO")
+    assert blocked(saved(tmp_path, text.encode(encoding))).to_bytes() == HALF.to_bytes()
+    assert "128 IPv4 addresses" in caplog.text
+
+
+@pytest.mark.parametrize("read", [blocked, lambda path: read_targets([], [path])])
+@pytest.mark.parametrize("heading", ["", "von,bis\n"])
+def test_two_addresses_are_refused_with_how_to_write_each_meaning(tmp_path, read, heading):
+    with pytest.raises(InputError, match=r"192\.0\.2\.0-192\.0\.2\.127.*a line of its own"):
+        read(saved(tmp_path, f"{heading}192.0.2.0,192.0.2.127\n"))
+
+
+def test_two_hosts_under_their_headings(tmp_path):
+    assert len(blocked(saved(tmp_path, "ip1,ip2,ticket\n192.0.2.1,::ffff:192.0.2.9,24"))) == 2
+
+
+@st.composite
+def spelled(draw):
+    """A network, and a line or a small sheet whose writer meant all of it."""
+    net = ipaddress.ip_network((draw(st.integers(2**24, 223 * 2**24)), draw(st.integers(8, 31))), strict=False)
+    first, last = str(net[0]), str(net[-1])
+    second, name = draw(
+        st.sampled_from(
+            [
+                *((last, name) for name in ("end", "Last address", "bis", "range")),
+                *((str(mask), name) for mask in (net.netmask, net.hostmask) for name in ("mask", "Maske", "note")),
+                *((f"{sign}{net.prefixlen}", name) for sign in ("", "/") for name in ("length", "CIDR", "x", "prefix")),
+                *((str(net.num_addresses), name) for name in ("size", "count")),
+            ]
+        )
+    )
+    first = draw(st.sampled_from(["{}", "::ffff:{}", "{} ", "'{}"])).format(first)
+    remarks = st.lists(
+        st.sampled_from(["Example Ltd", "2026-12-21", "noc@example.org", "", "why?", "ticket #5"]), max_size=2
+    )
+    before, after = draw(remarks), draw(remarks)
+    delimiter, quote = (
+        draw(st.sampled_from([",", ";", "\t", " ", ", ", " | ", " - ", " ~ ", " and "])),
+        draw(st.sampled_from(["", '"'])),
+    )
+    rows = [[*before, first, second, *after]]
+    if draw(st.booleans()):
+        rows.insert(
+            0,
+            [
+                *["who"] * len(before),
+                draw(st.sampled_from(["start", "ip", "network", "von"])),
+                name,
+                *["note"] * len(after),
+            ],
+        )
+    return net, "\n".join(delimiter.join(f"{quote}{cell}{quote}" for cell in row) for row in rows)
+
+
+@settings(max_examples=1500)
+@given(spelled())
+def test_no_spelling_blocks_less_without_stopping_the_scan(tmp_path_factory, case):
+    net, text = case
+    try:
+        found = blocked(saved(tmp_path_factory.getbasetemp(), text))
+    except InputError:
+        return
+    assert not AddressSet([int(net[0])], [int(net[-1])]) - found, text
+
+
+def ports(status):
+    return [{"port": 53, "proto": "udp", "status": status}]
+
+
+SCANNERS = {
+    "ZMap CSV": "saddr,daddr,sport,classification,success\n192.0.2.1,203.0.113.9,53,udp,1\n192.0.2.2,,,udp,0",
+    "ZMap CSV, reordered": "daddr;classification;saddr\n203.0.113.9;synack;192.0.2.1\n203.0.113.9;rst;192.0.2.2",
+    "ZMap JSON": '{ "saddr": "192.0.2.1", "daddr": "203.0.113.9", "success": true }\n{"saddr":"192.0.2.2","success":0}',
+    "masscan list": "#masscan\nopen udp 53 192.0.2.1 1700000000\nclosed tcp 53 192.0.2.2 1700000000\n# end",
+    "masscan screen": "Discovered open port 53/udp on 192.0.2.1    \nDiscovered closed port 53/tcp on 192.0.2.2",
+    "masscan JSON": f"[\n{json.dumps({'ip': '192.0.2.1', 'ports': ports('open')})}\n,\n"
+    f"{json.dumps({'ip': '192.0.2.2', 'ports': ports('closed')})},\n{{finished: 1}}\n]",
+    "indented JSON": json.dumps(
+        [{"ip": f"192.0.2.{n}", "ports": ports(s)} for n, s in ((1, "open"), (2, "closed"))], indent=1
+    ),
+    "masscan lines": '{"ip":"192.0.2.1","data":{"status":"open"}}\n{"ip":"192.0.2.2","data":{"status":"closed"}}',
+}
+
+
+@pytest.mark.parametrize("form", SCANNERS)
+def test_only_responders_that_succeeded_become_targets(tmp_path, caplog, form):
+    caplog.set_level("INFO")
+    assert list(map(ipv4_text, next(read_targets([], [saved(tmp_path, SCANNERS[form])]).addresses()).tolist())) == [
+        "192.0.2.1"
+    ]
+    assert "1 entries, 1 addresses" in caplog.text and "1 rows report no success" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "192.0.2.1,203.0.113.9,53",
+        "192.0.2.1,53,0",
+        "192.0.2.1;203.0.113.9",
+        "daddr,sport\n203.0.113.9,53",
+        '{"saddr": "192',
+    ],
+)
+def test_unclear_targets_are_refused(tmp_path, text):
+    with pytest.raises(InputError, match=r"list\.txt:[12]"):
+        read_targets([], [saved(tmp_path, text)])
+
+
+def test_our_own_exports_are_targets(tmp_path, db):
+    survey = Survey(db)
+    survey.resolve("127.9.0.1", ["127.1.0.1"] * 2, reply_from="127.3.0.1")
+    survey.reply("127.9.0.2", [])
+    survey.save()
+    for path in (
+        tmp_path / f"{table}.{kind}" for table in ("resolvers", "replies") for kind in ("csv", "jsonl", "parquet")
+    ):
+        run("export", path.stem, "--db", db, "-o", path)
+        assert read_targets([str(path)], []).to_bytes() == bytes([127, 9, 0, 1] * 2), path
+    assert len(pl.read_parquet(path)) == 2
