@@ -104,29 +104,49 @@ def zone(
     ] = 10800,
     ns: Annotated[str | None, Option(metavar="NAME", help="Add SOA and NS records, to make a whole zone.")] = None,
     exclude_source: Excluded = None,
+    min_hours: Annotated[float, Option(min=0, metavar="N", help="Of capture, for any strict policy.")] = 12,
+    min_queries: Annotated[int, Option(min=1, metavar="N", help="From a subnet, for a strict policy.")] = 50,
+    max_unread: Annotated[
+        float, Option(min=0, max=1, metavar="SHARE", help="Of the packets, those that may have gone unread.")
+    ] = 0,
+    allow_none: Annotated[bool, Option("--allow-none", help="Forbid all queries where no client was seen.")] = False,
     as_json: Json = False,
 ) -> None:
     """Print reverse-zone TXT records that lock out no client in the data."""
-    from ..analysis.dpar.publish import records_for, zone_lines
+    from ..analysis.dpar.evidence import Demands
+    from ..analysis.dpar.publish import zone_for, zone_lines
     from ..db.store import Database
 
+    demands = Demands(min_hours, min_queries, max_unread, allow_none)
     with Database(db) as database:
-        records = records_for(database, [parse_network(text) for text in networks], exclude_source or ())
-    print(
-        json.dumps({"records": list(map(asdict, records))}, indent=2)
-        if as_json
-        else "\n".join(zone_lines(records, ttl, ns))
-    )
+        found = zone_for(database, [parse_network(text) for text in networks], exclude_source or (), demands)
+    if found.shortfall:
+        print(f"warning: every policy is udp, because {found.shortfall}", file=sys.stderr)
+    print(json.dumps(asdict(found), indent=2) if as_json else "\n".join(zone_lines(found, ttl, ns)))
 
 
 @command(app, "dpar check 'v=dpar1 cookie'")
 def check(
-    record: Annotated[str | None, Argument(metavar="[RECORD]", help="The text of a TXT record.")] = None,
+    record: Annotated[
+        str | None, Argument(metavar="[RECORD]", help="The text of a TXT record, or a zone file to try on --db.")
+    ] = None,
     address: Annotated[str | None, Option(metavar="ADDR", help="Look up the policy for this address.")] = None,
     resolver: Resolver = None,
+    db: Db = DEFAULT_DB,
+    origin: Annotated[str | None, Option(metavar="NAME", help="The zone file's origin, if it names none.")] = None,
+    exclude_source: Excluded = None,
     as_json: Json = False,
 ) -> None:
-    """Validate and explain a record, or find the policy for an address."""
+    """Explain a record, find an address's policy, or list whom a zone file would lock out."""
+    if record and address is None and "v=dpar" not in record and (record == "-" or os.path.exists(record)):
+        from ..analysis.dpar.lockouts import lockouts, lockouts_section
+        from ..db.store import Database
+        from ..inputs.dpar_records import read_dpar_records
+
+        with Database(db) as database:
+            result = lockouts(database, read_dpar_records(Path(record), origin), exclude_source or ())
+        common.show(as_json, asdict(result), lockouts_section(result))
+        raise typer.Exit(bool(result.locked_out))
     if record is not None and address is None:
         # As dig prints it: quoted, and perhaps in several strings.
         parsed = Record.from_text(record.strip().replace('" "', "").strip('"'))

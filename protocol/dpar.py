@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from ..base.errors import DnsurveyError, quoted
+from .addresses import unpack
 
 SUBNETS = 256  # in a base
 
@@ -106,3 +107,19 @@ def reverse_name(prefix: bytes) -> str:
     if 8 * len(prefix) <= IPV4.subnet:
         return ".".join(map(str, reversed(prefix))) + ".in-addr.arpa."
     return ".".join(reversed(prefix.hex())) + ".ip6.arpa."
+
+
+def prefix_named(name: str) -> bytes | None:
+    """The base or subnet whose record stands at this name; None if no record would be looked for there."""
+    labels = name.lower().removesuffix(".").split(".")[-3::-1]
+    try:
+        prefix = bytes(map(int, labels)) if ".in-addr." in name.lower() else bytes.fromhex("".join(labels))
+    except ValueError:
+        return None
+    is_looked_for = 8 * len(prefix) in (IPV4.base, IPV4.subnet, IPV6.base, IPV6.subnet)
+    return prefix if is_looked_for and reverse_name(prefix) == name.lower() else None
+
+
+def prefix_text(prefix: bytes) -> str:
+    size = 4 if 8 * len(prefix) <= IPV4.subnet else 16
+    return f"{unpack(prefix.ljust(size, bytes(1)))}/{8 * len(prefix)}"

@@ -1,16 +1,17 @@
 """Reads the counted clients, a block of addresses at a time."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 from sqlalchemy import Connection, Row, func, select
 
-from ...base.errors import DnsurveyError, quoted
+from ...base.errors import DnsurveyError, InputError, quoted
 from ...db.columns import read_columns
 from ...db.schema import TRANSPORTS, captures, clients, tallies
-from ...protocol.addresses import unpack
-from ...protocol.dpar import Family
+from ...db.store import Database
+from ...protocol.addresses import Network, unpack
+from ...protocol.dpar import IPV4, IPV6, Family, Policy
 
 EVERYTHING = (-(2**63), 2**63 - 1)
 
@@ -62,3 +63,30 @@ def address_text(family: Family, high: int, low: int = 0) -> str:
     return unpack(
         high.to_bytes(4) if family.version == 4 else high.to_bytes(8, signed=True) + low.to_bytes(8, signed=True)
     )
+
+
+class Client(NamedTuple):
+    address: str
+    udp: int
+    cookie: int
+    tcp: int
+
+    @property
+    def weakest(self) -> Policy:
+        """The strictest policy that all its queries obey."""
+        return Policy.UDP if self.udp else Policy.COOKIE if self.cookie else Policy.TCP
+
+
+def counted_tallies(database: Database, connection: Connection, excluded: Sequence[str]) -> list[Row[Any]]:
+    if not (chosen := chosen_tallies(connection, excluded)):
+        raise InputError(database.path, "no queries are counted here; run `dnsurvey dpar ingest` first")
+    return chosen
+
+
+def clients_in(connection: Connection, chosen: Sequence[Row[Any]], network: Network) -> Iterator[Client]:
+    """In address order. An IPv6 network may be /64 at the longest."""
+    family = IPV4 if network.version == 4 else IPV6
+    first = int.from_bytes(network.network_address.packed[:8], signed=family is IPV6)
+    for rows in client_days(connection, chosen, family, (first, first + 2 ** shift_to(family, network.prefixlen) - 1)):
+        for high, low, *counts in per_client(rows).sort("high", "low").select("high", "low", *TRANSPORTS).iter_rows():
+            yield Client(address_text(family, high, low), *counts)

@@ -147,9 +147,13 @@ def _cost(families: dict[str, FamilyLandscape]) -> Table:
         for label, family in families.items()
         for day in family.days[-_MAX_DAYS:]
     ]
-    paper = ("  paper, a campus", 4_298_078, 15_246, 978, 3_788, 978, 4_766, percent(4_766 / 4_298_078))
+    paper = ("  paper, a campus", 4_298_078, 15_246, 978, 3_788, 978, 4_766, "0.1% (derived)")
     header = ("Day (UTC)", "Queries", "Addresses", "Bases", "Subnets", "Least look-ups", "Most", "Most, of queries")
     note = f"With a TTL of one day. The last {_MAX_DAYS} days at most; the JSON has them all."
+    note += (
+        " The campus's 0.1% is derived here, from the queries that its authoritative servers received. The paper says"
+        ' "less than 0.02%", of all queries sent or received, its resolver\'s included.'
+    )
     return Table("What enforcement would cost a server", header, [*rows, paper], note)
 
 

@@ -1,20 +1,19 @@
 """Records that an operator can publish without locking out any client in the data."""
 
-import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
-from ...base.errors import DnsurveyError, InputError
+from ...base.durations import duration
+from ...base.errors import DnsurveyError
 from ...db.store import Database
-from ...protocol.addresses import Network, pack, unpack
-from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy, Record, prefixes_of, reverse_name
+from ...protocol.addresses import Network, pack
+from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy, Record, prefix_text, prefixes_of, reverse_name
 from ...protocol.names import normal_name
-from .clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client, shift_to
-
-log = logging.getLogger(__name__)
+from .clients import clients_in, counted_tallies
+from .evidence import HOUR, Demands, Evidence, evidence_of
 
 MAX_BASES = 65536
 _NAMED_CLIENTS = 20
@@ -22,24 +21,53 @@ _NAMED_CLIENTS = 20
 
 @dataclass(frozen=True)
 class Published:
-    """One record to publish, and the clients that keep it from being stricter."""
+    """One record to publish, and what stands behind it."""
 
     name: str
     prefix: str
     text: str
     held_back: dict[str, list[str]]  # by subnet that this record covers, the clients with its weakest transport
+    queries: int  # from those subnets
+    clients: int
+    withheld: dict[str, str]  # by subnet, why it gets `udp` although its clients used nothing so weak
 
 
-def records_for(
-    database: Database, networks: Sequence[Network], exclude_sources: Sequence[str] = ()
-) -> list[Published]:
-    """The records for these networks. Each subnet gets the weakest transport that any of its clients used."""
+@dataclass(frozen=True)
+class Zone:
+    records: list[Published]
+    evidence: Evidence
+    shortfall: str | None  # why no policy is strict, if the captures are at fault
+
+
+@dataclass(frozen=True)
+class _Subnet:
+    weakest: dict[str, Policy] = field(default_factory=dict)  # by client
+    queries: int = 0
+
+    @property
+    def observed(self) -> Policy:
+        return min(self.weakest.values(), default=Policy.NONE)
+
+
+_NO_CLIENT = _Subnet()
+
+
+def zone_for(database: Database, networks: Sequence[Network], exclude_sources: Sequence[str], demands: Demands) -> Zone:
+    """Each subnet gets the weakest transport that any of its clients used, or `udp` without enough evidence."""
     owned = _owned_subnets(networks)
     with database.read() as connection:
-        weakest = _weakest_by_client(connection, networks, exclude_sources, database)
-    if not weakest:
-        log.warning("the data shows no client in these prefixes, so the records forbid all queries from them")
-    return [record for base in sorted(owned, key=lambda b: (len(b), b)) for record in _base(base, owned[base], weakest)]
+        seen = _by_subnet(connection, networks, exclude_sources, database)
+        evidence = evidence_of(connection, exclude_sources)
+    shortfall = evidence.shortfall(demands)
+
+    def doubt(subnet: _Subnet) -> str | None:
+        if not subnet.queries:
+            return shortfall if demands.allow_none else "no client was seen (--allow-none)"
+        too_few = f"only {subnet.queries:,} of the {demands.queries:,} queries needed (--min-queries)"
+        return shortfall or (too_few if subnet.queries < demands.queries else None)
+
+    bases = sorted(owned, key=lambda base: (len(base), base))
+    return Zone([record for base in bases for record in _base(base, owned[base], seen, doubt)], evidence, shortfall)
 
 
 def _family(network: Network) -> Family:
@@ -60,57 +88,49 @@ def _owned_subnets(networks: Sequence[Network]) -> dict[bytes, set[int]]:
     return owned
 
 
-def _weakest_by_client(
+def _by_subnet(
     connection: Connection, networks: Sequence[Network], exclude_sources: Sequence[str], database: Database
-) -> dict[bytes, dict[str, Policy]]:
-    """By subnet, the weakest transport that each of its clients used."""
-    chosen = chosen_tallies(connection, exclude_sources)
-    if not chosen:
-        raise InputError(database.path, "no queries are counted here; run `dnsurvey dpar ingest` first")
-    found: dict[bytes, dict[str, Policy]] = {}
-    for network in networks:
-        family = _family(network)
-        first = int.from_bytes(network.network_address.packed[:8], signed=family is IPV6)
-        for rows in client_days(
-            connection, chosen, family, (first, first + 2 ** shift_to(family, network.prefixlen) - 1)
-        ):
-            for high, low, udp, cookie, _ in (
-                per_client(rows).sort("high", "low").select("high", "low", *TRANSPORTS).iter_rows()
-            ):
-                address = address_text(family, high, low)
-                policy = Policy.UDP if udp else Policy.COOKIE if cookie else Policy.TCP
-                found.setdefault(prefixes_of(pack(address))[1], {})[address] = policy
-    return found
+) -> dict[bytes, _Subnet]:
+    chosen, queries = counted_tallies(database, connection, exclude_sources), Counter[bytes]()
+    weakest: dict[bytes, dict[str, Policy]] = {}
+    for client in (client for network in networks for client in clients_in(connection, chosen, network)):
+        subnet = prefixes_of(pack(client.address))[1]
+        if client.address not in weakest.setdefault(subnet, {}):  # the networks may overlap
+            weakest[subnet][client.address] = client.weakest
+            queries[subnet] += client.udp + client.cookie + client.tcp
+    return {subnet: _Subnet(own, queries[subnet]) for subnet, own in weakest.items()}
 
 
-def _prefix_text(prefix: bytes) -> str:
-    size = 4 if 8 * len(prefix) <= IPV4.subnet else 16
-    return f"{unpack(prefix.ljust(size, bytes(1)))}/{8 * len(prefix)}"
-
-
-def _base(base: bytes, owned: set[int], weakest: dict[bytes, dict[str, Policy]]) -> Iterator[Published]:
-    subnets = [base + bytes([index]) for index in sorted(owned)]
-    policies = {subnet: min(weakest.get(subnet, {}).values(), default=Policy.NONE) for subnet in subnets}
+def _base(
+    base: bytes, owned: set[int], seen: dict[bytes, _Subnet], doubt: Callable[[_Subnet], str | None]
+) -> Iterator[Published]:
+    subnets = {prefix: seen.get(prefix, _NO_CLIENT) for prefix in (base + bytes([index]) for index in sorted(owned))}
+    policies = {prefix: Policy.UDP if doubt(subnet) else subnet.observed for prefix, subnet in subnets.items()}
     counts = Counter(policies.values())
     # A base record also speaks for its other owners, whose clients we have not seen.
     common = max(Policy, key=lambda policy: (counts[policy], -policy)) if len(owned) == SUBNETS else Policy.UDP
     delegated = [subnet for subnet in subnets if policies[subnet] != common]
 
     def published(prefix: bytes, record: Record, covered: list[bytes]) -> Published:
+        active = {prefix_text(own): subnets[own] for own in covered if subnets[own].queries}
+        withheld = {text: why for text, s in active.items() if s.observed > Policy.UDP and (why := doubt(s))}
         held_back = {
-            _prefix_text(subnet): [client for client, policy in weakest[subnet].items() if policy == policies[subnet]]
-            for subnet in covered
-            if policies[subnet] < Policy.TCP
+            text: [client for client, policy in subnet.weakest.items() if policy == subnet.observed]
+            for text, subnet in active.items()
+            if subnet.observed < Policy.TCP and text not in withheld
         }
-        return Published(reverse_name(prefix), _prefix_text(prefix), record.to_text(), held_back)
+        queries, clients = sum(s.queries for s in active.values()), sum(len(s.weakest) for s in active.values())
+        name, text = reverse_name(prefix), record.to_text()
+        return Published(name, prefix_text(prefix), text, held_back, queries, clients, withheld)
 
     bits = sum(1 << subnet[-1] for subnet in delegated)
     yield published(base, Record(common, bits or None), [subnet for subnet in subnets if policies[subnet] == common])
     yield from (published(subnet, Record(policies[subnet]), [subnet]) for subnet in delegated)
 
 
-def zone_lines(records: Sequence[Published], ttl: int, name_server: str | None = None) -> Iterator[str]:
+def zone_lines(zone: Zone, ttl: int, name_server: str | None = None) -> Iterator[str]:
     """The records in zone-file syntax; with a name server, a whole zone at the closest name above them all."""
+    records, evidence = zone.records, zone.evidence
     if name_server:
         paths = [record.name.split(".")[::-1] for record in records]
         shared = next(
@@ -119,7 +139,15 @@ def zone_lines(records: Sequence[Published], ttl: int, name_server: str | None =
         apex, server = ".".join(paths[0][:shared][::-1]), normal_name(name_server)
         yield f"{apex} {ttl} IN SOA {server}. hostmaster.{server}. 1 7200 3600 1209600 3600"
         yield f"{apex} {ttl} IN NS {server}."
+    yield (
+        f"; The capture ran for {duration(evidence.hours * HOUR)}. "
+        f"Of its {evidence.packets:,} packets, {evidence.unread_packets:,} could not be read."
+    )
+    if zone.shortfall:
+        yield f"; Every policy is udp, because {zone.shortfall}."
     for record in records:
+        yield f"; {record.prefix}: {record.queries:,} queries from {record.clients:,} clients"
+        yield from (f"; {prefix} stays at udp: {why}" for prefix, why in record.withheld.items())
         for prefix, clients in record.held_back.items():
             more = f" and {len(clients) - _NAMED_CLIENTS:,} more" if len(clients) > _NAMED_CLIENTS else ""
             yield f"; {prefix} is held back from a stricter policy by {' '.join(clients[:_NAMED_CLIENTS])}{more}"

@@ -1,10 +1,13 @@
 import subprocess
 
 import pytest
+from scapy.layers.inet import IP
 
+from dnsurvey.lab.dpar.captures import START, write_capture
 from dnsurvey.protocol.addresses import pack
 from dnsurvey.protocol.dpar import Policy, Record, RecordError, prefixes_of, record_among, reverse_name
-from support.commands import refusal, run, run_json
+from support.captures import written
+from support.commands import refusal, run, run_json, saved, sql
 from support.reverse import REVERSE_SERVER, serving, zone_file
 
 PAPERS = "v=dpar1 none 1094cf9546e8a240511d946bc9d0400998800f4b11084881a80848612645f140"
@@ -80,3 +83,51 @@ def test_a_failed_look_up_is_shown():
 def test_a_published_base_settles_a_tie_for_the_less_strict(tmp_path):
     queries = [(f"10.4.{subnet}.1", "cookie" if subnet < 128 else "udp") for subnet in range(256)]
     assert f'"v=dpar1 udp {"0" * 32}{"f" * 32}"' in zone_file(tmp_path, queries, "10.4.0.0/16").read_text()
+
+
+def ingested(folder, queries, hours, name="traffic"):
+    for half_hour in range(2 * hours + 1):
+        write_capture(folder / name / f"{half_hour}.pcap", queries, START + 1800 * half_hour)
+    run("dpar", "ingest", folder / name, "--db", db := folder / f"{name}.db")
+    return db
+
+
+def policies(db, *options):
+    found = run_json("dpar", "zone", "10.4.0.0/16", "2001:db8::/48", "--db", db, *options)
+    return {record["prefix"]: record["text"].split()[1] for record in found["records"]}
+
+
+def test_no_strict_policy_without_evidence(tmp_path):
+    queries = [("10.4.1.1", "cookie")] * 3 + [("10.4.2.1", "tcp")]
+    short, long = ingested(tmp_path, queries * 99, 1, "short"), ingested(tmp_path, queries, 12)
+    nothing_strict = {"10.4.0.0/16": "udp", "2001:db8::/40": "udp"}
+    assert policies(short) == policies(short, "--allow-none") == nothing_strict
+    assert policies(long) == nothing_strict | {"10.4.1.0/24": "cookie"}
+    expected = {"10.4.0.0/16": "none", "10.4.1.0/24": "cookie", "10.4.2.0/24": "udp", "2001:db8::/48": "none"}
+    assert policies(long, "--allow-none") == nothing_strict | expected
+    text = run("dpar", "zone", "10.4.0.0/16", "--db", long).stdout
+    assert all(part in text for part in ("ran for 12", "10.4.1.0/24: 75 queries", "10.4.2.0/24 stays at udp: only 25"))
+    written(tmp_path / "esp.pcap", [IP(src="10.4.1.2", dst="10.9.9.9", proto=50) / bytes(40)], 101)
+    run("dpar", "ingest", tmp_path / "esp.pcap", "--db", long)
+    assert policies(long) == nothing_strict != policies(long, "--max-unread", 0.01)
+    sql(short, "UPDATE captures SET first_time = NULL, last_time = NULL")  # as the first release left them
+    assert policies(short, "--min-hours", 0.5) == nothing_strict
+
+
+def test_a_zone_file_is_tried_on_a_later_capture(tmp_path):
+    path = zone_file(tmp_path, QUERIES, "10.4.0.0/16")
+    assert run_json("dpar", "check", path, "--db", tmp_path / "traffic.db")["locked_out"] == []
+    later = [*QUERIES, ("10.4.6.1", "udp"), ("10.4.7.2", "cookie"), ("10.4.9.1", "tcp"), ("10.5.0.1", "udp")]
+    db = ingested(tmp_path, later, 0, "later")
+    relative = saved(tmp_path, path.read_text().replace(".4.10.in-addr.arpa.", "").replace("4.10.in-addr.arpa.", "@"))
+    for words in ([path], [relative, "--origin", "4.10.in-addr.arpa"]):
+        found = run_json("dpar", "check", *words, "--db", db, status=1)["locked_out"]
+        assert [(c["address"], c["policy"], c["dropped"]) for c in found] == [
+            ("10.4.6.1", "cookie", 1),
+            ("10.4.7.2", "tcp", 1),
+            ("10.4.9.1", "none", 1),
+        ]
+    assert "--origin" in refusal("dpar", "check", relative, "--db", db)
+    assert "list.txt:2" in refusal(
+        "dpar", "check", saved(tmp_path, '\n4.10.in-addr.arpa. TXT "v=dpar1 tls"'), "--db", db
+    )
