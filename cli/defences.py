@@ -1,11 +1,13 @@
-"""The defences: guard, cguard."""
+"""The defences: guard, guard-check, cguard."""
 
+from dataclasses import asdict, astuple
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
+from ..analysis.report.views import Section, Table
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint, parse_network
 from ..protocol.channels import channel_order
@@ -38,6 +40,9 @@ def guard(
         Path | None, Option(metavar="FILE", help="The secret that replicas share.", show_default="random")
     ] = None,
     challenges: Annotated[bool, Option(help="Without them, only DPAR is enforced.")] = True,
+    staged: Annotated[
+        bool, Option("--staged", help="Issue no alias, for a zone whose other servers have no guard yet.")
+    ] = False,
     pools: Annotated[Pools, Option(help="Who else may answer a challenge.")] = Pools.none,
     prefix4: Annotated[int, Option(min=8, max=32, metavar="N", help="An implicit pool's IPv4 prefix.")] = 24,
     prefix6: Annotated[int, Option(min=16, max=128, metavar="N", help="The same for IPv6.")] = 48,
@@ -61,8 +66,11 @@ def guard(
     dpar_after: Annotated[int, Option(min=1, metavar="N", help="Queries from a subnet before its look-up.")] = 5,
     dpar_min_ttl: Annotated[int, Option(min=1, metavar="SECONDS", help="The least that a record is kept.")] = 300,
     dpar_bootstrap: Annotated[
-        float, Option(min=0, max=1, metavar="SHARE", help="Of queries that lack a server cookie, those given one.")
+        float, Option(min=0, max=1, metavar="SHARE", help="Of a flood of queries for a server cookie, those given one.")
     ] = 0.1,
+    dpar_bootstrap_limit: Annotated[
+        float, Option(min=1, metavar="N", help="The most such replies a second, for each subnet.")
+    ] = 1000,
     dpar_log_only: Annotated[bool, Option("--dpar-log-only", help="Show what would be dropped.")] = False,
     metrics: Metrics = None,
 ) -> None:
@@ -85,6 +93,7 @@ def guard(
     options = GuardOptions(
         zones=zones,
         challenges=challenges,
+        staged=staged,
         pools=pools.value,
         prefix4=prefix4,
         prefix6=prefix6,
@@ -99,7 +108,34 @@ def guard(
         never_alias=never_alias or (),
         capacity=capacity,
     )
-    run_guard(wiring, options, DparOptions(dpar_after, dpar_min_ttl, dpar_bootstrap, dpar_log_only, capacity))
+    run_guard(
+        wiring,
+        options,
+        DparOptions(dpar_after, dpar_min_ttl, dpar_bootstrap, dpar_log_only, capacity, dpar_bootstrap_limit),
+    )
+
+
+@command(app, "guard-check example.org --server 192.0.2.53 192.0.2.54")
+def guard_check(
+    zone: Annotated[str, Argument(metavar="ZONE", help="A zone of yours.")],
+    server: Annotated[
+        list[str] | None, Option(metavar="ENDPOINT...", help="Its servers.", show_default="those of its NS records")
+    ] = None,
+    resolver: common.Resolver = None,
+    port: common.ServerPort = 53,
+    as_json: common.Json = False,
+) -> None:
+    """Say whether all of a zone's servers are guarded and share a secret."""
+    from ..defense.guard.check import check_guards, named_servers
+
+    named: list[tuple[str, Endpoint | None]] = [(text, Endpoint.from_text(text, port)) for text in server or ()]
+    result = check_guards(zone, named or named_servers(zone, common.resolver_or_default(resolver), port))
+    passed = result.all_guarded and result.share_a_secret
+    finding = "All are guarded and share a secret, so --staged may go." if passed else "Keep --staged on every guard."
+    header = ("Server", "Address", "Guarded", "Same secret", "Remark")
+    table = Table(f"Servers of {result.zone}", header, [astuple(server) for server in result.servers])
+    common.show(as_json, asdict(result), Section("Guards", [finding], [table]))
+    raise Exit(0 if passed else 1)
 
 
 @command(app, "cguard --listen 127.0.0.1:5353 --trust-anchor /usr/share/dns/root.key")

@@ -1,7 +1,9 @@
 """Single look-ups through a recursive resolver, for the commands that check one thing."""
 
 import socket
+from collections.abc import Sequence
 
+import dns.edns
 import dns.exception
 import dns.message
 import dns.query
@@ -23,16 +25,28 @@ def system_resolver() -> Endpoint:
         raise DnsurveyError("this machine has no resolver configured; name one with --resolver") from None
 
 
-def look_up(resolver: Endpoint, name: str, kind: str, timeout: float = 3, tries: int = 2) -> dns.message.Message:
+def look_up(
+    resolver: Endpoint,
+    name: str,
+    kind: str,
+    timeout: float = 3,
+    tries: int = 2,
+    options: Sequence[dns.edns.Option] = (),
+    source: str | None = None,
+) -> dns.message.Message:
     """The resolver's response, whatever its code, and over TCP if it is truncated."""
-    query = dns.message.make_query(name, kind, use_edns=0, payload=EDNS_SIZE)
+    query = dns.message.make_query(name, kind, use_edns=0, payload=EDNS_SIZE, options=list(options))
     cause: object = None
     for _ in range(tries):
         try:
             with socket.socket(resolver.family, socket.SOCK_DGRAM) as sock:
                 sock.setblocking(False)
+                if source:
+                    sock.bind((source, 0))
                 sock.connect(resolver)  # so that a closed port is noticed at once
-                return dns.query.udp_with_fallback(query, resolver.address, timeout, resolver.port, udp_sock=sock)[0]
+                return dns.query.udp_with_fallback(
+                    query, resolver.address, timeout, resolver.port, source, udp_sock=sock
+                )[0]
         except (dns.exception.DNSException, OSError, EOFError) as error:
             cause = "timed out" if isinstance(error, dns.exception.Timeout) else error
     raise NoReplyError(f"no reply from {resolver} ({cause})")

@@ -10,7 +10,11 @@ cdef enum:
     KEY_SLOTS = 4  # a power of two: the present key, the two before it, and a leading replica's
 
 
+cdef class Challenges
+
+
 cdef class Chain:
+    cdef Challenges reader  # whose secret its marks and its next challenge belong to
     cdef uint32_t[LONGEST] requesters  # their marks, the first one first
     cdef readonly int count  # of valid challenges
     cdef int strip  # bytes of challenge labels, valid or not, at the front of the name

@@ -83,6 +83,7 @@ cdef inline int64_t _epoch(int64_t tick) noexcept:
 
 
 @cython.final
+@cython.no_gc
 @cython.freelist(64)
 cdef class Chain:
     """The challenges in a name. Expired or forged ones count for nothing, but are still stripped."""
@@ -136,7 +137,7 @@ cdef class Challenges:
         cdef int count = 0, i
         while count < MOST_LABELS and _read_label(&c, &labels[count]):
             count += 1
-        chain.strip = count * STEP_SIZE
+        chain.reader, chain.strip = self, count * STEP_SIZE
         if not count:
             return chain
         cdef Label latest = labels[0], first = labels[count - 1]
@@ -148,7 +149,11 @@ cdef class Challenges:
         if latest.mac != self.mac(label=c.data + 1, name=query.name, parent=STEP_SIZE, tick=issued):
             return chain
         chain.count, chain.paid = count, latest.paid
-        chain.age = <double>_ticks_since(first.stamp, tick) / TICKS
+        # Link by link, since a stamp wraps round sooner than a whole chain may last.
+        cdef int64_t age = tick - issued
+        for i in range(1, count):
+            age += _ticks_since(labels[i].stamp, labels[i - 1].stamp)
+        chain.age = <double>age / TICKS
         for i in range(count):
             chain.requesters[i] = labels[count - 1 - i].mark
         return chain

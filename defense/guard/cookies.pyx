@@ -19,6 +19,8 @@ cdef enum:  # after the client's cookie come the version, three reserved bytes, 
     HASH_AT = 16
     COOKIE_SIZE = 24
 
+COOKIE_SECONDS = LIFETIME
+
 cdef bytes OPTION_HEAD = b"\0\x0a\0\x18"  # COOKIE, and its size
 cdef bytes VERSION_AND_RESERVED = b"\1\0\0\0"
 

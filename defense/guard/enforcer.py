@@ -10,6 +10,7 @@ from ...base.expiring import Expiring
 from ...protocol.addresses import unpack
 from ...protocol.dpar import Policy, Record, prefixes_of, reverse_name
 from ..advertisements import Advertisement
+from .bootstrap import Bootstrap
 from .options import DparOptions
 
 log = logging.getLogger(__name__)
@@ -55,7 +56,7 @@ class Enforcer:
         self._found: Expiring[bytes, Record] = Expiring(options.capacity)
         self._absent: Expiring[bytes, Record] = Expiring(options.capacity)
         self._queries: Expiring[bytes, int] = Expiring(options.capacity)
-        self._cookieless: Expiring[bytes, int] = Expiring(options.capacity)
+        self._bootstrap = Bootstrap(options)
         self._pending: set[bytes] = set()
         self._logged_at = -math.inf
 
@@ -67,7 +68,7 @@ class Enforcer:
         """The entries in each table that a flood could fill."""
         return {"dpar_found": len(self._found), "dpar_absent": len(self._absent), "dpar_counts": len(self._queries)}
 
-    def rule_on(self, address: bytes, proof: Proof, now: float) -> Ruling:
+    def rule_on(self, address: bytes, proof: Proof, now: float, cookie: bytes = b"") -> Ruling:
         """The ruling under the address's policy. A query passes while that policy is unknown."""
         base, subnet = prefixes_of(address)
         record = self._record(base, now)
@@ -75,7 +76,8 @@ class Enforcer:
             record = self._record(subnet, now)
         if record is None or record.policy is Policy.UDP or proof in _ENOUGH[record.policy]:
             return Ruling.PASS
-        if record.policy is Policy.COOKIE and proof is Proof.CLIENT_COOKIE and self._bootstraps(subnet, now):
+        lacks_only_ours = record.policy is Policy.COOKIE and proof is Proof.CLIENT_COOKIE
+        if lacks_only_ours and self._bootstrap.allows(subnet, address, cookie, now):
             return Ruling.PASS if self.log_only else Ruling.BOOTSTRAP
         self.dropped[str(record.policy)] += 1
         if not self.log_only:
@@ -107,10 +109,3 @@ class Enforcer:
                 else:
                     self.lookups["put_off"] += 1
         return record
-
-    def _bootstraps(self, subnet: bytes, now: float) -> bool:
-        """A subnet's first such query, and then the set share of them."""
-        seen = self._cookieless.get(subnet, now) or 0
-        self._cookieless.put(subnet, seen + 1, now + _COUNTING_SECONDS)
-        share = self._options.bootstrap
-        return math.ceil((seen + 1) * share) > math.ceil(seen * share)

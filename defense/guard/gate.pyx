@@ -3,34 +3,39 @@
 cimport cython
 from libc.stdint cimport uint8_t, uint16_t
 
-from .challenges cimport STEP_SIZE, Chain, Challenges
+from .challenges cimport STEP_SIZE, Chain
 from ...protocol.cursor cimport put16
 from ...protocol.layout cimport FLAG_AA, FLAG_QR, FLAG_RD, FLAG_TC
-from .relay cimport forwarded, relayed
+from .keys cimport Keys
+from .relay cimport forwarded, opens_with_own_name, relayed
 from ...protocol.rule cimport EXHAUSTED, LUCKY, NULLIFIED, POOLED, REPEATED
 from ...protocol.wire cimport CLASS_IN, FLAGS_AT, MAX_MESSAGE, Message
 
 import random
+import struct
 from collections import defaultdict
 
-from dns.rdatatype import AAAA, ANY, AXFR, CNAME, DNAME, DNSKEY, DS, IXFR, NS, NSEC, RRSIG, SOA, A
+from dns.flags import DO
+from dns.rdatatype import AAAA, ANY, AXFR, CNAME, DNAME, DNSKEY, DS, IXFR, NS, NSEC, OPT, RRSIG, SOA, A
 
-from .cookies import Cookies
 from ...base.expiring import Expiring
 from ...protocol.known_pools import KnownPools
 from ...protocol.names import name_to_wire, normal_name
 from ...protocol.rule import Rule, Verdict
-from ...protocol.wire import BADCOOKIE, NOERROR, NXDOMAIN, REFUSED, SERVFAIL, SILENCE
+from ...protocol.wire import BADCOOKIE, EDNS_SIZE, NOERROR, REFUSED, SERVFAIL, SILENCE
 from .enforcer import Proof, Ruling
 from .replays import Replays
 
 cdef enum:
     MAX_GROWTH = 40  # of an unpaid reply over its query: the largest challenge
     MAX_UDP_QUERY = 4096
+    ROOM_SECONDS = 5  # for which the backend's word on a name's room is believed
     OPTION_SIZE_OFFER = 65001  # from the range for local use
 
 # Resolvers do not follow an alias when they ask for these, or take it as a fact about the zone.
 cdef frozenset NEVER_ALIASED = frozenset((NS, CNAME, SOA, DNAME, DS, DNSKEY, RRSIG, NSEC, ANY))
+cdef bytes ONE_QUESTION_AND_OPT = struct.pack("!5H", 0, 1, 0, 0, 1)
+cdef bytes FOR_DNAME_WITH_DO = struct.pack("!2Hx2HIH", DNAME, CLASS_IN, OPT, EDNS_SIZE, DO, 0)
 cdef frozenset TRANSFERS = frozenset((AXFR, IXFR)), ADDRESSES = frozenset((A, AAAA))
 cdef object NOTHING = Proof.NOTHING, BY_TCP = Proof.TCP, BY_COOKIE = Proof.SERVER_COOKIE
 
@@ -54,6 +59,17 @@ cdef inline bytes empty_reply(Message query, int rcode, int flags, bytes options
     return query.reply(rcode, flags, records=b"", answers=0, authorities=0, additionals=0, options=options)
 
 
+cdef bint shows_room(Message response) except -1:
+    """Whether the response to a DNAME question is a plain denial.
+
+    If it is not, the name owns a DNAME, is a zone's apex or a delegation, or is in a signed zone. There the names below
+    are rewritten, are someone else's, or may be denied from a cache (RFC 8198).
+    """
+    if response.rcode != NOERROR or not (response.m.well_formed and response.name) or response.m.flags & FLAG_TC:
+        return False
+    return not (response.m.answers or response.m.has_rrsig or response.is_referral or opens_with_own_name(response))
+
+
 @cython.final
 @cython.no_gc
 @cython.freelist(256)
@@ -61,7 +77,9 @@ cdef class Ticket:
     """A query that waits for the backend."""
 
     cpdef bytes question(self, int query_id):
-        """The query as the backend gets it."""
+        """The query as the backend gets it; or, while a response is held, the question whether the name has room."""
+        if self.held is not None:
+            return query_id.to_bytes(2) + ONE_QUESTION_AND_OPT + self.held.name + FOR_DNAME_WITH_DO
         if self.query.m.signed_message:
             return with_id(self.query, query_id)
         return forwarded(self.query, self.chain.strip, query_id)
@@ -71,7 +89,8 @@ cdef class Ticket:
             return False
         if not response.name:  # an error may leave the question out
             return response.rcode != NOERROR
-        return response.name == self.query.name[self.chain.strip:] and response.m.qtype == self.query.m.qtype
+        cdef int kind = self.query.m.qtype if self.held is None else DNAME
+        return response.name == self.query.name[self.chain.strip:] and response.m.qtype == kind
 
     cdef bytes answer_from(self, Message response):
         """The backend's whole answer, under the name that the client asked for. None if the response holds none."""
@@ -104,13 +123,16 @@ cdef class Gate:
         self.pools = KnownPools(options.capacity, options.pool_seconds) if options.pools == "explicit" else None
         rule = Rule(options.max_chain, options.threshold, options.probabilistic, self.pools)
         prefixes = (options.prefix4, options.prefix6) if options.pools == "implicit" else (32, 128)
-        self.challenges, self.cookies = Challenges(secret, rule, *prefixes), Cookies(secret)
-        self.proven = Expiring(options.capacity)
+        self.keys = Keys(secret, rule, prefixes)
+        self.proven, self.room = Expiring(options.capacity), Expiring(options.capacity)
         self.replays = Replays(options.max_replays, options.capacity) if options.max_replays else None
+
+    def never_alias(self, names):
+        self.plain_names.update(names)
 
     def sizes(self):
         """The entries in each table that a flood could fill."""
-        return {"pool_pairs": len(self.pools or ()), "proven": len(self.proven)}
+        return {"pool_pairs": len(self.pools or ()), "proven": len(self.proven), "names": len(self.room)}
 
     cpdef admit(self, bytes wire, bytes address, bint tcp, now):
         """A ticket for the backend, a reply of the guard's own, or silence."""
@@ -118,13 +140,13 @@ cdef class Gate:
         cdef int rcode = query.screen()
         if rcode == SILENCE:
             return self.counted("ignored", None)
-        proof, cookie = BY_TCP if tcp else NOTHING, b""
+        proof, offered, cookie = BY_TCP if tcp else NOTHING, b"", b""
         if not rcode and query.m.cookie.at:
             offered = query.cookie
-            cookie = self.cookies.option(offered, address, now)
+            cookie = self.keys.cookies.option(offered, address, now)
             if not tcp:
-                proof = BY_COOKIE if self.cookies.is_valid(offered, address, now) else Proof.CLIENT_COOKIE
-        if self.enforcer and (ruling := self.enforcer.rule_on(address, proof, now)) is not Ruling.PASS:
+                proof = BY_COOKIE if self.keys.accepts_cookie(offered, address, now) else Proof.CLIENT_COOKIE
+        if self.enforcer and (ruling := self.enforcer.rule_on(address, proof, now, offered)) is not Ruling.PASS:
             if ruling is Ruling.DROP:
                 return self.counted("dropped_by_dpar", None)
             return self.counted("cookie_bootstrap", empty_reply(query, BADCOOKIE, flags=0, options=cookie))
@@ -132,7 +154,7 @@ cdef class Gate:
             return self.counted("rejected", query.reply(rcode))
         cdef Ticket ticket = Ticket.__new__(Ticket)
         ticket.query, ticket.address, ticket.proof, ticket.cookie = query, address, proof, cookie
-        ticket.chain = self.challenges.read(query, now)
+        ticket.chain = self.keys.read_chain(query, now)
         # The backend would take a transfer, or a question about its other zones, as the guard's own.
         if query.m.qtype in TRANSFERS or query.m.qclass != CLASS_IN or not self.is_guarded(query, ticket.chain.strip):
             return self.bare("refused", ticket, REFUSED)
@@ -151,11 +173,18 @@ cdef class Gate:
 
     cpdef bytes fail(self, Ticket ticket):
         """The reply for a query that the backend did not answer."""
-        return self.bare("backend_failed", ticket, SERVFAIL)
+        return self.bare("backend_failed", ticket, SERVFAIL) if ticket.held is None else self.truncated(ticket)
 
-    cpdef bytes release(self, Ticket ticket, Message response, now):
-        """What a query gets, given the backend's response. The comments are the rows of the table in docs/guard.md."""
+    cpdef release(self, Ticket ticket, Message response, now):
+        """What a query gets, given the backend's response; or the ticket, if the backend must be asked once more.
+
+        The comments are the rows of the table in docs/guard.md.
+        """
         cdef Message query = ticket.query
+        if ticket.held is not None:
+            self.room.put(ticket.held.name, shows_room(response), now + ROOM_SECONDS)
+            response, ticket.held = ticket.held, None
+            return self.challenge_if_room(ticket, response, ticket.answer_size, now)
         if query.m.signed_message:
             return self.counted("tcp", with_id(response, query.m.id))
         cdef bytes answer = ticket.answer_from(response)
@@ -191,12 +220,20 @@ cdef class Gate:
         if ticket.cookie:
             return self.bare("cookie_bootstrap", ticket, BADCOOKIE)
 
-        # A CNAME cannot work
+        # --staged, or a CNAME cannot work
         if verdict == EXHAUSTED or self.is_overdue(ticket.chain) or not self.may_alias(ticket, response):
             return self.truncated(ticket)
 
         # Otherwise
-        return self.challenge(ticket, len(answer), now)
+        return self.challenge_if_room(ticket, response, len(answer), now)
+
+    cdef challenge_if_room(self, Ticket ticket, Message response, int answer_size, now):
+        """A challenge is a name below the one asked for, so nothing else may give such names a meaning."""
+        has_room = ticket.chain.count or self.room.get(response.name, now)
+        if has_room is None:
+            ticket.held, ticket.answer_size = response, answer_size
+            return ticket
+        return self.challenge(ticket, answer_size, now) if has_room else self.truncated(ticket)
 
     cdef bytes without_answer(self, Ticket ticket, Message response):
         """The reply where the backend's response is truncated, is a bare error, or cannot be read."""
@@ -211,7 +248,7 @@ cdef class Gate:
         if ticket.chain.strip and not ticket.chain.count:
             self.restarts["expired_or_forged"] += 1
         cdef int query_size = len(ticket.query.wire)
-        return self.challenges.judge(ticket.chain, ticket.address, now, query_size, answer_size, self.draw())
+        return ticket.chain.reader.judge(ticket.chain, ticket.address, now, query_size, answer_size, self.draw())
 
     cdef bytes accept(self, Ticket ticket, int verdict, bytes answer, now):
         """The answer, unless its chain has been replayed too often."""
@@ -225,11 +262,11 @@ cdef class Gate:
     cdef bytes challenge(self, Ticket ticket, int answer_size, now):
         """A reply with the chain's next challenge; a truncated one if the name has no room for that."""
         cdef Chain chain = ticket.chain
-        record = self.challenges.issue(ticket.query, chain, ticket.address, now, answer_size, self.options.count_both)
+        record = chain.reader.issue(ticket.query, chain, ticket.address, now, answer_size, self.options.count_both)
         if record is None:
             return self.truncated(ticket)
         if self.replays:
-            self.replays.challenged(chain, self.challenges.mark(ticket.address), ticket.address, now)
+            self.replays.challenged(chain, chain.reader.mark(ticket.address), ticket.address, now)
         offer = b"" if chain.count else size_offer(answer_size + STEP_SIZE - chain.strip)
         reply = ticket.query.reply(NOERROR, FLAG_AA, record, answers=1, authorities=0, additionals=0, options=offer)
         return self.counted("challenged", reply)
@@ -240,11 +277,13 @@ cdef class Gate:
     cdef bint may_alias(self, Ticket ticket, Message response) except -1:
         """Whether a resolver that follows a CNAME would end up with this response."""
         # An alias of the zone's own would start a second chain, and resolvers follow few links in all.
+        # One for an absent name would say that it exists, against any denial in the resolver's cache.
         return not (
-            response.m.has_rrsig
+            self.options.staged
+            or response.m.has_rrsig
             or response.m.has_alias
             or response.is_referral
-            or response.rcode not in (NOERROR, NXDOMAIN)
+            or response.rcode != NOERROR
             or ticket.query.m.qtype in NEVER_ALIASED
             or response.name in self.plain_names
         )

@@ -15,6 +15,7 @@ class GuardOptions:
 
     zones: Sequence[str]
     challenges: bool = True
+    staged: bool = False
     pools: str = "none"
     prefix4: int = 24
     prefix6: int = 48
@@ -39,6 +40,7 @@ class DparOptions:
     bootstrap: float = 0.1
     log_only: bool = False
     capacity: int = 100_000
+    bootstrap_limit: float = 1000
 
 
 def read_secret(path: Path) -> bytes:

@@ -94,9 +94,14 @@ cdef class Pump:
             if entry is None or not entry.ticket.is_answered_by(response):
                 self.strays += 1
                 continue
+            outcome = self.gate.release(entry.ticket, response, now)
+            if outcome is entry.ticket:
+                self.backend.send(entry.ticket.question(response.m.id), None)
+                continue
             del self.waiting[response.m.id]
             self.free_ids.append(response.m.id)
-            self.reply(entry.listener, entry.peer, self.gate.release(entry.ticket, response, now))
+            self.reply(entry.listener, entry.peer, outcome)
+        self.backend.flush()
         return len(batch)
 
     cdef reply(self, Datagrams listener, Peer peer, bytes wire):

@@ -130,6 +130,11 @@ cdef bint _is_name(Cursor c, bytes lowered) noexcept:
     return not wanted.failed
 
 
+cdef bint opens_with_own_name(Message response) noexcept:
+    """Whether the first record belongs to the question's name."""
+    return _is_name(_reading(response, HEADER + response.m.name.size + TYPE_AND_CLASS), response.name)
+
+
 cdef void _copy_name(Writer* w, Cursor* c) noexcept:
     """Copies labels up to the first that is written already, and points to that one."""
     cdef Cursor name = c[0]

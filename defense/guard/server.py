@@ -2,7 +2,9 @@
 
 import asyncio
 import ipaddress
+import logging
 import os
+import signal
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,10 +26,14 @@ from ..advertisements import Advertisement, read_advertisement
 from .backend import TcpBackend
 from .enforcer import Enforcer
 from .gate import Gate, Ticket
+from .name_servers import name_servers, others_among
 from .options import DparOptions, GuardOptions, read_secret
 from .pump import Pump
 
+log = logging.getLogger(__name__)
+
 METRICS_PORT = 9153
+_ZONES_AT_ONCE = 50
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class _Guard:
     def __init__(
         self, listeners: Listeners, wiring: Wiring, options: GuardOptions, dpar: DparOptions, secret: bytes
     ) -> None:
-        self._listeners, self._wiring, self._zones = listeners, wiring, options.zones
+        self._listeners, self._wiring, self._options = listeners, wiring, options
         self._enforcer = Enforcer(dpar, self._start_lookup) if wiring.dpar_resolver else None
         self._gate = Gate(options, secret, self._enforcer)
         self._udp = Pump(self._gate, listeners.udp, Datagrams(connected_socket(wiring.backend)), wiring.timeout)
@@ -70,12 +76,44 @@ class _Guard:
 
     async def run(self) -> None:
         async with await serve_metrics(self._wiring.metrics, METRICS_PORT, "dnsurvey_guard", self._metrics):
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload_secret)
+            for start in range(0, len(zones := self._options.zones), _ZONES_AT_ONCE):
+                await asyncio.gather(*map(self._note_name_servers, zones[start : start + _ZONES_AT_ONCE]))
             asyncio.get_running_loop().add_reader(self._udp.backend.socket, self._udp.turn, None)
             await self._listeners.start(self._udp.turn, self._over_tcp)
             sweeping = asyncio.create_task(self._fail_overdue())
-            await self._listeners.until_stopped(f"guard of {', '.join(self._zones)}")
+            await self._listeners.until_stopped(f"guard of {', '.join(self._options.zones)}")
             sweeping.cancel()
         log_totals(self._metrics())
+
+    async def _note_name_servers(self, zone: str) -> None:
+        if self._options.staged or not self._options.challenges:
+            return
+        servers = await name_servers(self._wiring.backend, zone, self._wiring.timeout)
+        if servers is None:
+            log.warning(
+                "%s: the backend gave no NS records, so it is not known whether the zone has more servers", zone
+            )
+            return
+        self._gate.never_alias(name.to_digestable() for name in servers)  # BIND skips a server that is an alias
+        if others := others_among(servers, [endpoint.address for endpoint in self._listeners.endpoints]):
+            log.warning(
+                "%s has other servers (%s). Unless each has a guard with this secret, real names will fail to "
+                "resolve: run with --staged until `dnsurvey guard-check` passes",
+                zone,
+                ", ".join(others),
+            )
+
+    def _reload_secret(self) -> None:
+        if (path := self._wiring.secret_file) is None:
+            log.warning("there is no --secret-file to reload")
+            return
+        try:
+            is_new = self._gate.keys.change(read_secret(path), time.time())
+        except (DnsurveyError, OSError) as error:
+            log.error("%s; the secret stays as it was", error)
+        else:
+            log.info("secret reloaded; %s", "the old one holds for another hour" if is_new else "it has not changed")
 
     async def _fail_overdue(self) -> None:
         while True:
@@ -88,6 +126,7 @@ class _Guard:
         if isinstance(reply, Ticket):
             response = await self._tcp.ask(reply)
             reply = self._gate.release(reply, response, time.time()) if response else self._gate.fail(reply)
+            assert not isinstance(reply, Ticket), "a query over TCP is never challenged"
         self._bytes["tcp_out"] += len(reply or b"")
         return reply
 

@@ -27,6 +27,7 @@ from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.inputs.blocklist import read_blocklist
 from dnsurvey.inputs.captures.reader import read_capture
 from dnsurvey.inputs.captures.sinks import ClientCounter, SizePairs
+from dnsurvey.inputs.dpar_records import read_dpar_records
 from dnsurvey.inputs.operators import read_operators
 from dnsurvey.inputs.targets import read_targets
 from dnsurvey.inputs.text import lines
@@ -120,7 +121,9 @@ def make_targets(path):
             asked = Message(ticket.question(1))
             assert asked.well_formed
             large = Message(asked.reply(0, 0, b"\xc0\x0c\0\x10\0\1\0\0\0\0\0\x64" + bytes(100), 1))
-            assert len(gate.release(ticket, large, NOW)) <= len(wire) + 40
+            if (reply := gate.release(ticket, large, NOW)) is ticket:
+                reply = gate.release(ticket, Message(Message(ticket.question(1)).reply(0, 0x400)), NOW)
+            assert len(reply) <= len(wire) + 40
 
     def response(wire):
         scanner.receive(wire, SOURCE, 53, False, NOW)
@@ -187,6 +190,10 @@ def make_targets(path):
         "anchors": (
             file(read_root_hints, read_trust_anchors),
             [b". 3600 NS a.root.\na.root. A 127.0.0.1 ; b\n. IN DS 1 8 2 (\n" + b"ab" * 32 + b" )\n"],
+        ),
+        "DPAR zone": (
+            file(read_dpar_records),
+            [b'$ORIGIN 10.in-addr.arpa.\n4 60 IN TXT ( "v=dpar1 " "tcp" )\n NS a.\n'],
         ),
         "record": (word(Record.from_text), [b"v=dpar1 none " + b"0a" * 32]),
         "endpoint": (word(Endpoint.from_text), [b"[::1]:53", b"127.0.0.1:5353"]),

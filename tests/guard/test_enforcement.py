@@ -109,14 +109,14 @@ def test_each_policy_drops_exactly_what_it_should(enforcing, reply, network, tmp
         }
         assert passes(reply, MALFORMED) == passes(reply, FAILING) == [True] * 3
         assert counts()["dpar_dropped"] == {"cookie": 1, "tcp": 2, "none": 3}
-        replies = [reply(cookie_query(b"12345678"), SOURCES["cookie"]) for _ in range(8)]
-        assert [r and r.rcode() for r in replies] == [dns.rcode.BADCOOKIE, None, None, None] * 2
+        replies = [reply(cookie_query(bytes([host]) * 8), f"127.20.2.{host}") for host in range(2, 32)]
+        assert [r and r.rcode() for r in replies] == [dns.rcode.BADCOOKIE] * 30
 
         serve_hierarchy(network, {"large.lab": GUARD})
         add_address(SOURCES["cookie"])
         with dataclasses.replace(CAST["BIND"], egress=[SOURCES["cookie"]]).start(tmp_path):
-            assert ask(CAST["BIND"].address, "t100.large.lab", "TXT").answer
             before = counts()
+            assert ask(CAST["BIND"].address, "t100.large.lab", "TXT").answer
             assert all(ask(CAST["BIND"].address, f"t{size}.large.lab", "TXT").answer for size in (200, 400, 1000))
         assert counts()["dpar_dropped"] == before["dpar_dropped"]
         assert counts()["queries"]["cookie"] >= before["queries"]["cookie"] + 3
@@ -136,6 +136,22 @@ def test_a_record_is_kept_for_its_ttl_or_the_least():
     for ttl, lasts in ((1, 100), (500, 500)):
         enforcer.learn(asked[0], Advertisement(Record(Policy.NONE), "found", ttl), 0)
         assert [enforcer.rule_on(address, Proof.TCP, now) for now in (lasts - 1, lasts)] == [Ruling.DROP, Ruling.PASS]
+
+
+@pytest.mark.parametrize(
+    ("share", "flood", "replies"), [(0.1, 2100, 300), (0.25, 2100, 600), (0, 10, 0), (0.1, 50_000, 1100)]
+)
+def test_only_a_flood_of_cookie_requests_is_rationed(share, flood, replies):
+    def bootstrapped(count, now, cookie=lambda n: n.to_bytes(8)):
+        rulings = [enforcer.rule_on(pack("127.20.2.1"), Proof.CLIENT_COOKIE, now, cookie(n)) for n in range(count)]
+        return rulings.count(Ruling.BOOTSTRAP)
+
+    enforcer = Enforcer(DparOptions(bootstrap=share), print)
+    enforcer.learn(pack("127.20.2.1")[:2], Advertisement(Record(Policy.COOKIE), "found", 9000), 1)
+    assert bootstrapped(flood, 10) == replies
+    assert [bootstrapped(20, now) for now in range(20, 30)] == [20 * bool(share)] * 10
+    assert bootstrapped(410, 100, lambda _: b"repeated") == (10 + 400 * share) * bool(share)
+    assert bootstrapped(50, 100) == 50 * bool(share)
 
 
 def test_a_million_subnets_leave_memory_bounded_and_a_policy_in_force():

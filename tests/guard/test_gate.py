@@ -20,6 +20,7 @@ from support.guard import InMemory
 BIG, VICTIM = "t1000.large.lab.", "127.9.9.9"
 BOTS = [f"127.{n}.0.1" for n in range(10, 30)]
 MODES = [{}, {"pools": "explicit"}, {"pools": "implicit"}, {"count_both": True}, {"time_limit": 0.1}, {"remember": 60}]
+MODES.append({"staged": True})
 
 
 def answered(response):
@@ -57,7 +58,7 @@ def test_no_fresh_or_switched_query_is_amplified(mode):
                     chain = guard.follow(f"{name}large.lab.", [*BOTS[:bots], VICTIM], kind=kind, **options)
                     paid = sum(r.sent for r in chain) + sum(r.size for r in chain[:-1]) * ("count_both" in mode)
                     assert len(chain) <= bots or chain[-1].size <= max(chain[-1].sent + 40, paid), (name, kind, bots)
-    assert guard.gate.outcomes["challenged"] > 50
+    assert guard.gate.outcomes["truncated" if "staged" in mode else "challenged"] > 50
 
 
 def test_forged_moved_and_expired_challenges_start_afresh():
@@ -214,8 +215,40 @@ def test_signed_answers_aliases_and_referrals_are_sent_to_tcp(case):
             "signed": [records(BIG, "TXT", text), records(BIG, "RRSIG", "TXT 13 3 300 2 1 7 large.lab. AAAA")],
             "alias": [records(BIG, "CNAME", "other.large.lab."), records("other.large.lab.", "TXT", text)],
         }[case]
-    reply = dns.message.from_wire(guard.gate.release(ticket, Message(response.to_wire()), 0))
-    assert truncated(reply) == (case != "plain")
+    reply = guard.gate.release(ticket, Message(response.to_wire()), 0)
+    assert reply is ticket if case == "plain" else truncated(dns.message.from_wire(reply))
+    if case == "plain":  # and so is a query whose name the backend will not vouch for
+        assert truncated(dns.message.from_wire(guard.gate.fail(ticket)))
+
+
+def test_staged_issues_no_alias_and_still_takes_one_off():
+    staged, challenge = InMemory(staged=True), InMemory().ask(BIG, VICTIM).challenge
+    assert truncated(staged.ask(BIG, VICTIM)) and answered(staged.ask(challenge, VICTIM))
+    assert truncated(InMemory().ask("nothing.large.lab.", VICTIM))
+
+
+def test_the_old_secret_holds_for_an_hour():
+    def cookie(value):
+        return {"options": [dns.edns.GenericOption(10, value)]}
+
+    guard = InMemory()
+    old, begun = guard.ask(BIG, VICTIM, **cookie(b"12345678")).options[0].to_wire(), guard.ask(BIG, VICTIM).challenge
+    assert guard.gate.keys.change(b"another 16 bytes", guard.now - 3000)
+    assert answered(guard.follow(begun, [BOTS[0], VICTIM])[-1]) and answered(
+        reply := guard.ask(BIG, VICTIM, **cookie(old))
+    )
+    assert answered(InMemory(b"another 16 bytes").ask(BIG, VICTIM, **cookie(reply.options[0].to_wire())))
+    guard.now += 601
+    assert not answered(guard.ask(BIG, VICTIM, **cookie(old)))
+
+
+def test_a_slow_chain_meets_its_time_limit():
+    guard = InMemory(time_limit=6)
+    name = BIG
+    for bot, wait in zip(BOTS, (0, 5.9, 6), strict=False):
+        guard.now += wait
+        name = (reply := guard.ask(name, bot)).challenge
+    assert truncated(reply)
 
 
 def test_cookies_pass_for_their_address_and_hour():

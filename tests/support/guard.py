@@ -28,11 +28,11 @@ class InMemory:
 
     def exchange(self, wire, source, tcp=False):
         reply = self.gate.admit(wire, pack(source), tcp, self.now)
-        if not isinstance(reply, Ticket):
-            return reply
-        query = dns.message.from_wire(reply.question(7))
-        response = _AUTHORITY.answer(query).to_wire(max_size=65535, want_shuffle=False)
-        return self.gate.release(reply, Message(response), self.now)
+        while isinstance(reply, Ticket):
+            query = dns.message.from_wire(reply.question(7))
+            response = _AUTHORITY.answer(query).to_wire(max_size=65535, want_shuffle=False)
+            reply = self.gate.release(reply, Message(response), self.now)
+        return reply
 
     def ask(self, name, source, kind="TXT", tcp=False, **options):
         """The response, with `sent` and `size` in bytes and the challenge that it holds."""
@@ -56,8 +56,8 @@ def challenge_in(response):
     return next(filter(CHALLENGE.match, targets), None)
 
 
-def guard(folder, zones, *options, listen=(GUARD,)):
-    return own_server(["guard", *zones, "--backend", BACKEND, "--listen", *listen, *options], folder / "guard.log")
+def guard(folder, zones, *options, listen=(GUARD,), log="guard.log"):
+    return own_server(["guard", *zones, "--backend", BACKEND, "--listen", *listen, *options], folder / log)
 
 
 def metrics(log):

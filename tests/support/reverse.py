@@ -9,12 +9,14 @@ from .commands import run, saved
 REVERSE_SERVER = "127.0.1.9"
 
 
+ON_ANY_EVIDENCE = ["--min-hours", 0, "--min-queries", 1, "--allow-none"]
+
+
 def zone_file(folder, queries, *prefixes):
     write_capture(folder / "traffic/x", queries)
     ingest([folder / "traffic"], folder / "traffic.db")
-    return saved(
-        folder, run("dpar", "zone", *prefixes, "--ns", "ns.example", "--db", folder / "traffic.db").stdout, "zone"
-    )
+    options = ["--ns", "ns.example", "--db", folder / "traffic.db", *ON_ANY_EVIDENCE]
+    return saved(folder, run("dpar", "zone", *prefixes, *options).stdout, "zone")
 
 
 def serving(path):
