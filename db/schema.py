@@ -241,6 +241,8 @@ captures = Table(
     Column("losses", JSON, nullable=False),
     Column("cut_short", Boolean, nullable=False),
     Column("masked", Boolean, nullable=False),
+    Column("first_time", Float),  # of the earliest packet counted in this row
+    Column("last_time", Float),
     UniqueConstraint("digest", "port"),
 )
 

@@ -16,6 +16,12 @@ def upgrade() -> None:
     _add_surveys_and_erasures()
     _add_server_traits()
     _add_derived_tables()
+    _add_capture_times()
+
+
+def _add_capture_times() -> None:
+    for name in ("first_time", "last_time"):
+        op.add_column("captures", sa.Column(name, sa.Float()))
 
 
 def _add_server_traits() -> None:
