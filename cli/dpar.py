@@ -28,7 +28,10 @@ class Strategy(StrEnum):
 
 @command(app, "dpar ingest ditl-2020/ --db ditl.db --jobs 8")
 def ingest(
-    paths: Annotated[list[Path], Argument(metavar="PATH...", help="Captures, folders of them, or - for stdin.")],
+    paths: Annotated[
+        list[Path],
+        Argument(metavar="PATH...", help="Captures or dnstap logs, folders or archives of them, or - for stdin."),
+    ],
     db: Db = DEFAULT_DB,
     port: common.ServerPort = 53,
     source: Annotated[
@@ -51,7 +54,12 @@ def ingest(
         "Ingest",
         [f"{result.files:,} file(s) counted, {result.already_counted:,} already counted. Queries: {queries}."],
         [accounts.packets_table(result.packets), Table("Sources", ("Source", "Files"), list(result.sources.items()))],
-        [*accounts.loss_cautions(result.losses), *(f"{path} is not a capture." for path in result.ignored)],
+        [
+            *accounts.unread_cautions(result.unread),
+            *accounts.log_cautions(result.packets),
+            *accounts.loss_cautions(result.losses),
+            *(f"{path} is not a capture." for path in result.ignored),
+        ],
     )
     common.show(as_json, vars(result), section)
     for failure in result.failed:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..base.errors import InputError
 from ..inputs.captures.reader import Capture, read_capture
 from ..inputs.captures.sinks import COUNTS, ClientCounter
+from ..inputs.compression import Member, Unpacked
 
 Counts = NDArray[Any]  # of COUNTS
 
@@ -45,21 +46,37 @@ class Counted:
     read: list[ReadFile]
     failed: list[tuple[File, InputError]]
     counts: Counts
+    archives: Sequence[File] = ()  # left unread, since each member must be judged by itself
 
 
 def count_files(files: Sequence[File], port: int) -> Counted:
-    read, failed, counts = [], [], np.empty(0, COUNTS)
+    read, failed, archives, counts = [], [], [], np.empty(0, COUNTS)
     for file in files:
-        counter = ClientCounter()
         try:
-            capture = read_capture(file.path, counter, port, file.known_starts, counter.take)
+            members = Unpacked(file.path).members()
+            member = next(members, None)
+            if member is None or member.name:
+                archives.append(file)
+                continue
+            counted = count_member(file, member, port)
         except InputError as error:
             failed.append((file, error))
             continue
-        own = counter.take()
-        read.append(ReadFile(file, capture, looks_masked(own)))
-        counts = combined([counts, own])
-    return Counted(read, failed, counts)
+        read += counted.read
+        failed += counted.failed
+        counts = combined([counts, counted.counts])
+    return Counted(read, failed, counts, archives)
+
+
+def count_member(file: File, member: Member, port: int) -> Counted:
+    """The counts of one capture, in no order."""
+    counter = ClientCounter()
+    try:
+        capture = read_capture(file.path, counter, port, file.known_starts, counter.take, member)
+    except InputError as error:
+        return Counted([], [(file, error)], np.empty(0, COUNTS))
+    counts = counter.take()
+    return Counted([ReadFile(file, capture, looks_masked(counts))], [], counts)
 
 
 def _key_order(rows: NDArray[np.int64]) -> NDArray[np.intp]:

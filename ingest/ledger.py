@@ -25,6 +25,7 @@ _ADD = (
     "ON CONFLICT (tally_id, family, high, low) "
     "DO UPDATE SET udp = udp + excluded.udp, cookie = cookie + excluded.cookie, tcp = tcp + excluded.tcp"
 )
+_ANY_PORT = 0  # stored for a log, so that an ingest for another port does not count it again
 _SLICE = 20_000
 _MAX_PENDING_ROWS = 3_000_000
 
@@ -58,7 +59,7 @@ class Ledger:
         self._counts: defaultdict[str, list[Counts]] = defaultdict(list)
         self._due = time.monotonic() + 2
         with database.read() as connection:
-            for row in connection.execute(select(captures).where(captures.c.port == port)):
+            for row in connection.execute(select(captures).where(captures.c.port.in_((port, _ANY_PORT)))):
                 self._note(Entry(row.path, row.length, row.digest), row.head, row.stamp)
 
     def _note(self, entry: Entry, head: str, stamp: str | None) -> None:
@@ -97,6 +98,7 @@ class Ledger:
             self._note(Entry(path, capture.length, capture.digest), capture.head, file.stamp)
             row = {**asdict(capture), "path": path, "stamp": file.stamp, "source": file.source, "masked": masked}
             row["fates"] = row.pop("packets")  # the column's name in the database
+            row["port"] = _ANY_PORT if row.pop("any_port") else self._port
             self._rows.append(row)
         if counted.read:
             self._counts[counted.read[0].file.source].append(counted.counts)
@@ -114,7 +116,7 @@ class Ledger:
             run_id = self._run_id or begin_run(connection, "ingest", {"port": self._port})
             for row in self._rows:
                 new = insert(captures).on_conflict_do_nothing()
-                if not connection.execute(new, {**row, "run_id": run_id, "port": self._port}).rowcount:
+                if not connection.execute(new, {**row, "run_id": run_id}).rowcount:
                     raise DnsurveyError(f"{row['path']}: another ingest has just counted it; run this one again")
             for source, rows in counts.items():
                 _store(connection, run_id, source, rows)

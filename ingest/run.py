@@ -7,22 +7,27 @@ import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from tqdm import tqdm
 
 from ..base.errors import InputError
 from ..db.schema import TRANSPORTS
 from ..db.store import Database
 from ..inputs.captures.reader import NotACaptureError, files_under
-from ..inputs.compression import STDIN
-from .counting import Counted, File
+from ..inputs.captures.sinks import COUNTS
+from ..inputs.captures.unread import Unread, notably_unread
+from ..inputs.compression import STDIN, CutShortError, Member, Unpacked, UnreadKindError
+from .counting import Counted, File, combined, count_member
 from .ledger import Ledger, path_text
 from .workers import HERE, Workers, open_workers
 
 log = logging.getLogger(__name__)
 
 _ROOT_LETTER = re.compile(r"[a-m][-_.]?root", re.I)
+_NAMED_AS_CAPTURE = re.compile(r"cap|dnstap|\.(gz|xz|bz2|zst|tap|fstrm)$")
 _MAX_GROUP = 16
 
 
@@ -40,6 +45,7 @@ class Ingested:
     cut_short: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)  # in a tree, and no captures by content or by name
     failed: list[str] = field(default_factory=list)
+    unread: list[Unread] = field(default_factory=list)
 
 
 def ingest(
@@ -55,8 +61,8 @@ def ingest(
         if path != STDIN and not path.exists():
             raise InputError(path, "no such file or folder")
     with Database(db, create=True) as database:
-        run = _Ingest(Ledger(database, port), port)
-        files = run.new_files(paths, source, db)
+        run = _Ingest(Ledger(database, port), port, source)
+        files = run.new_files(paths, db)
         with open_workers(min(jobs, len(files)), scheduler) as workers:
             run.count(files, workers)
     return run.result
@@ -64,7 +70,7 @@ def ingest(
 
 def _source_of(file: Path, given: Path) -> str:
     """A root letter's folder anywhere on the path; else the first folder inside the tree."""
-    if file == STDIN:
+    if given == STDIN:
         return "stdin"
     letters = [name for name in file.parent.parts if _ROOT_LETTER.match(name)]
     inside = file.relative_to(given).parts[:-1]
@@ -72,18 +78,20 @@ def _source_of(file: Path, given: Path) -> str:
 
 
 class _Ingest:
-    def __init__(self, ledger: Ledger, port: int) -> None:
+    def __init__(self, ledger: Ledger, port: int, source: str | None) -> None:
         self.result = Ingested()
-        self._ledger, self._port = ledger, port
+        self._ledger, self._port, self._source = ledger, port, source
+        self._given: dict[Path, Path] = {}  # for each file, the path that led to it
 
-    def new_files(self, paths: Sequence[Path], source: str | None, db: Path) -> list[File]:
+    def new_files(self, paths: Sequence[Path], db: Path) -> list[File]:
         files = []
         own = {os.path.abspath(f"{db}{suffix}") for suffix in ("", "-wal", "-shm")}
         for given in (path if path == STDIN else Path(os.path.abspath(path)) for path in paths):
             for path in files_under(given, lambda error: self.result.failed.append(str(error))):
                 status = path.stat() if path != STDIN and path.is_file() else None
                 stamp = status and f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-                file = File(path, source or _source_of(path, given), stamp, in_tree=path != given)
+                file = File(path, self._source or _source_of(path, given), stamp, in_tree=path != given)
+                self._given[path] = given
                 if self._ledger.unchanged(file):
                     self.result.already_counted += 1
                 elif str(path) not in own:
@@ -96,16 +104,51 @@ class _Ingest:
         running: deque[tuple[int, Callable[[], Counted]]] = deque()
         with tqdm(total=len(files), unit=" files", disable=None) as bar:
             for group in itertools.chain(_groups(files, size), [None]):
-                if group:
-                    # Only this process can read its own pipes.
-                    running.append((len(group), (workers if group[0].stamp else HERE).start(group, self._port)))
+                if group and group[0].stamp:
+                    running.append((len(group), workers.start(group, self._port)))
+                elif group:  # only this process can read its own pipes, and only once
+                    running.append((1, partial(Counted, [], [], np.empty(0, COUNTS), group)))
                 while len(running) > (2 * workers.size if group else 0):
                     length, result = running.popleft()
-                    self._accept(result(), workers)
+                    counted = result()
+                    self._accept(counted, lambda file: workers.start([file], self._port))
+                    for archive in counted.archives:
+                        self._count_archive(archive)
                     bar.update(length)
         self._ledger.commit(closed=True)
 
-    def _accept(self, counted: Counted, workers: Workers) -> None:
+    def _count_archive(self, archive: File) -> None:
+        """Each member is counted as if the archive were a folder."""
+        found = cut = False
+        try:
+            for index, member in enumerate(Unpacked(archive.path).members()):
+                file, found = archive, True
+                if member.name:
+                    path = archive.path / member.name
+                    source = self._source or _source_of(path, self._given[archive.path])
+                    file = File(path, source, archive.stamp, in_tree=True)
+                counted = self._count_member(file, member)
+                cut = any(read.capture.cut_short for read in counted.read)
+                self._accept(counted, partial(self._count_again, archive, index))
+            if not found:
+                raise NotACaptureError(archive.path, "the archive holds no file")
+        except CutShortError:
+            if not cut:
+                self.result.cut_short.append(path_text(archive.path))
+            log.warning("%s: the archive is cut short; any files after the cut are missing", archive.path)
+        except InputError as error:
+            self._fail(archive, error)
+
+    def _count_member(self, file: File, member: Member) -> Counted:
+        counted = count_member(file, member, self._port)
+        return replace(counted, counts=combined([counted.counts]))
+
+    def _count_again(self, archive: File, index: int, file: File) -> Callable[[], Counted]:
+        members = itertools.islice(Unpacked(archive.path).members(), index, None)
+        return lambda: next(self._count_member(file, member) for member in members)
+
+    def _accept(self, counted: Counted, again: Callable[[File], Callable[[], Counted]]) -> None:
+        """`again` starts counting one of the files once more."""
         for file, error in counted.failed:
             self._fail(file, error)
         heads = {read.capture.head for read in counted.read}
@@ -113,14 +156,14 @@ class _Ingest:
         starts = [self._ledger.possible_starts(read.file, read.capture) for read in counted.read]
         if len(counted.read) > 1 and (any(holders) or any(starts) or len(heads) < len(counted.read)):
             # The group's counts are combined, so a repeat in it cannot be taken out again.
-            for result in [workers.start([read.file], self._port) for read in counted.read]:
-                self._accept(result(), workers)
+            for result in [again(read.file) for read in counted.read]:
+                self._accept(result(), again)
         elif any(holders):
             log.info("%s: already counted, as %s", counted.read[0].file.path, holders[0])
             self.result.already_counted += 1
         elif any(starts) and not (file := counted.read[0].file).known_starts:
             if file.stamp:
-                self._accept(workers.start([replace(file, known_starts=starts[0])], self._port)(), workers)
+                self._accept(again(replace(file, known_starts=starts[0]))(), again)
             else:
                 self._fail(file, InputError(file.path, "it starts like a capture already counted; give it as a file"))
         else:
@@ -128,11 +171,11 @@ class _Ingest:
             self._note(counted)
 
     def _fail(self, file: File, error: InputError) -> None:
-        if (
-            file.in_tree
-            and isinstance(error, NotACaptureError)
-            and not re.search(r"cap|\.(gz|xz|bz2|zst)$", file.path.name)
-        ):
+        if isinstance(error, UnreadKindError):
+            harmless = not error.may_hold_queries
+        else:
+            harmless = isinstance(error, NotACaptureError) and not _NAMED_AS_CAPTURE.search(file.path.name)
+        if file.in_tree and harmless:
             self.result.ignored.append(path_text(file.path))
         else:
             self.result.failed.append(str(error))
@@ -145,6 +188,8 @@ class _Ingest:
             result.sources[file.source] += 1
             result.packets.update(capture.packets)
             result.losses.update(capture.losses)
+            if unread := notably_unread(path_text(file.path), capture.packets, capture.losses):
+                result.unread.append(unread)
             if capture.cut_short:
                 result.cut_short.append(path_text(file.path))
                 log.warning("%s: cut short; the packets before the cut are counted", file.path)

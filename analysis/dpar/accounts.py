@@ -1,11 +1,16 @@
 """Tables and warnings that account for every packet of an ingest."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
-from ..report.views import Table
+from ...inputs.captures.unread import Unread, unread_by_cause
+from ..report.views import Table, percent
+
+_NAMED_FILES = 5
 
 _OUTCOMES = {
     "udp_query": "Counted: query over UDP",
+    "tcp_query": "Counted: logged query over TCP, TLS, HTTPS or QUIC",
+    "response_for_query": "Counted: logged response, in place of its query",
     "tcp_data": "Read for queries: TCP data",
     "fragment": "Read for queries: IP fragment",
     "response": "Skipped: response",
@@ -15,17 +20,67 @@ _OUTCOMES = {
     "icmp": "Skipped: ICMP",
     "other_protocol": "Skipped: neither UDP nor TCP",
     "not_ip": "Skipped: not IP",
-    "unknown_link_type": "Skipped: unknown link type",
-    "bad_headers": "Skipped: damaged or cut headers",
     "not_dns": "Skipped: shorter than a DNS header",
+    "outgoing_entry": "Skipped: logged query that the server itself sent, or its response",
+    "other_entry": "Skipped: logged update, or another kind of entry",
+    "encrypted": "Not looked into: encrypted tunnel or link",
+    "unknown_encapsulation": "Not looked into: unknown encapsulation",
+    "unknown_link_type": "Not looked into: unknown link type",
+    "bad_headers": "Not looked into: damaged or cut headers",
+    "bad_entry": "Not looked into: log entry that is damaged or names no client",
+}
+_CAUSES = {
+    "encrypted": "encrypted",
+    "unknown_encapsulation": "in an unknown encapsulation",
+    "unknown_link_type": "of an unknown link type",
+    "bad_headers": "with damaged or cut headers",
+    "bad_entry": "damaged or without a client",
+    "incomplete_datagrams": "in fragments that never became whole",
+    "tcp_segments_cut_by_snap_length": "cut by the snap length",
 }
 _LOSSES = {
     "incomplete_datagrams": "fragmented datagrams, queries or not, never became whole",
+    "incomplete_responses": "of those datagrams are responses, and hide no query",
     "malformed_queries": "UDP queries are malformed beyond their header, and are counted as tshark counts them",
     "tcp_gaps": "gaps in TCP streams may hide queries",
     "tcp_unread_bytes": "bytes of TCP data were in no whole query",
     "queries_cut_by_snap_length": "queries were cut by the capture's snap length, so their cookies may be missed",
+    "tcp_queries_cut_by_snap_length": "TCP queries were cut by the capture's snap length, and count by their headers",
+    "tcp_segments_cut_by_snap_length": "TCP segments were cut by the capture's snap length where it may hide queries",
+    "unknown_cookies": "logged UDP queries lack their bytes, so their cookies are unknown; they count as having none",
+    "unknown_transports": "logged queries name no transport, so their cookies are unknown too; they count as plain UDP",
 }
+
+
+def unread_packets(outcomes: Mapping[str, int], losses: Mapping[str, int]) -> int:
+    """How many of a capture's packets could hide queries but could not be read, from its `fates` and `losses`."""
+    return sum(unread_by_cause(outcomes, losses).values())
+
+
+def unread_cautions(files: Sequence[Unread]) -> Iterator[str]:
+    """A sentence for each of the files with the most unread packets, and one for the rest."""
+    worst = sorted(files, key=lambda file: -file["unread"])
+    for file in worst[:_NAMED_FILES]:
+        causes = ", ".join(f"{count:,} {_CAUSES[name]}" for name, count in file["causes"].items())
+        yield (
+            f"{file['file']}: {file['unread']:,} of {file['packets']:,} packets "
+            f"({percent(file['unread'] / max(file['packets'], file['unread']))}) could not be looked into, "
+            f"so queries and clients may be missing: {causes}."
+        )
+    if rest := worst[_NAMED_FILES:]:
+        unread = sum(file["unread"] for file in rest)
+        yield f"In {len(rest):,} more file(s), {unread:,} packets could not be looked into; the JSON names them."
+
+
+def log_cautions(packets: Mapping[str, int]) -> Iterator[str]:
+    """A sentence for each way in which dnstap logs were not logs of the queries received."""
+    if count := packets.get("response_for_query"):
+        yield (
+            f"{count:,} queries are counted from their responses, since their dnstap log holds no queries. "
+            "Those that the server did not answer are missing."
+        )
+    if packets.get("outgoing_entry") and not any(map(packets.get, ("udp_query", "tcp_query", "response_for_query"))):
+        yield "The dnstap log holds only what the server itself asked. Have it log client or authoritative queries."
 
 
 def packets_table(packets: Mapping[str, int]) -> Table:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...protocol.dpar import FAMILIES, Policy
 from ..report.drawing import COLOURS, chart
 from ..report.views import Picture, Section, Table, percent, share
-from .accounts import loss_cautions, packets_table
+from .accounts import log_cautions, loss_cautions, packets_table, unread_cautions
 from .landscape import TOP, FamilyLandscape, Landscape
 
 if TYPE_CHECKING:
@@ -96,6 +96,8 @@ def _cautions(result: Landscape) -> Iterator[str]:
         yield f"The AS table has no IPv{result.table_lacks} rows, so those clients are not broken down by AS."
     if result.erased:
         yield str(result.erased)
+    yield from unread_cautions([file for source in used for file in source.unread])
+    yield from log_cautions(sum((Counter(source.packets) for source in used), Counter()))
     yield from loss_cautions(sum((Counter(source.losses) for source in used), Counter()))
 
 

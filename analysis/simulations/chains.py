@@ -12,6 +12,7 @@ import numpy as np
 from ...base.errors import DnsurveyError, InputError
 from ...inputs.captures.reader import files_under, read_capture
 from ...inputs.captures.sinks import SizePairs
+from ...inputs.compression import Unpacked
 from ...protocol.rule import MAX_CHAIN, Rule
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, percent
@@ -52,9 +53,10 @@ def _refuse(error: InputError) -> None:
 def simulate_chains(paths: Sequence[Path], accounting: Accounting, port: int = 53) -> Chains:
     sink, packets, cut_short = SizePairs(), Counter[str](), []
     for path in (file for given in paths for file in files_under(given, _refuse)):
-        capture = read_capture(path, sink, port)
-        packets.update(capture.packets)
-        cut_short += [str(path)] * capture.cut_short
+        for member in Unpacked(path).members():
+            capture = read_capture(path / member.name, sink, port, member=member)
+            packets.update(capture.packets)
+            cut_short += [str(path / member.name)] * capture.cut_short
     if not (total := sum(sink.pairs.values())):
         raise DnsurveyError(f"the captures hold no UDP query to port {port} together with its whole response")
     weights = np.array(list(sink.pairs.values()))

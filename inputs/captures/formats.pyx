@@ -1,11 +1,16 @@
-"""Splits a stream of pcap or pcapng into frames. Files of either format may follow one another."""
+"""Splits a stream of pcap, pcapng or dnstap into frames. Captures of either format may follow one another."""
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from ...protocol.cursor cimport Cursor, confined, cursor, left, take, u16, u32
+from .dnstap cimport Dnstap
 from .packets cimport Packets
+from .sinks cimport Sink
+
+from collections import Counter
 
 cdef extern from *:
     uint32_t __builtin_bswap32(uint32_t) nogil
@@ -17,11 +22,14 @@ cdef enum:
     BRIDGE = 4096
     SECTION = 0x0A0D0D0A
     BYTE_ORDER_MARK = 0x1A2B3C4D
+    START = 2  # the control frame that opens a frame stream
+    MAX_CONTROL = 512
 
 cdef enum Format:
     UNKNOWN
     PCAP
     PCAPNG
+    DNSTAP
 
 
 class NotACapture(ValueError):
@@ -29,7 +37,7 @@ class NotACapture(ValueError):
 
 
 cdef inline bint _is_pcap(uint32_t magic) noexcept:
-    return magic == 0xA1B2C3D4U or magic == 0xA1B23C4DU  # microseconds, nanoseconds
+    return magic in (0xA1B2C3D4U, 0xA1B23C4DU, 0xA1B2CD34U)  # microseconds, nanoseconds, longer record headers
 
 
 cdef struct Interface:
@@ -44,7 +52,13 @@ cdef class Frames:
 
     cdef readonly bytes unread  # the start of a record whose end has not come
     cdef readonly uint64_t offset
+    cdef readonly bint has_packets
     cdef Packets packets
+    cdef Dnstap dnstap
+    cdef double first_time
+    cdef double last_time
+    cdef double tick
+    cdef size_t extra  # bytes in a pcap record's header beyond the usual
     cdef Format format
     cdef bint little
     cdef int link_type
@@ -52,8 +66,28 @@ cdef class Frames:
     cdef uint32_t interface_count
     cdef Interface[MAX_INTERFACES] interfaces
 
-    def __cinit__(self, Packets packets not None):
-        self.packets, self.unread = packets, b""
+    def __cinit__(self, Sink sink not None, int port):
+        self.packets, self.dnstap, self.unread = Packets(sink, port), Dnstap(sink), b""
+        self.first_time = INFINITY
+
+    def finish(self):
+        self.packets.finish()
+
+    def take(self):
+        """Frames by outcome, and losses by kind. Counting, and the span of time, then start again."""
+        outcomes, losses = self.packets.take()
+        entries, doubts = self.dnstap.take()
+        self.first_time, self.last_time = INFINITY, 0
+        return dict(Counter(outcomes) + entries), dict(Counter(losses) + doubts)
+
+    @property
+    def span(self):
+        """The times of the earliest and the latest frame."""
+        return (self.first_time, self.last_time) if self.last_time else (None, None)
+
+    cdef inline void note(self, double time) noexcept:
+        if time > 0:  # 0 is written where there was no clock
+            self.first_time, self.last_time = min(self.first_time, time), max(self.last_time, time)
 
     def feed(self, bytes chunk not None):
         cdef Py_ssize_t start = 0
@@ -92,28 +126,69 @@ cdef class Frames:
     cdef inline int record(self, Cursor* c) except -1:
         """Fails the cursor if the record is not all here yet."""
         cdef Cursor peek = c[0]
+        cdef uint32_t first = u32(&peek)
+        if self.format == PCAP and not (first == SECTION or _is_pcap(first) or _is_pcap(__builtin_bswap32(first))):
+            return self.pcap_record(c)
+        return self.any_record(c)
+
+    cdef int any_record(self, Cursor* c) except -1:
+        cdef Cursor peek = c[0]
         cdef uint32_t first = u32(&peek), second = u32(&peek), third = u32(&peek)
         # A timestamp may equal a magic number, so the version or the byte-order mark must follow.
         if (_is_pcap(first) and second == 0x00020004) or (_is_pcap(__builtin_bswap32(first)) and second == 0x02000400):
-            self.format, self.little = PCAP, not _is_pcap(first)
-            take(c, 20)
+            self.format, self.little, self.has_packets = PCAP, not _is_pcap(first), True
+            first = self.word(c)
+            self.tick, self.extra = 1e-9 if first == 0xA1B23C4DU else 1e-6, 8 if first == 0xA1B2CD34U else 0
+            take(c, 16)
             self.link_type = self.word(c) & 0xFFFF
             return 0
+        if self.format in (UNKNOWN, DNSTAP) and first == 0 and 4 <= second <= MAX_CONTROL and third == START:
+            return self.start_frame(c)
         if first == SECTION and (third == BYTE_ORDER_MARK or __builtin_bswap32(third) == BYTE_ORDER_MARK):
             self.format, self.little, self.interface_count = PCAPNG, third != BYTE_ORDER_MARK, 0
+            self.has_packets = True
         if self.format == UNKNOWN:
-            raise NotACapture("this is not a pcap or pcapng capture")
-        return self.pcap_record(c) if self.format == PCAP else self.block(c)
+            if _is_pcap(first) or _is_pcap(__builtin_bswap32(first)):
+                raise ValueError("this pcap file is not of version 2.4; convert it with `editcap -F pcapng`")
+            raise NotACapture("this is not a pcap or pcapng capture, nor a dnstap log")
+        return self.pcap_record(c) if self.format == PCAP else self.block(c) if self.format == PCAPNG else self.entry(c)
+
+    cdef int start_frame(self, Cursor* c) except -1:
+        take(c, 4)
+        cdef Cursor body = confined(c, u32(c))
+        if c.failed:
+            return 0
+        if left(&body) > 4 and b"dnstap" not in body.data[body.at:body.end]:
+            raise NotACapture("this is a frame stream, but not of dnstap")
+        if self.dnstap.sink.wants_responses:
+            raise ValueError("this is a dnstap log, and pairing queries with responses needs a packet capture")
+        self.format = DNSTAP
+        return 0
+
+    cdef int entry(self, Cursor* c) except -1:
+        cdef uint32_t size = u32(c)
+        cdef bint is_control = size == 0
+        if is_control:
+            size = u32(c)
+        if size > <uint32_t>(MAX_CONTROL if is_control else MAX_FRAME):
+            self.damaged(f"a dnstap frame of {size:,} bytes")
+        cdef Cursor frame = confined(c, size)
+        if not (c.failed or is_control):
+            self.note(self.dnstap.read(&frame))
+        return 0
 
     cdef inline int pcap_record(self, Cursor* c) except -1:
         cdef uint32_t seconds = self.word(c)
-        take(c, 4)
+        cdef uint32_t ticks = self.word(c)
         cdef uint32_t size = self.word(c)
-        take(c, 4)
+        take(c, 4 + self.extra)
         if size > MAX_FRAME:
             self.damaged(f"a packet of {size:,} bytes, where the limit is {<int>MAX_FRAME:,}")
         cdef Cursor frame = confined(c, size)
-        return 0 if c.failed else self.packets.read(&frame, self.link_type, seconds)
+        if c.failed:
+            return 0
+        self.note(seconds + ticks * self.tick)
+        return self.packets.read(&frame, self.link_type, seconds)
 
     cdef int block(self, Cursor* c) except -1:
         cdef uint32_t kind = self.word(c)
@@ -150,7 +225,7 @@ cdef class Frames:
 
     cdef int packet_block(self, Cursor* c, int kind) except -1:
         cdef uint32_t index = 0, size
-        cdef uint64_t ticks = 0
+        cdef uint64_t ticks = 0, rate
         if kind == 3:  # a simple block has no time, and takes the last one seen
             size = self.word(c)
             size = min(size, left(c))
@@ -165,5 +240,7 @@ cdef class Frames:
         if c.failed or index >= self.interface_count:
             self.damaged("a packet overruns its block, or names no interface")
         if kind != 3:
-            self.seconds = ticks // self.interfaces[index].ticks_a_second + <uint64_t>self.interfaces[index].offset
+            rate = self.interfaces[index].ticks_a_second
+            self.seconds = ticks // rate + <uint64_t>self.interfaces[index].offset
+            self.note(self.seconds + <double>(ticks % rate) / rate)
         return self.packets.read(&frame, self.interfaces[index].link_type, self.seconds)

@@ -5,14 +5,15 @@ from collections import Counter, OrderedDict
 MAX_BYTES = 16 << 20
 MAX_PIECES = 256  # of one datagram
 TIMEOUT = 30  # after which an ID is taken to be reused
+_UDP = 17
 _OVERHEAD = 256  # what a piece costs beyond its data
 
 
 class _Datagram:
-    __slots__ = ("cost", "pieces", "seconds", "size")
+    __slots__ = ("cost", "pieces", "protocol", "seconds", "size")
 
-    def __init__(self, seconds: int) -> None:
-        self.seconds = seconds
+    def __init__(self, protocol: int, seconds: int) -> None:
+        self.protocol, self.seconds = protocol, seconds
         self.pieces: dict[int, bytes] = {}
         self.size: int | None = None
         self.cost = 0
@@ -31,17 +32,17 @@ class _Datagram:
 class Fragments:
     """The IP datagrams that still lack a piece."""
 
-    def __init__(self, losses: Counter[str]) -> None:
-        self._losses = losses
+    def __init__(self, losses: Counter[str], port: int) -> None:
+        self._losses, self._port = losses, port.to_bytes(2)
         self._waiting: OrderedDict[bytes, _Datagram] = OrderedDict()
         self._cost = 0
 
-    def add(self, key: bytes, offset: int, is_last: bool, data: bytes, seconds: int) -> bytes | None:
+    def add(self, key: bytes, protocol: int, offset: int, is_last: bool, data: bytes, seconds: int) -> bytes | None:
         """The whole payload, once this piece completes it."""
         datagram = self._waiting.get(key)
         if datagram and (seconds - datagram.seconds > TIMEOUT or len(datagram.pieces) >= MAX_PIECES):
             self._abandon(key)
-        datagram = self._waiting.setdefault(key, _Datagram(seconds))
+        datagram = self._waiting.setdefault(key, _Datagram(protocol, seconds))
         if offset not in datagram.pieces:
             datagram.pieces[offset] = data
             datagram.cost += len(data) + _OVERHEAD
@@ -61,5 +62,10 @@ class Fragments:
             self._abandon(key)
 
     def _abandon(self, key: bytes) -> None:
-        self._cost -= self._waiting.pop(key).cost
+        datagram = self._waiting.pop(key)
+        self._cost -= datagram.cost
         self._losses["incomplete_datagrams"] += 1
+        # A filter on the port keeps only the first piece of each large response.
+        start = datagram.pieces.get(0, b"")
+        if datagram.protocol == _UDP and start[:2] == self._port and start[10:11] >= b"\x80":
+            self._losses["incomplete_responses"] += 1

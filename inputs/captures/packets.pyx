@@ -7,8 +7,14 @@ from libc.string cimport memcpy, memset
 
 from ...protocol.cursor cimport Cursor, cursor, left, take, u8, u16, u32
 from ...protocol.layout cimport FLAG_QR, HEADER, Layout, read_layout
+from .layers cimport (
+    ANY_IP, BAD_HEADERS, FRAGMENT, IPV4, IPV6, LLC, NOT_DNS, OTHER_PORT, OUTCOMES, RESPONSE,
+    TCP_DATA, TCP_RETRANSMISSION, TCP_WITHOUT_DATA, UDP_QUERY, UNKNOWN_ENCAPSULATION, WIFI_AGGREGATE, peel,
+)
+from .links cimport after_link
 from .sinks cimport TCP, UDP, Sink
 from .streams cimport Streams
+from .tunnels cimport inside_ip, inside_udp
 
 from collections import Counter
 
@@ -17,14 +23,13 @@ from .fragments import Fragments
 # In the order of Outcome.
 OUTCOME_NAMES = (
     "udp_query", "tcp_data", "fragment", "response", "tcp_without_data", "tcp_retransmission", "other_port",
-    "icmp", "other_protocol", "not_ip", "unknown_link_type", "bad_headers", "not_dns",
+    "icmp", "other_protocol", "not_ip", "unknown_link_type", "bad_headers", "not_dns", "encrypted",
+    "unknown_encapsulation",
 )
 
 cdef enum:
     MAX_NESTING = 16  # tunnels and extension headers
-    ETHER_IPV4 = 0x0800
-    ETHER_IPV6 = 0x86DD
-    BY_VERSION = -1
+    ID_AND_FLAGS = 4  # as much of a DNS header as shows a query
     LINK_ETHERNET = 1
 
 
@@ -41,7 +46,7 @@ cdef class Packets:
         self.sink, self.port = sink, port
         self.losses = Counter()
         self.streams = Streams(sink, self.losses)
-        self.fragments = Fragments(self.losses)
+        self.fragments = Fragments(self.losses, port)
 
     def finish(self):
         self.streams.finish()
@@ -58,50 +63,66 @@ cdef class Packets:
     cdef int read(self, Cursor* frame, int link_type, int64_t seconds) except -1:
         self.flow.seconds = seconds
         self.depth = 0
-        self.outcomes[self.link(frame, link_type)] += 1
+        cdef Cursor peek = frame[0]
+        take(&peek, 12)
+        cdef int layer = u16(&peek)
+        if link_type == LINK_ETHERNET and layer in (IPV4, IPV6):  # by far the commonest frame
+            frame.at = peek.at
+        else:
+            layer = after_link(frame, link_type)
+        self.outcomes[self.descend(frame, layer)] += 1
         return 0
 
-    cdef int link(self, Cursor* c, int link_type) except -1:
-        """Link types are tcpdump.org's."""
-        cdef int ether_type = BY_VERSION
-        if link_type == LINK_ETHERNET:
-            take(c, 12)
-            ether_type = u16(c)
-        elif link_type == 113:  # Linux cooked
-            take(c, 14)
-            ether_type = u16(c)
-        elif link_type == 276:  # Linux cooked, version 2
-            ether_type = u16(c)
-            take(c, 18)
-        elif link_type in (0, 108):  # BSD loopback, whose family numbers differ by system
-            take(c, 4)
-        elif link_type not in (12, 14, 101, 228, 229):  # raw IP
-            return UNKNOWN_LINK_TYPE
-        return self.network(c, ether_type)
+    cdef inline int descend(self, Cursor* c, int layer) except -1:
+        """The outcome of what starts with this layer."""
+        return self.ipv4(c) if layer == IPV4 else self.ipv6(c) if layer == IPV6 else self.unwrap(c, layer)
 
-    cdef int network(self, Cursor* c, int ether_type) except -1:
-        while ether_type in (0x8100, 0x88A8, 0x9100):  # VLAN tags
-            ether_type = u32(c) & 0xFFFF
+    cdef int unwrap(self, Cursor* c, int layer) except -1:
+        while layer > OUTCOMES and layer not in (IPV4, IPV6, ANY_IP, WIFI_AGGREGATE) and not c.failed:
+            layer = peel(c, layer)
+        if c.failed:
+            return BAD_HEADERS
+        if layer < OUTCOMES:
+            return layer
+        if layer == WIFI_AGGREGATE:
+            return self.aggregate(c)
         cdef Cursor peek = c[0]
         cdef int version = u8(&peek) >> 4
-        if peek.failed:
-            return BAD_HEADERS
-        if version == 4 and ether_type in (ETHER_IPV4, BY_VERSION):
-            return self.ipv4(c)
-        if version == 6 and ether_type in (ETHER_IPV6, BY_VERSION):
-            return self.ipv6(c)
-        return BAD_HEADERS if ether_type in (ETHER_IPV4, ETHER_IPV6) else NOT_IP
+        if layer == ANY_IP and version not in (4, 6):
+            return BAD_HEADERS if peek.failed else UNKNOWN_ENCAPSULATION
+        return self.ipv4(c) if layer == IPV4 or (layer == ANY_IP and version == 4) else self.ipv6(c)
+
+    cdef int aggregate(self, Cursor* c) except -1:
+        """An IEEE 802.11 frame of several packets takes the outcome of a query among them, else of the last."""
+        cdef int outcome = BAD_HEADERS, found, depth = self.depth + 1
+        cdef size_t size
+        cdef Cursor part
+        while left(c) > 14 and depth <= MAX_NESTING:
+            take(c, 12)
+            size = u16(c)
+            part, self.depth = c[0], depth
+            _cut(&part, size)
+            found = self.unwrap(&part, LLC)
+            if outcome not in (UDP_QUERY, TCP_DATA):
+                outcome = found
+            take(c, size + (2 - size) % 4)
+        # Only a checksum may be left over.
+        return outcome if left(c) <= 4 or outcome in (UDP_QUERY, TCP_DATA) else BAD_HEADERS
+
+    cdef inline void confine(self, Cursor* c, size_t size) noexcept:
+        self.missing = size - min(size, left(c))
+        _cut(c, size)
 
     cdef int ipv4(self, Cursor* c) except -1:
-        cdef size_t header = 4 * (u16(c) >> 8 & 15), size = u16(c)
+        cdef unsigned int start = u16(c) >> 8
+        cdef size_t header = 4 * (start & 15), size = u16(c)
         cdef unsigned int ident = u16(c), fragment = u16(c)
         cdef int protocol = u32(c) >> 16 & 0xFF
         cdef const uint8_t* addresses = take(c, 8)
         take(c, header - 20)
-        if c.failed or 0 < size < header:
+        if c.failed or start >> 4 != 4 or 0 < size < header:
             return BAD_HEADERS
-        if size:  # 0 when the network card does the segmenting
-            _cut(c, size - header)
+        self.confine(c, size - header if size else left(c))  # 0 when the network card does the segmenting
         memset(&self.flow, 0, 32)
         memcpy(self.flow.source, addresses, 4)
         memcpy(self.flow.destination, addresses + 4, 4)
@@ -111,14 +132,13 @@ cdef class Packets:
         return self.transport(c, protocol)
 
     cdef int ipv6(self, Cursor* c) except -1:
-        take(c, 4)
+        cdef int version = u32(c) >> 28
         cdef size_t size = u16(c)
         cdef int protocol = u16(c) >> 8
         cdef const uint8_t* addresses = take(c, 32)
-        if c.failed:
+        if c.failed or version != 6:
             return BAD_HEADERS
-        if size:
-            _cut(c, size)
+        self.confine(c, size or left(c))
         memcpy(self.flow.source, addresses, 16)
         memcpy(self.flow.destination, addresses + 16, 16)
         self.flow.family = 6
@@ -127,22 +147,22 @@ cdef class Packets:
     cdef int fragment(self, Cursor* c, int protocol, unsigned int ident, int offset, bint is_last) except -1:
         """The piece that completes a datagram takes the datagram's outcome."""
         key = b"%b%b%d %d" % (self.flow.source[:16], self.flow.destination[:16], protocol, ident)
-        cdef bytes whole = self.fragments.add(key, offset, is_last, c.data[c.at:c.end], self.flow.seconds)
+        cdef bytes whole = self.fragments.add(key, protocol, offset, is_last, c.data[c.at:c.end], self.flow.seconds)
         if whole is None:
             return FRAGMENT
         cdef Cursor payload = cursor(<const uint8_t*>PyBytes_AS_STRING(whole), len(whole))
+        self.missing = 0
         return self.transport(&payload, protocol)
 
-    cdef int transport(self, Cursor* c, int protocol) except -1:
-        cdef unsigned int word, inner, ident
+    cdef inline int transport(self, Cursor* c, int protocol) except -1:
         self.depth += 1
         if c.failed or self.depth > MAX_NESTING:
             return BAD_HEADERS
-        if protocol == UDP:
-            return self.udp(c)
-        if protocol == TCP:
-            return self.tcp(c)
-        if protocol in (0, 43, 60, 51):  # IPv6 options, routing, and AH, which counts in other units
+        return self.udp(c) if protocol == UDP else self.tcp(c) if protocol == TCP else self.extension(c, protocol)
+
+    cdef int extension(self, Cursor* c, int protocol) except -1:
+        cdef unsigned int word, inner, ident
+        if protocol in (0, 43, 60, 140, 51):  # IPv6 options, routing, Shim6, and AH, which counts in other units
             inner, word = u8(c), u8(c)
             take(c, 4 * word + 6 if protocol == 51 else 8 * word + 6)
             return self.transport(c, inner)
@@ -150,20 +170,9 @@ cdef class Packets:
             word = u32(c)
             ident = u32(c)
             return BAD_HEADERS if c.failed else self.fragment(c, word >> 24, ident, word & 0xFFF8, not word & 1)
-        if protocol in (4, 41):
-            return self.network(c, BY_VERSION)
-        if protocol == 47:  # GRE (RFC 2784, RFC 2890)
-            word = u16(c)
-            inner = u16(c)
-            if word & 0x4007:
-                return OTHER_PROTOCOL
-            take(c, 4 * ((word >> 15) + (word >> 13 & 1) + (word >> 12 & 1)))
-            if inner == 0x88BE and word & 0x1000:  # ERSPAN II has a header of its own
-                take(c, 8)
-            return self.link(c, LINK_ETHERNET) if inner in (0x6558, 0x88BE) else self.network(c, inner)
-        return ICMP if protocol in (1, 58) else OTHER_PROTOCOL
+        return self.unwrap(c, inside_ip(c, protocol))
 
-    cdef int udp(self, Cursor* c) except -1:
+    cdef inline int udp(self, Cursor* c) except -1:
         self.flow.protocol = UDP
         self.flow.source_port = u16(c)
         self.flow.destination_port = u16(c)
@@ -172,7 +181,8 @@ cdef class Packets:
         if c.failed or size < 8:
             return BAD_HEADERS
         if not to_server and self.flow.source_port != self.port:
-            return OTHER_PORT
+            _cut(c, size - 8)
+            return self.tunnel(c)
         if not to_server and not self.sink.wants_responses:
             return RESPONSE
         size -= 8
@@ -184,30 +194,45 @@ cdef class Packets:
                 self.sink.receive(&self.flow, &message, size)
             return RESPONSE
         if left(c) < HEADER:
-            return NOT_DNS
+            if size < HEADER or not self.missing:
+                return NOT_DNS
+            if left(c) < ID_AND_FLAGS:
+                return BAD_HEADERS
         if not message.well_formed:
             # The server had to answer it, so a record that forbids it would lock its sender out.
             self.losses["queries_cut_by_snap_length" if left(c) < size else "malformed_queries"] += 1
         self.sink.receive(&self.flow, &message, size)
         return UDP_QUERY
 
+    cdef int tunnel(self, Cursor* c) except -1:
+        cdef Cursor inside = c[0]
+        cdef int layer = inside_udp(&inside, self.flow.destination_port)
+        if layer != OTHER_PORT or inside.failed:
+            return self.unwrap(&inside, layer)
+        layer = self.unwrap(c, inside_udp(c, self.flow.source_port))
+        # Any program may draw a tunnel's port as its source port.
+        return OTHER_PORT if layer in (BAD_HEADERS, UNKNOWN_ENCAPSULATION) and not self.missing else layer
+
     cdef int tcp(self, Cursor* c) except -1:
+        cdef size_t size = left(c) + self.missing
         self.flow.protocol = TCP
         self.flow.source_port = u16(c)
         self.flow.destination_port = u16(c)
+        if not c.failed and self.port not in (self.flow.source_port, self.flow.destination_port):
+            return OTHER_PORT
         cdef unsigned int sequence = u32(c)
         take(c, 4)
         cdef unsigned int flags = u16(c)
+        cdef size_t header = 4 * (flags >> 12)
         cdef bint syn = flags & 2 != 0
-        take(c, 4 * (flags >> 12) - 14)
-        if c.failed or flags >> 12 < 5:
+        if c.failed or not 20 <= header <= size:
             return BAD_HEADERS
+        take(c, header - 14)  # the snap length may have cut the options
+        size -= header
         if self.flow.destination_port != self.port:
-            if self.flow.source_port != self.port:
-                return OTHER_PORT
-            return RESPONSE if left(c) else TCP_WITHOUT_DATA
-        if flags & 4 or not (syn or left(c)):  # a reset's payload is not stream data
+            return RESPONSE if size else TCP_WITHOUT_DATA
+        if flags & 4 or not (syn or size):  # a reset's payload is not stream data
             return TCP_WITHOUT_DATA
-        if self.streams.add(&self.flow, sequence, syn, c.data[c.at:c.end]):
+        if self.streams.add(&self.flow, sequence, syn, c.data[c.at:c.end], size):
             return TCP_DATA
-        return TCP_RETRANSMISSION if left(c) else TCP_WITHOUT_DATA
+        return TCP_RETRANSMISSION if size else TCP_WITHOUT_DATA

@@ -1,23 +1,27 @@
 """Reads one capture file into a sink, and says what it held."""
 
+import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import xxhash
 
 from ...base.errors import InputError
-from ..compression import STDIN, CutShortError, Unpacked
+from ..compression import STDIN, CutShortError, Member, Unpacked
+from ..kinds import is_macos_extra
 from .formats import Frames, NotACapture
-from .packets import Packets
 from .sinks import Sink
 
 _HEAD = 1024
+_AHEAD = 4  # chunks
 
 
 class NotACaptureError(InputError):
-    """The content starts like neither pcap nor pcapng."""
+    """The content starts like none of pcap, pcapng and dnstap."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,9 @@ class Capture:
     packets: dict[str, int]  # by outcome
     losses: dict[str, int]
     cut_short: bool
+    first_time: float | None = None  # of the earliest packet, in seconds since 1970
+    last_time: float | None = None
+    any_port: bool = False  # a server's own log, which is counted whatever the port
 
 
 def read_capture(
@@ -38,42 +45,95 @@ def read_capture(
     port: int = 53,
     known_starts: Mapping[int, str] | None = None,
     forget: Callable[[], object] = lambda: None,
+    member: Member | None = None,
 ) -> Capture:
     """Feeds a capture's DNS messages to the sink, and returns what it held.
 
     If the first N bytes have the digest `known_starts[N]`, they are left out and `forget` is called.
+    With `member`, the content is that, and `path` only names it.
     """
     known_starts = known_starts or {}
-    packets = Packets(sink, port)
-    frames = Frames(packets)
+    frames = Frames(sink, port)
+    chunks = member.chunks if member else iter(Unpacked(path))
+    if member and member.compressed and path.parts[:1] != STDIN.parts and _has_two_cores():
+        chunks = _ahead(chunks)
     digest, head, length, cut_short = xxhash.xxh3_128(), b"", 0, False
     try:
-        for chunk in _split_at(Unpacked(path), known_starts):
+        for chunk in _split_at(chunks, known_starts):
             frames.feed(chunk)
             digest.update(chunk)
             length += len(chunk)
             head += chunk[: _HEAD - len(head)]
             if length in known_starts and known_starts[length] == digest.hexdigest():
-                packets.take()
+                frames.take()
                 forget()
     except CutShortError:
         cut_short = True
     except ValueError as error:
         raise (NotACaptureError if isinstance(error, NotACapture) else InputError)(path, str(error)) from None
+    finally:
+        if isinstance(chunks, Generator):
+            chunks.close()
+    if cut_short and not frames.recognised:
+        raise InputError(path, "it is cut short before its first packet")
     if not frames.recognised:
         raise NotACaptureError(path, "this is too short to be a capture" if length else "the file is empty")
-    packets.finish()
-    outcomes, losses = packets.take()
+    frames.finish()
+    span = frames.span
+    outcomes, losses = frames.take()
     if set(outcomes) == {"unknown_link_type"}:
-        raise InputError(path, "its link type is none of Ethernet, Linux cooked, raw IP and BSD loopback")
-    head_digest = xxhash.xxh3_128_hexdigest(head)
-    return Capture(digest.hexdigest(), head_digest, length, outcomes, losses, cut_short or bool(frames.unread))
+        raise InputError(path, "its link type is not one that is read; capture on an Ethernet or IP interface")
+    head_digest, cut_short = xxhash.xxh3_128_hexdigest(head), cut_short or bool(frames.unread)
+    return Capture(digest.hexdigest(), head_digest, length, outcomes, losses, cut_short, *span, not frames.has_packets)
+
+
+def _has_two_cores() -> bool:
+    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1) > 1
+
+
+def _ahead(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """The same chunks, decompressed on another thread while the earlier ones are counted."""
+    ready, stop = queue.Queue[bytes | Exception | None](_AHEAD), threading.Event()
+
+    def fetch() -> None:
+        try:
+            for chunk in chunks:
+                ready.put(chunk)
+                if stop.is_set():
+                    return
+            ready.put(None)
+        except Exception as error:
+            ready.put(error)
+
+    thread = threading.Thread(target=fetch, daemon=True)
+    thread.start()
+    try:
+        while isinstance(item := ready.get(), bytes):
+            yield item
+        if item is not None:
+            raise item
+    except GeneratorExit:
+        # An archive's next member is read from the same stream, so the thread must have left it.
+        stop.set()
+        with contextlib.suppress(queue.Empty):
+            while True:
+                ready.get_nowait()
+        thread.join()
+        raise
 
 
 def digest_of_start(path: Path, length: int) -> str:
-    """The digest of the first `length` bytes of the unpacked content."""
+    """The digest of the first `length` bytes of the unpacked content. The path may lead into an archive."""
+    archive = next((parent for parent in path.parents if os.path.isfile(parent)), path)
+    for member in Unpacked(archive).members():
+        if archive / member.name == path:
+            return _digest(member.chunks, length)
+    raise InputError(path, "it is no longer there")
+
+
+def _digest(chunks: Iterable[bytes], length: int) -> str:
     digest, seen = xxhash.xxh3_128(), 0
-    for chunk in _split_at(Unpacked(path), [length]):
+    for chunk in _split_at(chunks, [length]):
         digest.update(chunk)
         if (seen := seen + len(chunk)) >= length:
             break
@@ -92,7 +152,7 @@ def _split_at(chunks: Iterable[bytes], offsets: Iterable[int]) -> Iterator[bytes
 
 
 def files_under(path: Path, on_error: Callable[[InputError], None]) -> Iterator[Path]:
-    """A file itself, or a tree's files in name order. Links to folders are followed once."""
+    """A file itself, or a tree's files in name order, less macOS's own. Links to folders are followed once."""
     if path == STDIN or not path.is_dir():
         yield path
         return
@@ -106,6 +166,7 @@ def files_under(path: Path, on_error: Callable[[InputError], None]) -> Iterator[
             subfolders.clear()
             continue
         seen.add(real)
-        subfolders.sort()
+        subfolders[:] = sorted(name for name in subfolders if not is_macos_extra(name))
+        files = (Path(folder, name) for name in sorted(names) if not is_macos_extra(name))
         # A broken link is kept, to be reported; a pipe would block for ever.
-        yield from (file for name in sorted(names) if (file := Path(folder, name)).is_file() or not file.exists())
+        yield from (file for file in files if file.is_file() or not file.exists())

@@ -9,6 +9,7 @@ cdef class Stream:
     cdef uint32_t next
     cdef bint framed  # `partial` starts where a message starts
     cdef bytes partial
+    cdef Py_ssize_t counted  # bytes yet to come of a query that was counted when it was cut
     cdef dict early
 
 
@@ -19,10 +20,12 @@ cdef class Streams:
     cdef dict older
     cdef Py_ssize_t held
 
-    cdef bint add(self, const Flow* flow, uint32_t sequence, bint syn, bytes data) except -1
+    cdef bint add(self, const Flow* flow, uint32_t sequence, bint syn, bytes data, Py_ssize_t size) except -1
     cdef finish(self)
     cdef Stream find(self, const Flow* flow, uint32_t sequence, bint syn)
     cdef age(self)
     cdef catch_up(self, Stream stream, bint across_gaps)
+    cdef extend(self, Stream stream, bytes data, Py_ssize_t size, Py_ssize_t seen)
     cdef append(self, Stream stream, bytes data)
+    cdef cut(self, Stream stream, Py_ssize_t missing)
     cdef close(self, Stream stream)

@@ -33,21 +33,21 @@ cdef class Streams:
     def __cinit__(self, Sink sink not None, losses):
         self.sink, self.losses, self.recent, self.older = sink, losses, {}, {}
 
-    cdef bint add(self, const Flow* flow, uint32_t sequence, bint syn, bytes data) except -1:
-        """False if the segment holds nothing new."""
+    cdef bint add(self, const Flow* flow, uint32_t sequence, bint syn, bytes data, Py_ssize_t size) except -1:
+        """False if the segment holds nothing new. It had `size` bytes, of which `data` was captured."""
         sequence += syn  # data on a SYN is Fast Open
         cdef Stream stream = self.find(flow, sequence, syn)
         cdef int32_t ahead = <int32_t>(sequence - stream.next)
-        if not data or ahead + len(data) <= 0:
+        if not size or ahead + size <= 0:
             return False
         stream.flow.seconds = flow.seconds
         if ahead <= 0:
-            self.append(stream, data[-ahead:] if ahead else data)
+            self.extend(stream, data, size, -ahead)
         else:
             stream.early = stream.early or {}
-            if len(stream.early.get(sequence, b"")) >= len(data):
+            if sequence in stream.early and stream.early[sequence][1] >= size:
                 return False
-            stream.early[sequence] = data
+            stream.early[sequence] = data, size
             self.held += len(data) + OVERHEAD
         if stream.early:
             self.catch_up(stream, len(stream.early) > MAX_EARLY)
@@ -62,7 +62,7 @@ cdef class Streams:
             stream = self.older.pop(key, None)
             if stream is not None:
                 self.recent[key] = stream
-                self.held += len(stream.partial) + sum([len(data) for data in (stream.early or {}).values()])
+                self.held += len(stream.partial) + sum([len(data) for data, _ in (stream.early or {}).values()])
         if stream is not None:
             if sequence == stream.first if syn else -WINDOW < <int32_t>(sequence - stream.next) < WINDOW:
                 return stream
@@ -99,7 +99,44 @@ cdef class Streams:
                 self.losses["tcp_gaps"] += 1
                 self.losses["tcp_unread_bytes"] += len(stream.partial)
                 stream.next, stream.framed, stream.partial, ahead = sequence, False, b"", 0
-            self.append(stream, stream.early.pop(sequence)[-ahead:])
+                stream.counted = 0
+            data, size = stream.early.pop(sequence)
+            self.extend(stream, data, size, -ahead)
+
+    cdef extend(self, Stream stream, bytes data, Py_ssize_t size, Py_ssize_t seen):
+        """Takes in the next segment, whose first `seen` bytes came before."""
+        if seen >= size:
+            return
+        cdef Py_ssize_t counted = min(stream.counted, size - seen)
+        stream.counted -= counted
+        stream.next += counted
+        seen += counted
+        if seen < len(data):
+            self.append(stream, data[seen:] if seen else data)
+        if size > max(seen, len(data)):
+            self.cut(stream, size - max(seen, len(data)))
+
+    cdef cut(self, Stream stream, Py_ssize_t missing):
+        """Passes over bytes that the snap length cut off. The query that they belong to counts if its flags show."""
+        cdef bytes start = stream.partial
+        cdef Cursor c = cursor(<const uint8_t*>PyBytes_AS_STRING(start), len(start))
+        cdef Py_ssize_t size = u16(&c), lacking = size - <Py_ssize_t>left(&c)
+        cdef Layout message
+        memset(&message, 0, sizeof(message))
+        read_layout(c.data + c.at, left(&c), &message)
+        stream.next += missing
+        self.held -= len(start)
+        stream.partial = b""
+        cdef bint is_message = left(&c) >= 4 and size >= HEADER and (lacking == missing or QUERY_START.match(start))
+        if is_message and not message.flags & FLAG_QR:
+            self.losses["tcp_queries_cut_by_snap_length"] += 1
+            self.sink.receive(&stream.flow, &message, size)
+        stream.framed = is_message and lacking >= missing
+        if stream.framed:
+            stream.counted = lacking - missing
+        else:
+            self.losses["tcp_segments_cut_by_snap_length"] += 1
+            self.losses["tcp_unread_bytes"] += missing - max(lacking, 0) if is_message else missing + len(start)
 
     cdef append(self, Stream stream, bytes data):
         cdef Cursor rest, body

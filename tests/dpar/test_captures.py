@@ -187,7 +187,7 @@ def test_formats_concatenated_under_any_compression(packer, tmp_path):
         (b"some text that is no capture", "not a pcap"),
         (PCAP_HEADER + b"\xff" * 16, "damaged at byte 24"),
         (gzip.compress(PCAP_HEADER, mtime=0)[:-8] + bytes(8), "compressed data is damaged"),
-        (PCAP_HEADER[:20] + b"\x7f\0\0\0" + pcap_record(bytes(60), 0), "link type"),
+        (PCAP_HEADER[:20] + b"\x93\0\0\0" + pcap_record(bytes(60), 0), "link type"),
     ],
 )
 def test_bad_files(tmp_path, data, cause):

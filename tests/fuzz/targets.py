@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import io
 import lzma
+import tarfile
 import zipfile
 
 import dns.edns
@@ -27,6 +28,7 @@ from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.inputs.blocklist import read_blocklist
 from dnsurvey.inputs.captures.reader import read_capture
 from dnsurvey.inputs.captures.sinks import ClientCounter, SizePairs
+from dnsurvey.inputs.compression import Unpacked
 from dnsurvey.inputs.dpar_records import read_dpar_records
 from dnsurvey.inputs.operators import read_operators
 from dnsurvey.inputs.targets import read_targets
@@ -43,6 +45,7 @@ from dnsurvey.recursion.steps import LameError, ResolutionError, read_step
 from dnsurvey.scanner.survey.receiver import Receiver
 from dnsurvey.transport.client import parsed
 from support import captures as built
+from support import dnstap, wrappers
 from support.as_tables import maxmind_db, mrt_dump
 from support.survey import ZONE
 
@@ -97,6 +100,31 @@ def captures(path):
     with PcapNgWriter(str(path)) as writer:
         writer.write(frames)
     yield path.read_bytes()
+
+
+def wrapped():
+    packet = bytes(built.udp())
+    yield from (wrappers.pcap(1, [wrap(packet)]) for wrap in wrappers.TUNNELS.values())
+    yield from (wrappers.pcap(link, [wrap(packet)]) for link, wrap in wrappers.LINKS.values())
+    framed = len(built.query()).to_bytes(2) + built.query()
+    yield wrappers.pcap(1, [built.segment(at * len(framed), framed * at) for at in (1, 4, 2)], snap=80)
+
+
+def logs():
+    kinds = (dnstap.AUTH_RESPONSE, dnstap.CLIENT_QUERY, dnstap.CLIENT_RESPONSE, dnstap.RESOLVER_QUERY)
+    return [dnstap.log(dnstap.entry(kind, client) for kind in kinds) for client in (built.CLIENT, built.CLIENT6)]
+
+
+def archives():
+    capture = wrappers.pcap(1, [built.ether() / built.udp()])
+    files = {"a.pcap": capture, "long" * 30: gzip.compress(capture, mtime=0), "._a.pcap": b""}
+    tars = [built.tarred(files, format)[:4608] for format in (tarfile.GNU_FORMAT, tarfile.PAX_FORMAT)]
+    return [*tars, gzip.compress(tars[0], mtime=0), built.zipped({**files, "b.zip": built.zipped(files)})]
+
+
+def read_members(path):
+    for member in Unpacked(path).members():
+        read_capture(path, ClientCounter(), member=member)
 
 
 def packed(text):
@@ -160,6 +188,9 @@ def make_targets(path):
             file(lambda p: read_capture(p, ClientCounter()), lambda p: read_capture(p, SizePairs())),
             list(captures(path)),
         ),
+        "encapsulation": (file(read_members), list(wrapped())),
+        "dnstap": (file(read_members), logs()),
+        "archive": (file(read_members), archives()),
         "compression": (file(lambda p: list(lines(p))), packed(b"1,a.example\n" * 20)),
         "addresses": (file(lambda p: read_targets([], [p]), lambda p: read_blocklist([p], True)), addresses),
         "top list": (

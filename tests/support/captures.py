@@ -1,6 +1,9 @@
 """Captures built with scapy, and what dnsurvey and tshark count in them."""
 
+import io
 import subprocess
+import tarfile
+import zipfile
 from collections import Counter
 
 import dns.edns
@@ -41,6 +44,22 @@ def written(path, packets, linktype=1, **options):
         data = path.read_bytes()
         path.write_bytes(data[:20] + bytes(4) + data[24:])
     return path
+
+
+def tarred(files, format=tarfile.PAX_FORMAT):
+    with tarfile.open(fileobj=(out := io.BytesIO()), mode="w", format=format) as archive:
+        for name, data in files.items():
+            header = tarfile.TarInfo(name)
+            header.size = len(data)
+            archive.addfile(header, io.BytesIO(data))
+    return out.getvalue()
+
+
+def zipped(files):
+    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
+        for name, data in files.items():
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
+    return out.getvalue()
 
 
 def counted(path):
