@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 from datetime import date, timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...db.erasures import Erased, erased_from
 from ...db.schema import captures
 from ...db.store import Database
 from ...inputs.as_tables.table import AsTable
+from ...inputs.captures.unread import Unread, notably_unread
 from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy
 from ..report.views import share
 from .clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client, shift_to
@@ -89,6 +91,7 @@ class Source:
     masked: bool
     packets: dict[str, int]
     losses: dict[str, int]
+    unread: list[Unread]
 
 
 @dataclass(frozen=True)
@@ -266,6 +269,7 @@ def _sources(connection: Connection, excluded: Sequence[str]) -> list[Source]:
             any(row.masked for row in rows),
             dict(sum((Counter(row.fates) for row in rows), Counter())),
             dict(sum((Counter(row.losses) for row in rows), Counter())),
+            [found for row in rows if (found := notably_unread(Path(row.path).name, row.fates, row.losses))],
         )
         for name, rows in by_name.items()
     ]
