@@ -37,8 +37,8 @@ cdef inline uint64_t _hashed(uint64_t salt, uint64_t high, uint64_t low, uint32_
 cdef class ClientCounter(Sink):
     """Each client's queries by day, in an open-addressed table.
 
-    Queries are entered in batches, whose slots are fetched together, since a cache miss costs
-    more than parsing the packet.
+    Queries are entered in batches, whose slots are fetched while more packets are parsed, since
+    a cache miss costs more than parsing the packet.
     """
 
     def __cinit__(self):
@@ -56,14 +56,13 @@ cdef class ClientCounter(Sink):
         query.label = <uint32_t>flow.seconds // 86400 << 8 | flow.family
         query.kind = 2 if flow.protocol == TCP else message.cookie.at != 0
         query.hash = _hashed(self.salt, query.high, query.low, query.label)
+        __builtin_prefetch(&self.slots[query.hash & self.mask])
         self.queued += 1
         return self.settle() if self.queued == QUEUE else 0
 
     cdef int settle(self) except -1:
         cdef size_t i, count = self.queued
         self.queued = 0
-        for i in range(count):
-            __builtin_prefetch(&self.slots[self.queue[i].hash & self.mask])
         for i in range(count):
             self.enter(&self.queue[i])
         return 0
