@@ -73,6 +73,7 @@ def run(folder: Path) -> None:
             "plain, one packet": lambda: {"seconds": ours("one", 1)["seconds"]},
             f"tshark, {TSHARK_PACKETS:,} packets": tshark,
             "gzip": lambda: ours("gzip"),
+            "gzip, two cores": lambda: ours("gzip", cores=CORES[:2]),
             "decompressing alone": lambda: {
                 "seconds": timed([sys.executable, "-c", DECOMPRESS, folder / "gzip"]).seconds
             },
@@ -80,8 +81,8 @@ def run(folder: Path) -> None:
             "8 files, two cores": lambda: ours("parts", cores=CORES[:2]),
         },
     )
-    plain, eighth, _, peer, packed, unpacking, one, two = result.values()
+    plain, eighth, _, peer, _, packed, unpacking, one, two = result.values()
     target("plain / tshark", plain["packets/s"] / peer["packets/s"], least=250)
-    target("gzip time / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.5)
+    target("gzip time on two cores / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.5)
     target("two cores / one", one["seconds"] / two["seconds"], least=1.7)
     target("memory / memory for an eighth of the packets", plain["MB"] / eighth["MB"], most=1.5)

@@ -25,6 +25,7 @@ MAX_WINDOW = 1 << 28  # memory that a decompressor may ask for; `xz -9` needs a 
 MAX_LAYERS = 6  # of compression and archives around one file
 MAX_HELD_ZIP = 1 << 28  # a zip's directory is at its end, so one that cannot be read in place is held in memory
 _CHUNK = 1 << 18
+_PACKED_CHUNK = 1 << 20  # larger, since a thread that decompresses waits for the interpreter after each
 _START = 1 << 13  # enough to know any kind of file by
 
 _DAMAGE: Any = (OSError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, zstandard.ZstdError, igzip_lib.IsalError)
@@ -94,6 +95,7 @@ class Unpacked:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.consumed = 0
+        self._size = _CHUNK
 
     def __iter__(self) -> Iterator[bytes]:
         """An archive must hold one file."""
@@ -117,7 +119,7 @@ class Unpacked:
                 yield from self._opened(Member("", chunks), 0, file if file.seekable() else None)
 
     def _read(self, file: IO[bytes]) -> bytes:
-        data = file.read(_CHUNK)
+        data = file.read(self._size)
         self.consumed += len(data)
         return data
 
@@ -132,6 +134,7 @@ class Unpacked:
                     if not is_macos_extra(name):
                         yield from self._inner(Member(_joined(packed.name, name), content, packed.compressed), depth)
         elif decompressor := _decompressor_for(start):
+            self._size = _PACKED_CHUNK
             yield from self._opened(Member(packed.name, _streams(where, chunks, decompressor), True), depth + 1)
         elif start.startswith((b"PK\3\4", b"PK\5\6")):
             yield from self._zipped(packed.name, file or _held(where, chunks), start, depth)
@@ -219,7 +222,7 @@ def _streams(where: Path, chunks: Iterator[bytes], decompressor: Callable[[], An
     while data:
         stream = decompressor()
         while not stream.eof:
-            if chunk := stream.decompress(data, _CHUNK):
+            if chunk := stream.decompress(data, _PACKED_CHUNK):
                 yield chunk
             data = next(chunks, b"") if stream.needs_input and not stream.eof else b""
             if stream.needs_input and not (chunk or data or stream.eof):
