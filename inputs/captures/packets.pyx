@@ -115,6 +115,9 @@ cdef class Packets:
 
     cdef int ipv4(self, Cursor* c) except -1:
         cdef unsigned int start = u16(c) >> 8
+        if start >> 4 == 6:  # some tunnel devices label everything as IPv4
+            c.at -= 2
+            return self.ipv6(c)
         cdef size_t header = 4 * (start & 15), size = u16(c)
         cdef unsigned int ident = u16(c), fragment = u16(c)
         cdef int protocol = u32(c) >> 16 & 0xFF
@@ -146,12 +149,13 @@ cdef class Packets:
 
     cdef int fragment(self, Cursor* c, int protocol, unsigned int ident, int offset, bint is_last) except -1:
         """The piece that completes a datagram takes the datagram's outcome."""
+        if self.missing:  # it can never be whole, but its first piece shows what it is
+            return FRAGMENT if offset else self.transport(c, protocol)
         key = b"%b%b%d %d" % (self.flow.source[:16], self.flow.destination[:16], protocol, ident)
         cdef bytes whole = self.fragments.add(key, protocol, offset, is_last, c.data[c.at:c.end], self.flow.seconds)
         if whole is None:
             return FRAGMENT
         cdef Cursor payload = cursor(<const uint8_t*>PyBytes_AS_STRING(whole), len(whole))
-        self.missing = 0
         return self.transport(&payload, protocol)
 
     cdef inline int transport(self, Cursor* c, int protocol) except -1:

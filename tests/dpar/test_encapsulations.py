@@ -167,3 +167,10 @@ def test_the_first_and_last_times_are_stored(tmp_path, db, form):
     subprocess.run(["editcap", "-F", form, path, tmp_path / "converted"], check=True)
     run("dpar", "ingest", tmp_path / "converted", saved(tmp_path, pcap(1, []), "empty"), "--db", db)
     assert sql(db, "SELECT first_time, last_time FROM captures ORDER BY id") == [(TIME, TIME + 61.5), (None, None)]
+
+
+def test_cut_fragments_and_mislabelled_ipv6_count_as_in_tshark(tmp_path):
+    frames = [frame(bytes(piece)) for piece in fragment(udp(query(padding=300)), 104)]
+    frames.append(ether("0800", sample("MPLS")[0][1][22:]))
+    path = saved(tmp_path, pcap(1, frames, 120))
+    assert counted(path)[0] == tshark_counts(path)[0] == {(CLIENT, "udp"): 1, ("2001:db8:1::1", "cookie"): 1}
