@@ -36,7 +36,7 @@ def _is_address_cell(cell: str) -> bool:
 
 
 def _on_line(line: str) -> list[Range]:
-    if line.lstrip().startswith(";") and line.count(";") > 1 and any(map(_is_address_cell, line.split(";")[2:])):
+    if line.lstrip().startswith(";") and line.count(";") > 1 and any(map(_is_address_cell, line.split(";"))):
         raise DnsurveyError("';' starts a comment, but this looks like a table's row; give the table a heading")
     if is_comment(line):
         return []

@@ -75,7 +75,8 @@ def _heading(line: str) -> Heading | None:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(("#", ";", "//"))
+    """A spreadsheet may have put the comment in quotes."""
+    return bool(re.match(r'\s*"?\s*(#|;|//)', line))
 
 
 def rows_of(path: Path, numbered: Iterator[tuple[int, str]]) -> Iterator[Row]:
