@@ -24,6 +24,7 @@ MODES = [
     "--probabilistic basic",
     "--probabilistic aggressive",
     "--max-replays 2",
+    "--staged",
 ]
 
 
@@ -56,10 +57,10 @@ def switching(server: str, bots: int) -> float:
     return reflected / spent
 
 
-def replaying(server: str) -> float:
+def replaying(server: str, challenges: bool) -> float:
     """One padded query pays for a challenge, which is then replayed."""
     spent, _, challenge = exchange(server, BIG, "127.10.0.1", padding=PADDED)
-    verify(challenge or server == BACKEND, "the padded query got no challenge to replay")
+    verify(bool(challenge) == challenges, "the padded query must get a challenge, except under --staged")
     replays = [exchange(server, challenge or BIG, VICTIM) for _ in range(REPLAYS)]
     return sum(r[1] for r in replays) / (spent + sum(r[0] for r in replays))
 
@@ -70,7 +71,7 @@ def amplification(folder: Path) -> None:
     for mode in MODES:
         with guard(folder, mode.split()):
             best = max(switching(FRONT, bots) for bots in range(1, 6))
-            rows.append((f"guard {mode}", switching(FRONT, 0), best, replaying(FRONT)))
+            rows.append((f"guard {mode}", switching(FRONT, 0), best, replaying(FRONT, mode != "--staged")))
     header = ("", "Fresh query", "Best switch", f"{REPLAYS} replays")
     print(f"\n{table_text(Table('Amplification of a 1,000-byte record, in DNS bytes', header, rows))}")
 
