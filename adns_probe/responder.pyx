@@ -26,6 +26,7 @@ from ..protocol.wire cimport Message, alias, record
 from ..protocol.addresses import unpack
 from ..protocol.outcomes import CHAIN_SECONDS, Arrival
 from ..protocol.wire import NXDOMAIN, REFUSED, SILENCE
+from .profile_answers import ProfileAnswers
 
 COLUMNS = (
     "time", "source", "port", "tcp", "qname", "qtype", "size", "edns_size", "dnssec_ok", "cookie",
@@ -105,6 +106,11 @@ cdef bint has_mixed_case(str name) noexcept:
     return lower and upper
 
 
+cdef bytes of_profile(Message query, answered, int limit, Step* step):
+    reply, step.outcome, step.target, step.tag, step.count, step.asked = answered
+    return reply if len(reply) <= limit else query.reply(0, FLAG_AA | FLAG_TC)
+
+
 @cython.final
 cdef class Responder:
     cdef Key key
@@ -112,6 +118,7 @@ cdef class Responder:
     cdef Prefix answer_prefix
     cdef bytes apex
     cdef dict contents
+    cdef object profile
     cdef list soa_at
     cdef list values
     cdef uint64_t[16] counts  # by outcome
@@ -126,6 +133,7 @@ cdef class Responder:
         self.answer_prefix = to_prefix(zone.answer_prefix)
         self.apex = zone.wire
         self.contents = zone.contents()
+        self.profile = ProfileAnswers(zone)
         self.soa_at = [zone.soa(offset) for offset in range(255)]
         self.values = []
 
@@ -144,7 +152,7 @@ cdef class Responder:
         cdef Message query = Message.__new__(Message, wire)
         cdef Step step = Step(outcome=0, target=ABSENT, tag=ABSENT, count=ABSENT, asked=ABSENT, issued=ABSENT)
         cdef int limit = 65535 if tcp else min(query.udp_limit(), len(wire) + MAX_GROWTH)
-        reply = self.respond(query, address, now, limit, &step)
+        reply = self.respond(query, address, tcp, now, limit, &step)
         self.counts[step.outcome] += 1
         cdef str name = query.name_text()
         if address != self.last_address:
@@ -157,13 +165,16 @@ cdef class Responder:
         ))
         return reply
 
-    cdef bytes respond(self, Message query, bytes address, double now, int limit, Step* step):
+    cdef bytes respond(self, Message query, bytes address, bint tcp, double now, int limit, Step* step):
         cdef int rcode = query.screen()
         if rcode:
             step.outcome = IGNORED if rcode == SILENCE else MALFORMED
             return None if rcode == SILENCE else query.reply(rcode)
         cdef int apex = query.offset_of(self.apex)
-        if apex < 0 or query.m.qclass != 1 or query.m.qtype in (TYPE_IXFR, TYPE_AXFR):
+        cdef bint is_ordinary = query.m.qclass == 1 and query.m.qtype not in (TYPE_IXFR, TYPE_AXFR)
+        if apex < 0 and is_ordinary and (answered := self.profile.in_bogus_zone(query)):
+            return of_profile(query, answered, limit, step)
+        if apex < 0 or not is_ordinary:
             step.outcome = OUTSIDE
             return query.reply(REFUSED)
         kinds = self.contents.get(query.name)
@@ -174,6 +185,8 @@ cdef class Responder:
         cdef Cursor label = confined(&name, u8(&name))
         cdef Chain chain
         if left(&name) or not read_chain(label, &chain):
+            if answered := self.profile.in_probe_zone(query, apex, len(address) == 16, tcp):
+                return of_profile(query, answered, limit, step)
             step.outcome = NO_SUCH_NAME
             return self.negative(query, NXDOMAIN, apex, limit)
         return self.advance(query, &chain, address, <int64_t>now, apex, limit, step)

@@ -33,6 +33,7 @@ def serve(
     max_chain: int = MAX_CHAIN,
     answer_prefix: ipaddress.IPv4Network | None = None,
     metrics: Endpoint | None = None,
+    bogus_zone: str | None = None,
 ) -> None:
     """Answers until SIGINT or SIGTERM."""
     name = probe_zone(name)
@@ -45,6 +46,8 @@ def serve(
         addresses,
         contact or f"DNS research survey. To opt out, write to hostmaster@{name}",
         answer_prefix or ANSWER_PREFIX,
+        _ipv6_address(addresses, listen),
+        probe_zone(bogus_zone) if bogus_zone else None,
     )
     if not addresses and not ns_name:
         log.warning("%s has no address, so resolvers may lose the zone; give --ns-address", zone.ns_name)
@@ -58,6 +61,7 @@ def serve(
             "listen": list(map(str, listeners.endpoints)),
             "max_chain": max_chain,
             "answer_prefix": str(zone.answer_prefix),
+            "bogus_zone": zone.bogus_zone,
         }
         with database.write() as connection:
             # Kept in the database, so that chains survive a restart.
@@ -70,6 +74,12 @@ def serve(
             asyncio.run(_answer(name, listeners, responder))
         losses = {**listeners.losses(), "rows_dropped": writer.dropped}
     log.info("stored %s arrivals; %s", f"{writer.stored:,}", ", ".join(f"{k} {n:,}" for k, n in losses.items()))
+
+
+def _ipv6_address(public: Sequence[str], listen: Sequence[Endpoint]) -> str | None:
+    """Where resolvers reach this server over IPv6. The zone itself need not name it."""
+    listening = [endpoint.address for endpoint in listen if ":" in endpoint.address]
+    return next((a for a in (*public, *listening) if ":" in a and a != "::"), None) if listening else None
 
 
 def _metrics(responder: Responder, listeners: Listeners, writer: BackgroundWriter) -> list[Metric]:

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from ipaddress import IPv4Network
 from typing import NamedTuple
@@ -11,12 +11,13 @@ import dns.rdatatype as types
 
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import pack
-from ..protocol.names import name_to_wire
+from ..protocol.names import check_bogus_zone, name_to_wire
 from ..protocol.probe import ANSWER_PREFIX
 
 TTL = 3600
 NEGATIVE_TTL = 60
 _HEADER = 12
+IPV6_SERVER = b"\x09ipv6-only"  # under the zone
 
 
 class Records(NamedTuple):
@@ -34,28 +35,37 @@ class ProbeZone:
     ns_addresses: Sequence[str]
     contact: str
     answer_prefix: IPv4Network = ANSWER_PREFIX
+    ipv6_address: str | None = None  # for the subzones that have no other
+    bogus_zone: str | None = None
 
     def __post_init__(self) -> None:
         if len(self.contact.encode()) > 4000:
             raise DnsurveyError("--contact is longer than 4,000 bytes")
+        if self.bogus_zone:
+            check_bogus_zone(self.bogus_zone, self.name)
 
     @cached_property
     def wire(self) -> bytes:
         return name_to_wire(self.name)
 
-    def soa(self, apex: int, ttl: int = NEGATIVE_TTL) -> bytes:
-        """For a response whose question has the zone's name at offset `apex`."""
+    def bogus(self) -> "ProbeZone | None":
+        """The second zone, as if its server were named inside it."""
+        name = self.bogus_zone
+        return replace(self, name=name, ns_name=f"ns1.{name}", ipv6_address=None, bogus_zone=None) if name else None
+
+    def soa(self, apex: int, ttl: int = NEGATIVE_TTL, subzone: int | None = None) -> bytes:
+        """For a response whose question has the zone's name at offset `apex`, and perhaps a subzone's before it."""
         timers = struct.pack("!5I", 1, 7200, 3600, 1209600, NEGATIVE_TTL)
         # A long server name is left out, so that a negative answer stays small.
         primary = self._compressed(self.ns_name if len(self.ns_name) < 40 else self.name, apex)
         names = primary + self._compressed(f"hostmaster.{self.name}", apex)
-        return _record(_pointer(apex), types.SOA, names + timers, ttl)
+        return record(pointer(apex if subzone is None else subzone), types.SOA, names + timers, ttl)
 
     def contents(self) -> dict[bytes, dict[int, list[Records]]]:
         """By wire name and type, the possible responses, the fullest first."""
         server = self._compressed(self.ns_name, 0)
         soa = [Records(self.soa(0, TTL), answers=1)]
-        ns = _record(_pointer(0), types.NS, server)
+        ns = record(pointer(0), types.NS, server)
         text = self.contact.encode()
         strings = b"".join(
             bytes([len(text[at : at + 255])]) + text[at : at + 255] for at in range(0, len(text) or 1, 255)
@@ -65,12 +75,12 @@ class ProbeZone:
                 types.SOA: soa,
                 types.ANY: soa,  # RFC 8482
                 types.NS: [Records(ns, answers=1)],
-                types.TXT: [Records(_record(_pointer(0), types.TXT, strings), answers=1)],
+                types.TXT: [Records(record(pointer(0), types.TXT, strings), answers=1)],
             }
         }
         if self._inside(self.ns_name):
             glue = self._addresses(server)
-            everything = [record for records in glue.values() for record in records]
+            everything = [one for records in glue.values() for one in records]
             names[self.wire][types.NS].insert(0, Records(ns + b"".join(everything), 1, len(everything)))
             # Every name between the apex and the server exists, though empty (RFC 8020).
             between = self.ns_name
@@ -78,16 +88,19 @@ class ProbeZone:
                 names[name_to_wire(between)] = {}
                 between = between.partition(".")[2]
             at_server = names[name_to_wire(self.ns_name)]
-            for kind, records in self._addresses(_pointer(0)).items():
+            for kind, records in self._addresses(pointer(0)).items():
                 at_server[kind] = [Records(b"".join(records), len(records))]
                 at_server.setdefault(types.ANY, at_server[kind])
+        if self.ipv6_address:
+            address = Records(record(pointer(0), types.AAAA, pack(self.ipv6_address)), answers=1)
+            names[IPV6_SERVER + self.wire] = {types.AAAA: [address]}
         return {name: {int(kind): found for kind, found in kinds.items()} for name, kinds in names.items()}
 
     def _addresses(self, owner: bytes) -> dict[types.RdataType, list[bytes]]:
         records: dict[types.RdataType, list[bytes]] = {}
         for address in map(pack, dict.fromkeys(self.ns_addresses)):
             kind = types.A if len(address) == 4 else types.AAAA
-            records.setdefault(kind, []).append(_record(owner, kind, address))
+            records.setdefault(kind, []).append(record(owner, kind, address))
         return records
 
     def _inside(self, name: str) -> bool:
@@ -95,12 +108,12 @@ class ProbeZone:
 
     def _compressed(self, name: str, apex: int) -> bytes:
         wire = name_to_wire(name)
-        return wire[: -len(self.wire)] + _pointer(apex) if self._inside(name) else wire
+        return wire[: -len(self.wire)] + pointer(apex) if self._inside(name) else wire
 
 
-def _pointer(offset: int) -> bytes:
+def pointer(offset: int) -> bytes:
     return (0xC000 | _HEADER + offset).to_bytes(2)
 
 
-def _record(owner: bytes, kind: int, data: bytes, ttl: int = TTL) -> bytes:
+def record(owner: bytes, kind: int, data: bytes, ttl: int = TTL) -> bytes:
     return owner + struct.pack("!HHIH", kind, 1, ttl, len(data)) + data

@@ -7,11 +7,12 @@ from pathlib import Path
 import polars as pl
 
 from ..analysis.report.exports import table_frames
+from ..analysis.report.views import joined_sections
 from ..analysis.survey.compare import GroupChange, compare_surveys
 from ..analysis.survey.compare_view import comparison_section
 from ..analysis.survey.pools import Pools, analyse_pools
 from ..analysis.survey.scope import Scope
-from ..analysis.survey.view import pools_section
+from ..analysis.survey.view import survey_sections
 from ..db.store import Database
 from ..inputs.as_tables.reader import read_as_table
 from ..inputs.operators import read_operators
@@ -46,12 +47,15 @@ def pools(
     survey: str | None = None,
     operators: OperatorFiles = None,
 ) -> Result:
-    """Frames: chain_cdf, kinds, coverage, pool_sizes, features, surveys; growth, by_as, by_country, operators."""
+    """Frames: chain_cdf, kinds, coverage, pool_sizes, features and surveys.
+
+    Where they apply, also growth, by_as, by_country, operators and profile.
+    """
     with Database(Path(db)) as database:
         found = analyse_pools(database, _scope(survey, scans, asn, operators), seed)
     return Result(
         found.to_json(),
-        pools_section(found),
+        joined_sections(survey_sections(found)),
         chain_cdf=pl.DataFrame(found.chain_cdf).with_row_index("challenges", 1),
         kinds=two_columns(found.kinds, "kind", "open_resolvers"),
         coverage=two_columns(found.coverage, "prefix", "share"),
@@ -70,6 +74,8 @@ def _where_they_apply(found: Pools) -> dict[str, pl.DataFrame]:
     frames = {}
     if found.estimate:
         frames["growth"] = _frame(list(map(asdict, found.estimate.growth)))
+    if found.profile:
+        frames["profile"] = _frame([{"trait": name, **asdict(share)} for name, share in found.profile.traits.items()])
     if found.owners:
         frames["by_as"] = _frame(list(map(asdict, found.owners.by_as)))
     if found.owners and found.owners.by_country:

@@ -9,7 +9,6 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.report.views import section_text
 from ..base.errors import DnsurveyError
 from ..lab.layout import Layout
 from . import common
@@ -36,13 +35,20 @@ def report(
     asn: Asn = None,
     operators: common.OperatorFiles = None,
     exclude_source: common.Excluded = None,
+    compare_with: Annotated[
+        str | None, Option(metavar="SURVEY", help="Add the change between --survey and this one.")
+    ] = None,
+    parts: Annotated[
+        Path | None, Option(metavar="DIR", help="Also save each figure as PDF and SVG, and each table as CSV.")
+    ] = None,
 ) -> None:
     """Write one self-contained HTML report."""
     from ..analysis.report.page import write_report
     from ..db.store import Database
 
     with Database(db) as database:
-        write_report(database, output, common.scope(survey, scans, asn, operators), exclude_source or ())
+        scope = common.scope(survey, scans, asn, operators)
+        write_report(database, output, scope, exclude_source or (), compare_with=compare_with, parts=parts)
     print(f"wrote {output}", file=sys.stderr)
 
 
@@ -62,7 +68,9 @@ def merge(
 def export(
     table: Annotated[
         str,
-        Argument(metavar="TABLE", help="arrivals, replies, resolvers, chains, pools, domains, servers or clients."),
+        Argument(
+            metavar="TABLE", help="arrivals, replies, resolvers, chains, rdns, pools, domains, servers or clients."
+        ),
     ],
     db: Db = DEFAULT_DB,
     kind: Annotated[Format | None, Option("--format", show_default="by the file's ending, else csv")] = None,
@@ -108,8 +116,8 @@ def demo(
     isolated = common.isolate()
     from ..lab.demo import run_demo
 
-    section, agrees = run_demo(out, Layout(resolvers, seed, loss, isolated))
-    print(section_text(section))
+    summary, agrees = run_demo(out, Layout(resolvers, seed, loss, isolated))
+    print(summary)
     raise typer.Exit(0 if agrees or loss else 1)
 
 

@@ -12,11 +12,11 @@ import typer
 from ..analysis.report.views import printable
 from ..base.errors import DnsurveyError, IncompleteError
 from ..base.version import VERSION
-from . import channels, data, defences, dpar, simulate, study, survey
+from . import channels, data, defences, dpar, profile, simulate, study, survey
 from .common import group
 
 app = group("Measure the DNS: open resolvers and their pools, channel support, and the DPAR landscape.", True)
-for commands in (survey.app, study.app, defences.app, data.app):
+for commands in (survey.app, profile.app, study.app, defences.app, data.app):
     app.add_typer(commands)
 app.add_typer(channels.app, name="channels")
 app.add_typer(dpar.app, name="dpar")

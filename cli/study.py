@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from ..analysis.report.views import joined_sections
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import parse_address, parse_network
 from . import common
@@ -31,12 +32,12 @@ def pools(
 ) -> None:
     """Derive open resolvers, pools and chain lengths."""
     from ..analysis.survey.pools import analyse_pools
-    from ..analysis.survey.view import pools_section
+    from ..analysis.survey.view import survey_sections
     from ..db.store import Database
 
     with Database(db) as database:
         result = analyse_pools(database, common.scope(survey, scans, asn, operators), seed)
-    common.show(as_json, result.to_json(), pools_section(result), figure)
+    common.show(as_json, result.to_json(), joined_sections(survey_sections(result)), figure)
 
 
 @command(app, "compare week-1 latest --db survey.db --asn ip2asn-combined.tsv.gz")

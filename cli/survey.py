@@ -1,5 +1,6 @@
 """The open-resolver survey: serve, doctor, scan, status."""
 
+import itertools
 import sys
 from dataclasses import asdict
 from enum import StrEnum
@@ -30,6 +31,20 @@ AnswerPrefix = Annotated[
     str | None,
     Option(metavar="CIDR", help="The IPv4 prefix that final answers come from.", show_default="198.19.0.0/16"),
 ]
+BogusZone = Annotated[
+    str | None, Option(metavar="NAME", help="A second zone, delegated with a DS record that matches no key.")
+]
+ProbeZone = Annotated[str, Option("--zone", metavar="ZONE", help="The zone delegated to the probe server.")]
+SubnetRate = Annotated[float | None, Option(min=0, metavar="N", help="The same, for each /24.", show_default="100")]
+Seed = Annotated[int | None, Option(min=0, max=2**63 - 1, metavar="N", help="Fixes the order.", show_default="random")]
+Shard = Annotated[str | None, Option(metavar="K/N", help="Send part K of N; needs --seed.")]
+MaxTargets = Annotated[str | None, Option(metavar="N|P%", help="Stop after this much of the shard.")]
+Cooldown = Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for the last replies.")]
+Resume = Annotated[bool, Option("--resume", help="Continue the latest scan with these options.")]
+Canaries = Annotated[
+    list[str] | None, Option(metavar="ENDPOINT...", help="Resolvers of your own, asked to check the whole path.")
+]
+MaxOutage = Annotated[float, Option(min=0, metavar="SECONDS", help="Stop after a pause this long.")]
 
 
 class Again(StrEnum):
@@ -61,6 +76,7 @@ def serve(
     ] = None,
     max_chain: Annotated[int, Option(min=1, max=7, metavar="N", help="The most challenges in a chain.")] = 7,
     answer_prefix: AnswerPrefix = None,
+    bogus_zone: BogusZone = None,
     metrics: Metrics = None,
     db: Db = DEFAULT_DB,
 ) -> None:
@@ -77,16 +93,26 @@ def serve(
         max_chain,
         _answer_prefix(answer_prefix),
         Endpoint.from_text(metrics, SERVE_METRICS_PORT) if metrics else None,
+        bogus_zone,
     )
 
 
 @command(app, "doctor probe.example --resolver 127.0.0.1 --db server.db")
-def doctor(zone: Zone, resolver: Resolver = None, db: Db = DEFAULT_DB, answer_prefix: AnswerPrefix = None) -> None:
+def doctor(
+    zone: Zone,
+    resolver: Resolver = None,
+    db: Db = DEFAULT_DB,
+    answer_prefix: AnswerPrefix = None,
+    profile: Annotated[bool, Option("--profile", help="Also check the names that `profile` asks for.")] = False,
+    bogus_zone: BogusZone = None,
+) -> None:
     """Check the delegation and one whole chain before a scan."""
+    from ..scanner.profile.doctor import examine_profile
     from ..scanner.survey.doctor import examine
 
-    healthy = True
-    for check in examine(zone, common.resolver_or_default(resolver), db, _answer_prefix(answer_prefix)):
+    healthy, through = True, common.resolver_or_default(resolver)
+    further = examine_profile(zone, bogus_zone, through) if profile or bogus_zone else ()
+    for check in itertools.chain(examine(zone, through, db, _answer_prefix(answer_prefix)), further):
         label = {True: "warning" if check.fix else "ok", False: "FAILED", None: "skipped"}[check.passed]
         print(f"{label:8}{check.name}: {printable(check.found)}")
         healthy &= check.passed is not False
@@ -97,7 +123,7 @@ def doctor(zone: Zone, resolver: Resolver = None, db: Db = DEFAULT_DB, answer_pr
 
 @command(app, "scan 192.0.2.0/24 --zone probe.example --blocklist opt-out.txt --allow-reserved --dry-run")
 def scan(
-    zone: Annotated[str, Option("--zone", metavar="ZONE", help="The zone delegated to the probe server.")],
+    zone: ProbeZone,
     targets: Annotated[
         list[str] | None, Argument(metavar="[TARGET]...", help="Addresses, CIDR prefixes, ranges or files.")
     ] = None,
@@ -107,29 +133,23 @@ def scan(
     rate: Annotated[
         float | None, Option(min=0, metavar="N", help="Probes a second; 0 is no limit.", show_default="1000")
     ] = None,
-    subnet_rate: Annotated[
-        float | None, Option(min=0, metavar="N", help="The same, for each /24.", show_default="100")
-    ] = None,
+    subnet_rate: SubnetRate = None,
     blocklist: Blocklists = None,
     allow_reserved: AllowReserved = False,
-    seed: Annotated[
-        int | None, Option(min=0, max=2**63 - 1, metavar="N", help="Fixes the order.", show_default="random")
-    ] = None,
-    shard: Annotated[str | None, Option(metavar="K/N", help="Send part K of N; needs --seed.")] = None,
-    max_targets: Annotated[str | None, Option(metavar="N|P%", help="Stop after this much of the shard.")] = None,
-    cooldown: Annotated[float, Option(min=0, metavar="SECONDS", help="How long to wait for the last replies.")] = 8,
+    seed: Seed = None,
+    shard: Shard = None,
+    max_targets: MaxTargets = None,
+    cooldown: Cooldown = 8,
     edns: Annotated[bool, Option(help="Without EDNS, a long chain may come back truncated.")] = True,
-    resume: Annotated[bool, Option("--resume", help="Continue the latest scan with these options.")] = False,
+    resume: Resume = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the targets in order; send nothing.")] = False,
     interface: Annotated[
         str | None, Option(metavar="NAME", help="Send raw frames on this interface; needs CAP_NET_RAW.")
     ] = None,
     gateway_mac: Annotated[str | None, Option(metavar="MAC", help="The next hop for raw frames.")] = None,
     answer_prefix: AnswerPrefix = None,
-    canary: Annotated[
-        list[str] | None, Option(metavar="ENDPOINT...", help="Resolvers of your own, asked to check the whole path.")
-    ] = None,
-    max_outage: Annotated[float, Option(min=0, metavar="SECONDS", help="Stop after a pause this long.")] = 600,
+    canary: Canaries = None,
+    max_outage: MaxOutage = 600,
     metrics: Metrics = None,
     survey: Annotated[
         str | None, Option(metavar="NAME", help="The survey that this scan is part of.", show_default="a new one")

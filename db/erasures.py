@@ -8,7 +8,7 @@ from sqlalchemy import Connection, select
 
 from .schema import erasures
 
-SURVEY_TABLES = ("scans", "targets", "replies", "arrivals")
+SURVEY_TABLES = ("scans", "targets", "replies", "arrivals", "questions")
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .mentions import Mentions
 from .runs import is_live
 from .schema import erasures, exclusions, runs, scans
 from .store import Database, driver_of
-from .surveys import chosen_surveys
+from .surveys import all_profiles, chosen_surveys
 from .targets import Targets
 
 
@@ -58,6 +58,7 @@ class AddressErasure:
             Edit("arrivals", f"{has_subnet} AND NOT {own_arrival}", "client_subnet = NULL"),
             Edit("replies", own_reply),
             Edit("replies", f"({source} OR {telling}) AND NOT {own_reply}", blank_reply),
+            Edit("questions", target),
             Edit("servers", "is_address(address)"),
             Edit("servers", "in_text(answer) AND NOT is_address(address)", "answer = NULL"),
             Edit("servers", "in_text(alias) AND NOT is_address(address)", "alias = NULL"),
@@ -118,7 +119,9 @@ def _any_of(conditions: list[str]) -> str:
 
 class ScanErasure:
     def __init__(self, connection: Connection, ids: Sequence[int]) -> None:
-        self.scans = [scan for survey in chosen_surveys(connection, ids=ids) for scan in survey.scans]
+        self.scans = [scan for scan in all_profiles(connection) if scan.id in ids]
+        if rest := set(ids) - {scan.id for scan in self.scans}:
+            self.scans += [scan for survey in chosen_surveys(connection, ids=list(rest)) for scan in survey.scans]
         others = [ProbeKey(row.key) for row in connection.execute(select(scans).where(scans.c.id.not_in(ids)))]
         self._numbers = {ProbeKey(scan.key).number for scan in self.scans}
         self._siblings = [key for key in others if key.number in self._numbers]
@@ -178,7 +181,7 @@ def _refuse_beside_a_scan(connection: Connection) -> None:
 def _erase(connection: Connection, erasure: Erasure) -> Counter[str]:
     removed, shortened = erasure.others(connection, apply=True), set()
     for edit in erasure.edits():
-        if edit.table in ("arrivals", "replies") and not edit.change:
+        if edit.table in ("arrivals", "replies", "questions") and not edit.change:
             own = f"SELECT uuid FROM runs WHERE id IN (SELECT run_id FROM {edit.table} WHERE {edit.where})"
             shortened.update(name for (name,) in driver_of(connection).execute(own))
         removed[edit.table] += edit.apply(connection)

@@ -40,6 +40,8 @@ class LogIndex:
     outcomes: Counter[str] = field(default_factory=Counter)  # of all arrivals
     steps: dict[int, Span] = field(default_factory=dict)  # by the scan number in their names
     replies: dict[int, Span] = field(default_factory=dict)  # by run
+    questions: dict[int, Span] = field(default_factory=dict)  # a profile's arrivals, by scan number
+    bogus_keys: dict[int, Span] = field(default_factory=dict)  # all under 0
     is_stored: bool = False
 
     def save(self, connection: Connection) -> None:
@@ -61,6 +63,8 @@ class LogIndex:
         for rows, ids in self._new_rows(connection, arrivals, wanted):
             self.outcomes.update({Arrival(code).name.lower(): n for code, n in rows["outcome"].value_counts().rows()})
             _extend(self.steps, rows.filter(pl.col("outcome").is_in(STEPS))["number"], ids)
+            _extend(self.questions, rows.filter(outcome=int(Arrival.PROFILE))["number"], ids)
+            _extend(self.bogus_keys, rows.filter(outcome=int(Arrival.BOGUS_KEY))["number"], ids)
         for rows, ids in self._new_rows(connection, replies, {"run": Bits("run_id", 32)}):
             _extend(self.replies, rows["run"], ids)
 
@@ -75,7 +79,8 @@ def read_log_index(connection: Connection) -> LogIndex:
     edits, stored = connection.execute(select(log_state.c.edits, log_state.c.contents)).first() or (0, None)
     index = LogIndex(edits)
     if stored and stored["edits"] == edits:
-        steps, by_run = ({int(key): Span(*span) for key, span in stored[name].items()} for name in ("steps", "replies"))
-        index = LogIndex(edits, stored["next_ids"], Counter(stored["outcomes"]), steps, by_run, is_stored=True)
+        names = ("steps", "replies", "questions", "bogus_keys")
+        spans = {name: {int(key): Span(*span) for key, span in stored[name].items()} for name in names}
+        index = LogIndex(edits, stored["next_ids"], Counter(stored["outcomes"]), **spans, is_stored=True)
     index.catch_up(connection)
     return index

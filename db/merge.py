@@ -16,6 +16,7 @@ from .schema import (
     clients,
     domains,
     erasures,
+    questions,
     replies,
     rounds,
     runs,
@@ -28,7 +29,7 @@ from .targets import Targets
 
 log = logging.getLogger(__name__)
 
-_ROWS_OF = {"scan": replies, "serve": arrivals, "ingest": captures}
+_ROWS_OF = {"scan": replies, "serve": arrivals, "ingest": captures, "profile": questions}
 
 
 def merge(sources: Sequence[Path], target: Path) -> Counter[str]:
@@ -80,7 +81,7 @@ class _Merge:
 
     def _merge_run(self, run: dict[str, Any], is_shortened: bool) -> None:
         run_id, before = self._adopt(runs, run, progress="commits")
-        if run["command"] == "scan" and (before is None or run["commits"] > before["commits"]):
+        if run["scan_id"] and (before is None or run["commits"] > before["commits"]):
             for table in JOURNAL:
                 self._replace(table, "run_id", run["id"], run_id)
         held = before["stored"] if before else 0

@@ -48,7 +48,7 @@ scans = Table(
     Column("size", Integer, nullable=False),
     Column("position", Integer, nullable=False),
     Column("survey", Text),  # NULL if it was given no name
-    Column("again", Text),  # "found" or "silent", if its targets came from an earlier survey
+    Column("again", Text),  # "found", "silent" or "profile", if its targets came from an earlier survey
 )
 
 # Apart from `scans`, whose row is rewritten at every checkpoint.
@@ -117,6 +117,21 @@ replies = Table(
     Column("outcome", Integer, nullable=False),
     Column("rcode", Integer),
     Column("payload", LargeBinary),
+)
+
+# A profile's log. Each question has a row without an outcome, stored before it is sent, and one for each reply.
+questions = Table(
+    "questions",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("run_id", ForeignKey("runs.id"), nullable=False),
+    Column("time", Float, nullable=False),
+    Column("target", Integer, nullable=False),
+    Column("number", Integer, nullable=False),
+    Column("question", Integer, nullable=False),
+    Column("outcome", Integer),
+    Column("rcode", Integer),
+    Column("delay_ms", Integer),
 )
 
 
@@ -344,5 +359,5 @@ requesters = Table(
 )
 
 JOURNAL = (stretches, pauses, exclusions)
-OF_A_SCANS_RUNS = (replies, *JOURNAL)
+OF_A_SCANS_RUNS = (replies, questions, *JOURNAL)
 DERIVED = (derivations, resolvers, chains, further_chains, requesters)

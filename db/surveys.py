@@ -12,6 +12,9 @@ from ..base.errors import DnsurveyError, quoted
 from .schema import scans
 
 LATEST = "latest"
+PROFILE = "profile"  # the `again` of a scan that is a profile: it belongs to a survey, but finds no resolvers
+
+_IN_ORDER = select(scans).order_by(scans.c.started, scans.c.uuid)
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ def all_surveys(connection: Connection) -> list[Survey]:
     """Oldest first. An unnamed survey gets a name that is the same in every database that holds it."""
     members: dict[str, list[Row[Any]]] = {}
     passes: Counter[str] = Counter()
-    for scan in connection.execute(select(scans).order_by(scans.c.started, scans.c.uuid)):
+    for scan in connection.execute(_IN_ORDER.where(scans.c.again.is_distinct_from(PROFILE))):
         name = scan.survey or _unnamed(scan.uuid)
         if not scan.survey and scan.shards > 1:
             shared = f"{scan.targets_digest} {scan.seed}"
@@ -41,13 +44,20 @@ def all_surveys(connection: Connection) -> list[Survey]:
     return [Survey(name, own) for name, own in members.items()]
 
 
+def all_profiles(connection: Connection, of: Sequence[Survey] | None = None) -> list[Row[Any]]:
+    """Oldest first."""
+    found = connection.execute(_IN_ORDER.where(scans.c.again == PROFILE))
+    return [scan for scan in found if of is None or any(survey.name == scan.survey for survey in of)]
+
+
 def _unnamed(identity: str) -> str:
     return f"unnamed-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
 
 
 def survey_names(connection: Connection) -> dict[int, str]:
     """By scan."""
-    return {scan.id: survey.name for survey in all_surveys(connection) for scan in survey.scans}
+    names = {scan.id: survey.name for survey in all_surveys(connection) for scan in survey.scans}
+    return names | {scan.id: scan.survey for scan in all_profiles(connection)}
 
 
 def named_survey(connection: Connection, name: str) -> Survey:

@@ -74,6 +74,12 @@ def _heading(line: str) -> Heading | None:
     return Heading(names, roles, delimiter) if is_heading else None
 
 
+def _is_title_or_heading(line: str) -> bool:
+    """One word in lower case that names no column may be a host's name."""
+    is_text = not _NO_TITLE.search(line) and re.search(r"[^\W\d]", line)
+    return bool(is_text and (_heading(line) or not re.fullmatch(r"[a-z\d-]+", line.strip())))
+
+
 def is_comment(line: str) -> bool:
     """A spreadsheet may have put the comment in quotes."""
     return bool(re.match(r'\s*"?\s*(#|;|//)', line))
@@ -87,7 +93,7 @@ def rows_of(path: Path, numbered: Iterator[tuple[int, str]]) -> Iterator[Row]:
             continue
         is_a_sheets = line.startswith(";") and line.count(";") > 1 and _heading(line)
         if not has_begun and (is_a_sheets or not is_comment(line)):
-            if titles < _MOST_TITLES and not _NO_TITLE.search(line) and re.search(r"[^\W\d]", line):
+            if titles < _MOST_TITLES and _is_title_or_heading(line):
                 log.info("%s:%d: taking %s as a heading", path, number, quoted(line))
                 if found := _heading(line):
                     heading, heading_line = found, line

@@ -10,12 +10,13 @@ from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
 from .channels.domains import Listed, list_text, make_domains, make_list
 from .channels.name_servers import NameServers, hosted
-from .layout import PROBE_SERVER, PROBE_SERVER_IPV6, PROBE_ZONE, Layout
+from .layout import BOGUS_DS, BOGUS_ZONE, PROBE_SERVER, PROBE_SERVER_IPV6, PROBE_ZONE, Layout
 from .machine.namespace import add_address, has_ipv6
 from .machine.programs import installed, own_server
 from .real.resolvers import CAST, RealResolver
 from .simulated.network import SimulatedNetwork
-from .survey.population import Host, as_table_text, make_population
+from .survey.networks import PUBLIC_RANGES, as_table_text
+from .survey.population import Host, make_population
 from .survey.simulated_hosts import SimulatedHosts
 
 log = logging.getLogger(__name__)
@@ -30,8 +31,8 @@ class ProbeServer(contextlib.ExitStack):
         super().__init__()
         self._arguments, self._log = arguments, log
 
-    def start(self) -> None:
-        self.enter_context(own_server(self._arguments, self._log))
+    def start(self, db: Path) -> None:
+        self.enter_context(own_server([*self._arguments, "--db", db], self._log))
 
 
 @dataclass(frozen=True)
@@ -45,18 +46,24 @@ class Internet:
     name_servers: NameServers
     listed: list[Listed]
     probe_server: ProbeServer
+    simulated: SimulatedHosts
+    has_ipv6: bool
 
     @property
     def as_table(self) -> Path:
         return self.folder / "lab-asn.tsv"
 
     @property
+    def public_ranges(self) -> Path:
+        return self.folder / "lab-public.txt"
+
+    @property
     def top_list(self) -> Path:
         return self.folder / "lab-top.csv"
 
-    def scan_arguments(self, targets: str) -> list[object]:
+    def scan_arguments(self, targets: str, db: Path | None = None) -> list[object]:
         port = [] if self.layout.port == 53 else ["--port", self.layout.port]
-        return ["scan", targets, "--zone", PROBE_ZONE, *port, "--allow-reserved", "--db", self.db]
+        return ["scan", targets, "--zone", PROBE_ZONE, *port, "--allow-reserved", "--db", db or self.db]
 
 
 @contextlib.contextmanager
@@ -70,17 +77,20 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
     with contextlib.ExitStack() as stack:
         network = stack.enter_context(SimulatedNetwork(seed=layout.seed))
         domains = make_domains(layout.seed, _ORDINARY_DOMAINS, has_ipv6())
-        name_servers = stack.enter_context(hosted(network, domains, folder, layout, {PROBE_ZONE: PROBE_SERVER}))
+        zones = dict.fromkeys((PROBE_ZONE, BOGUS_ZONE), PROBE_SERVER)
+        name_servers = stack.enter_context(hosted(network, domains, folder, layout, zones, BOGUS_DS))
         hosts = make_population(layout.resolvers, layout.seed, dual_stack)
         listen = [server, PROBE_SERVER_IPV6] if dual_stack else [server]
-        probe_server = ProbeServer(["serve", PROBE_ZONE, "--listen", *listen, "--db", db], folder / "serve.log")
+        serving = ["serve", PROBE_ZONE, "--listen", *listen, "--bogus-zone", BOGUS_ZONE]
+        probe_server, listed = ProbeServer(serving, folder / "serve.log"), make_list(domains, layout.seed)
+        simulated = SimulatedHosts(network, hosts, layout.port, server)
         lab = Internet(
-            layout, folder, db, network, hosts, {}, name_servers, make_list(domains, layout.seed), probe_server
+            layout, folder, db, network, hosts, {}, name_servers, listed, probe_server, simulated, dual_stack
         )
         lab.as_table.write_text(as_table_text())
+        lab.public_ranges.write_text(PUBLIC_RANGES)
         lab.top_list.write_text(list_text(lab.listed))
-        stack.enter_context(probe_server).start()
-        SimulatedHosts(network, lab.hosts, layout.port, server)
+        stack.enter_context(probe_server).start(db)
         for name, resolver in CAST.items():
             has_upstream = set(resolver.upstreams) <= {real.address for real in lab.real.values()}
             if layout.isolated and has_upstream and installed(resolver.program):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 PROBE_ZONE = "probe.example"  # not .test: Unbound and Knot answer for that themselves
+BOGUS_ZONE = "bogus.example"
+BOGUS_DS = f"{BOGUS_ZONE}. DS 1 13 2 {'0' * 64}\n"  # it matches no key
 
 ROOT = "127.0.1.1"
 TLD = "127.0.1.2"

@@ -39,3 +39,8 @@ def _punycode(label: str) -> str:
 def name_to_wire(name: str) -> bytes:
     """The wire form of a normal name; the root is the empty string."""
     return b"".join(bytes([len(label)]) + label.encode() for label in name.split(".") if label) + b"\0"
+
+
+def check_bogus_zone(bogus: str, zone: str) -> None:
+    if f".{bogus}".endswith(f".{zone}") or zone.endswith(f".{bogus}"):
+        raise DnsurveyError(f"--bogus-zone {bogus} must lie beside {zone}, and not in it or above it")

@@ -20,6 +20,8 @@ class Arrival(IntEnum):
     REFUSED = 9
     MALFORMED = 10
     IGNORED = 11  # a response, or less than a header
+    PROFILE = 12  # a name of `profile`, whole or in part
+    BOGUS_KEY = 13  # the key of the bogus zone, which only a validator needs
 
 
 # The arrivals that chains are made of.

@@ -52,6 +52,10 @@ cdef class ProbeKey:
         cdef uint16_t query_id
         return final_answer(self.probe(target, attempt, &query_id), to_prefix(prefix))
 
+    def attempt(self, uint32_t target, uint64_t tag):
+        """The attempt that a name was made for, or -1 if this key did not make it."""
+        return self.attempt_of(Probe(target, tag))
+
     def attempts(self, const uint32_t[::1] targets, const uint64_t[::1] tags):
         """For each name, the attempt that it was made for, or -1 if this key did not make it."""
         result = np.empty(targets.shape[0], np.int8)
@@ -62,9 +66,18 @@ cdef class ProbeKey:
         return result
 
 
-def target_in(str label):
-    """The target that a probe's or a challenge's label encodes, under any key; None if it has no such shape."""
+def probe_in(str label):
+    """The target and the tag that a probe's or a challenge's label encodes, under any key; None if it has no such shape."""
     cdef bytes text = label.lower().encode()
     cdef Cursor c = cursor(text, len(text))
     cdef Probe probe = read_probe(&c)
-    return None if c.failed else probe.target
+    return None if c.failed else (probe.target, probe.tag)
+
+
+def target_in(str label):
+    return (probe_in(label) or (None,))[0]
+
+
+def answer_for(uint64_t tag, prefix):
+    """The final answer to the names with this tag."""
+    return final_answer(Probe(0, tag), to_prefix(prefix))

@@ -1,7 +1,9 @@
 from ipaddress import IPv4Network
 
 from .probe import ProbeKey
+from .wire import Message
 
 class ReplyRule:
     def __init__(self, key: ProbeKey, zone: bytes, prefix: IPv4Network = ...) -> None: ...
+    def outcome(self, reply: Message, target: int, attempt: int) -> int: ...
     def answered_target(self, wire: bytes, source: int) -> int | None: ...

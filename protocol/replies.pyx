@@ -67,6 +67,20 @@ cdef AnswerSection _read_answers(Message reply, Probe probe, uint32_t final) noe
     return found
 
 
+cdef int _outcome(Message reply, AnswerSection answers) except -1:
+    if not reply.m.flags & FLAG_QR:
+        return MALFORMED
+    if reply.rcode:
+        return ERROR if reply.m.well_formed or not reply.m.name.at else MALFORMED
+    if answers.whole and answers.has_final and not answers.has_other_address:
+        return ANSWER
+    if reply.m.flags & FLAG_TC:
+        return TRUNCATED
+    if not reply.m.well_formed:
+        return MALFORMED
+    return CHANGED if answers.has_other_address else EMPTY
+
+
 cdef bint _read_probe_name(Message reply, bytes zone, Probe* probe) except -1:
     """Whether the message's first name is a probe's: the question's or, with no question, the first record's."""
     cdef Cursor c = _from_start(reply.wire)
@@ -109,19 +123,14 @@ cdef class ReplyRule:
 
         cdef AnswerSection answers = _read_answers(reply, probe, final_answer(probe, self.prefix))
         ruling.reached_server = answers.has_final or answers.has_challenge
-        if not reply.m.flags & FLAG_QR:
-            ruling.outcome = MALFORMED
-        elif reply.rcode:
-            ruling.outcome = ERROR if reply.m.well_formed or not reply.m.name.at else MALFORMED
-        elif answers.whole and answers.has_final and not answers.has_other_address:
-            ruling.outcome = ANSWER
-        elif reply.m.flags & FLAG_TC:
-            ruling.outcome = TRUNCATED
-        elif not reply.m.well_formed:
-            ruling.outcome = MALFORMED
-        else:
-            ruling.outcome = CHANGED if answers.has_other_address else EMPTY
+        ruling.outcome = _outcome(reply, answers)
         return ruling
+
+    def outcome(self, Message reply not None, uint32_t target, int attempt):
+        """Of a reply that is known to belong to this target and attempt."""
+        cdef uint16_t query_id
+        cdef Probe probe = self.key.probe(target, attempt, &query_id)
+        return _outcome(reply, _read_answers(reply, probe, final_answer(probe, self.prefix)))
 
     def answered_target(self, bytes wire not None, uint32_t source):
         """The target for which this reply holds the server's final answer, or None."""

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from .known_pools import KnownPools
 
 MAX_CHAIN: int
+GUARD_CHAIN: int
 PROBABILISTIC: tuple[str, ...]
 
 class Verdict(IntEnum):

@@ -16,6 +16,7 @@ cimport cython
 from libc.stdint cimport uint8_t, uint32_t
 
 MAX_CHAIN = LONGEST
+GUARD_CHAIN = 5  # the guard's default, since some resolvers follow only 8 aliases in all
 PROBABILISTIC = ("off", "basic", "aggressive")
 
 

@@ -33,9 +33,13 @@ def look_up(
     tries: int = 2,
     options: Sequence[dns.edns.Option] = (),
     source: str | None = None,
+    flags: int = 0,
+    want_dnssec: bool = False,
 ) -> dns.message.Message:
     """The resolver's response, whatever its code, and over TCP if it is truncated."""
     query = dns.message.make_query(name, kind, use_edns=0, payload=EDNS_SIZE, options=list(options))
+    query.want_dnssec(want_dnssec)
+    query.flags |= flags
     cause: object = None
     for _ in range(tries):
         try:

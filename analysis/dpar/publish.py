@@ -117,7 +117,7 @@ def _base(
         held_back = {
             text: [client for client, policy in subnet.weakest.items() if policy == subnet.observed]
             for text, subnet in active.items()
-            if subnet.observed < Policy.TCP and text not in withheld
+            if subnet.observed < Policy.TCP
         }
         queries, clients = sum(s.queries for s in active.values()), sum(len(s.weakest) for s in active.values())
         name, text = reverse_name(prefix), record.to_text()
@@ -149,6 +149,8 @@ def zone_lines(zone: Zone, ttl: int, name_server: str | None = None) -> Iterator
         yield f"; {record.prefix}: {record.queries:,} queries from {record.clients:,} clients"
         yield from (f"; {prefix} stays at udp: {why}" for prefix, why in record.withheld.items())
         for prefix, clients in record.held_back.items():
+            if prefix in record.withheld:
+                continue
             more = f" and {len(clients) - _NAMED_CLIENTS:,} more" if len(clients) > _NAMED_CLIENTS else ""
             yield f"; {prefix} is held back from a stricter policy by {' '.join(clients[:_NAMED_CLIENTS])}{more}"
         yield f'{record.name} {ttl} IN TXT "{record.text}"'

@@ -9,17 +9,19 @@ from sqlalchemy import Connection
 from ...base.errors import DnsurveyError, quoted
 from ...db.frames import Frames
 from ...db.store import Database
+from ...db.surveys import all_profiles
 from ..channels.exports import export_domains, export_servers
 from ..dpar.exports import export_clients
+from ..profile.traits import read_traits
 from ..survey.derived_tables import DerivedTables
-from ..survey.exports import export_arrivals, export_chains, export_pools, export_replies, export_resolvers
+from ..survey.exports import export_arrivals, export_chains, export_pools, export_rdns, export_replies, export_resolvers
 from ..survey.population import read_population
 from ..survey.scope import EVERYTHING, Scope
 
 log = logging.getLogger(__name__)
 
 _LOGS = {"arrivals": export_arrivals, "replies": export_replies}
-_DERIVED = {"chains": export_chains, "pools": export_pools}
+_DERIVED = {"chains": export_chains, "rdns": export_rdns, "pools": export_pools}
 _OF_SURVEYS = (*_LOGS, "resolvers", *_DERIVED)
 _IN_ROUNDS = {"domains": export_domains, "servers": export_servers}
 TABLES = (*_OF_SURVEYS, *_IN_ROUNDS, "clients")
@@ -50,8 +52,14 @@ def table_frames(
 def _of_surveys(database: Database, connection: Connection, name: str, scope: Scope, is_shared: bool) -> Frames:
     surveys = scope.surveys(connection)
     if name in _LOGS:
-        return _LOGS[name](connection, [s for survey in surveys for s in survey.scans] if scope.is_narrowed else None)
+        scans = [scan for survey in surveys for scan in survey.scans]
+        scans += [] if scope.scans else all_profiles(connection, surveys)
+        return _LOGS[name](connection, scans if scope.is_narrowed else None)
     if len(surveys) > 1:
         log.info("this is a union over time of %d surveys; choose one with --survey", len(surveys))
-    population = read_population(DerivedTables(database, connection), surveys)
-    return export_resolvers(population, scope, is_shared) if name == "resolvers" else _DERIVED[name](population)
+    tables = DerivedTables(database, connection)
+    population = read_population(tables, surveys)
+    traits = read_traits(connection, tables.index, surveys, population)
+    if name == "resolvers":
+        return export_resolvers(population, traits, scope, is_shared)
+    return _DERIVED[name](population, traits)

@@ -14,6 +14,7 @@ from ...base.version import VERSION
 from ...db.output import whole_file
 from ...db.schema import runs
 from ...db.store import Database
+from ...db.surveys import LATEST, named_survey
 from ..channels.support import analyse_channels
 from ..channels.view import channels_section
 from ..dpar.landscape import analyse_landscape
@@ -23,17 +24,24 @@ from ..survey.compare import compare_surveys
 from ..survey.compare_view import comparison_section
 from ..survey.pools import analyse_pools
 from ..survey.scope import EVERYTHING, Scope
-from ..survey.view import pools_section
+from ..survey.view import survey_sections
 from .views import Picture, Section, moment
 
 
-def report_sections(database: Database, scope: Scope, exclude_sources: Sequence[str]) -> list[Section]:
+def report_sections(
+    database: Database, scope: Scope, exclude_sources: Sequence[str], compare_with: str | None
+) -> list[Section]:
     with database.read() as connection:
         commands = set(connection.execute(select(runs.c.command).distinct()).scalars())
     sections, table = [], scope.table
     if commands & {"scan", "serve"} or scope.is_narrowed:
-        sections.append(pools_section(pools := analyse_pools(database, scope)))
-        if len(pools.surveys) > 1 and not scope.is_narrowed:
+        sections += survey_sections(pools := analyse_pools(database, scope))
+        if compare_with:
+            with database.read() as connection:
+                pair = [named_survey(connection, name) for name in (scope.survey or LATEST, compare_with)]
+            old, new = (survey.name for survey in sorted(pair, key=lambda survey: survey.scans[0].started))
+            sections.append(comparison_section(compare_surveys(database, old, new, scope)))
+        elif len(pools.surveys) > 1 and not scope.is_narrowed:
             latest_two = (survey.name for survey in pools.surveys[-2:])
             sections.append(comparison_section(compare_surveys(database, *latest_two, scope=scope)))
     if "channels" in commands:
@@ -53,6 +61,8 @@ def write_report(
     scope: Scope = EVERYTHING,
     exclude_sources: Sequence[str] = (),
     banner: str = "",
+    compare_with: str | None = None,
+    parts: Path | None = None,
 ) -> None:
     database.refuse_as_output(output)
     templates = jinja2.Environment(
@@ -63,7 +73,7 @@ def write_report(
         lstrip_blocks=True,
     )
     page = templates.get_template("page.html").render(
-        sections=report_sections(database, scope, exclude_sources),
+        sections=report_sections(database, scope, exclude_sources, compare_with),
         banner=banner,
         made=moment(time.time()),
         version=VERSION,

@@ -13,7 +13,7 @@ from ...db.runs import is_live, runs_of, total_counters
 from ...db.scans import PauseRecord, pause_records
 from ...db.schema import pauses, runs, scans, stretches
 from ...db.store import Database
-from ...db.surveys import survey_names
+from ...db.surveys import PROFILE, survey_names
 from .views import Section, Table, moment, percent, share
 
 RECENT_STRETCHES = 10
@@ -23,6 +23,7 @@ RECENT_STRETCHES = 10
 class ScanStatus:
     id: int
     survey: str
+    is_profile: bool
     state: str
     targets: int
     done: int
@@ -95,6 +96,7 @@ def _scan(connection: Connection, scan: Row[Any], survey: str) -> ScanStatus:
     return ScanStatus(
         id=scan.id,
         survey=survey,
+        is_profile=scan.again == PROFILE,
         state=state,
         targets=scan.size,
         done=scan.position,
@@ -126,7 +128,13 @@ def _round(connection: Connection, row: Row[Any]) -> RoundStatus:
 def status_section(status: Status) -> Section:
     scans = [
         (
-            *(scan.id, scan.survey, scan.state, scan.targets, percent(share(scan.done, scan.targets))),
+            *(
+                scan.id,
+                scan.survey + " (profile)" * scan.is_profile,
+                scan.state,
+                scan.targets,
+                percent(share(scan.done, scan.targets)),
+            ),
             None if scan.hit_rate is None else f"{scan.hit_rate:.2%}",
             *(len(scan.pauses), moment(scan.expected_end) if scan.expected_end else None),
         )

@@ -1,7 +1,7 @@
 """What a result looks like to a reader, before it becomes terminal text or HTML."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -44,6 +44,12 @@ class Section:
     pictures: Sequence[Picture] = ()
     method: Sequence[str] = ()
     provenance: Sequence[Table] = field(default=())
+
+
+def joined_sections(sections: Sequence[Section]) -> Section:
+    """As one, under the first's title."""
+    parts = ("findings", "tables", "cautions", "pictures", "method", "provenance")
+    return replace(sections[0], **{part: [item for s in sections for item in getattr(s, part)] for part in parts})
 
 
 def share(part: float, whole: float) -> float | None:

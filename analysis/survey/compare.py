@@ -1,6 +1,6 @@
 """What changed between two surveys, among the addresses that both probed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from ...db.store import Database
 from ...db.surveys import Survey, named_survey
 from ...inputs.as_tables.table import AsTable
 from ...protocol.outcomes import Kind
+from ..profile.shares import TraitChange, profiled, trait_changes
+from ..profile.traits import read_traits
 from ..report.views import share
 from .derive import Derived
 from .derived_tables import DerivedTables
@@ -78,6 +80,7 @@ class Comparison:
     by_as: dict[str, GroupChange] | None
     by_country: dict[str, GroupChange] | None
     by_operator: dict[str, GroupChange]
+    profile: Mapping[str, TraitChange] | None  # None unless both were profiled
     erased: Erased | None
 
     def to_json(self) -> dict[str, Any]:
@@ -138,7 +141,13 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         surveys = [named_survey(connection, name) for name in (old_name, new_name)]
         if surveys[0].name == surveys[1].name:
             raise DnsurveyError(f"both are survey {surveys[0].name}; `dnsurvey status` lists the others")
-        old, new = _both_probed(connection, DerivedTables(database, connection), surveys)
+        tables = DerivedTables(database, connection)
+        old, new = _both_probed(connection, tables, surveys)
+        profiles = [
+            profiled(traits, side.population)
+            for survey, side in zip(surveys, (old, new), strict=True)
+            if (traits := read_traits(connection, tables.index, [survey], side.population)).profiles
+        ]
         erased = erased_from(connection, SURVEY_TABLES)
     pair = _Pair(old, new)
     table, operators = scope.table, {}
@@ -163,6 +172,7 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         by_as=by_as,
         by_country=by_country,
         by_operator=operators,
+        profile=trait_changes(*profiles) if len(profiles) == 2 else None,
         erased=erased,
     )
 

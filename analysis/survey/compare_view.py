@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
+from ..profile.view import change_table
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, moment, percent, share
 from .compare import Comparison, GroupChange
@@ -34,6 +35,7 @@ def comparison_section(result: Comparison) -> Section:
         findings.append(f"{result.not_compared:,} more are at addresses that only one of the two probed.")
     groups = (("AS", result.by_as), ("Country", result.by_country), ("Operator", result.by_operator))
     tables = [_totals(result), _table_1(result), _kinds(result), *(_groups(*group) for group in groups)]
+    tables += [change_table(result.profile, old.name, new.name)] if result.profile else []
     pictures = [Picture("Open resolvers at the addresses that both surveys probed.", lambda: churn_figure(result))]
     return Section("Change between two surveys", findings, tables, list(_cautions(result)), pictures, _METHOD)
 

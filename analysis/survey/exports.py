@@ -14,6 +14,8 @@ from ...db.schema import arrivals, replies, runs
 from ...inputs.as_tables.table import UNROUTED
 from ...protocol.outcomes import Arrival, Kind, Reply
 from ...protocol.probe import ProbeKey
+from ..profile.traits import Traits
+from ..profile.verdicts import TRAITS
 from .operators import depends_on
 from .population import WIDTH, Population
 from .scope import Scope
@@ -51,7 +53,9 @@ def export_replies(connection: Connection, scans: Sequence[Row[Any]] | None) -> 
         yield frame.with_columns(dotted("source"), dotted("target"), _named(Reply))
 
 
-def export_resolvers(population: Population, scope: Scope, with_explicit_length: bool = False) -> Frames:
+def export_resolvers(
+    population: Population, traits: Traits, scope: Scope, with_explicit_length: bool = False
+) -> Frames:
     """Pseudonyms change the order of the explicit replay, so its result can be asked for as a column."""
     further = population.further_chains.group_by("address").len("further")
     resolvers = population.resolvers.join(further, on="address", how="left", maintain_order="left")
@@ -73,7 +77,7 @@ def export_resolvers(population: Population, scope: Scope, with_explicit_length:
     named = [pl.when(pl.col(f"operator {name}")).then(pl.lit(name)) for name in scope.operators]
     operator = pl.concat_str(named, separator=" ", ignore_nulls=True).replace("", None) if named else None
     for rows in _in_chunks(resolvers):
-        yield _with_chain(population, rows).select(
+        yield _with_chain(population, traits.of_resolvers(rows)).select(
             dotted("address"),
             pl.col("kind").replace_strict(kinds, default=None, return_dtype=pl.String),
             pooled=pl.col("size") > 1,
@@ -82,21 +86,28 @@ def export_resolvers(population: Population, scope: Scope, with_explicit_length:
             chains=pl.col("chain_id").is_not_null() + pl.col("further").fill_null(0),
             **owners[rows["owner"]].to_dict(),
             operator=pl.lit(None, pl.String) if operator is None else operator,
+            **{trait: trait for trait in TRAITS},
+            **{f"{trait}_reason": pl.col(f"{trait}_reason").cast(pl.String) for trait in TRAITS},
             **{"explicit_length": "explicit_length"} if with_explicit_length else {},
         )
 
 
-def export_chains(population: Population) -> Frames:
+def export_chains(population: Population, _: Traits) -> Frames:
     for rows in _in_chunks(population.all_chains().sort("address", ~pl.col("in_table_1"), "chain_id")):
         yield _with_chain(population, rows).select(dotted("address"), "in_table_1", "egress")
 
 
-def export_pools(population: Population) -> Frames:
+def export_rdns(population: Population, traits: Traits) -> Frames:
+    yield traits.of_rdns(population)
+
+
+def export_pools(population: Population, traits: Traits) -> Frames:
     pairs = population.pool_members.sort("first", "member")
     yield (
         pl.DataFrame({name: population.sources.gather(pairs[name]) for name in pairs.columns})
         .group_by("first", maintain_order=True)
         .agg(size=pl.len(), members="member")
+        .with_columns(traits.of_pools(population).drop("first"))
     )
 
 

@@ -11,9 +11,9 @@ from sqlalchemy import Connection, Row, select
 from ...db.probed import ScanOrder
 from ...db.replies import best_replies, replies_of_target
 from ...db.runs import runs_of
-from ...db.schema import runs, stretches
+from ...db.schema import questions, runs, stretches
 from ...db.store import Database
-from ...db.surveys import all_surveys
+from ...db.surveys import all_profiles, all_surveys
 from ...protocol.outcomes import Reply
 from ..report.views import Section, Table
 
@@ -30,6 +30,7 @@ class Visit:
     opted_out: bool
     opted_out_since: float | None  # when the scan first knew
     reason: str | None  # why it got no probe
+    is_profile: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,32 @@ def look_up(database: Database, address: IPv4Address) -> Lookup:
         for scan in sorted(names, key=lambda scan: scan.id):
             best = best_replies(received[scan.id]).select("outcome", "time").rows()
             visits.append(_visit(connection, ScanOrder(connection, scan), names[scan], int(address), best))
-    return Lookup(str(address), visits)
+        visits += [_questioned(connection, profile, int(address)) for profile in all_profiles(connection)]
+    return Lookup(str(address), sorted(visits, key=lambda visit: visit.scan))
+
+
+def _questioned(connection: Connection, profile: Row[Any], address: int) -> Visit:
+    """A profile stores each question."""
+    order = ScanOrder(connection, profile)
+    own = select(questions).join(runs).where(runs.c.scan_id == profile.id, questions.c.target == address)
+    rows = connection.execute(own).all()
+    times, outcomes = [row.time for row in rows if not row.outcome], [row.outcome for row in rows if row.outcome]
+    blocked_since = min((row.time for row, blocked in order.opt_outs if address in blocked), default=None)
+    position = int(order.permutation.positions(np.array([address], np.uint32))[0])
+    reason = None if times else _why_not(order, address, position, is_passed=False)
+    return Visit(
+        scan=profile.id,
+        survey=profile.survey,
+        probed=None if reason == _ERASED else bool(times),
+        time=times[0] if times else None,
+        times=times,
+        time_is_rough=False,
+        outcome=Reply(min(outcomes)).name.lower() if outcomes else None,
+        opted_out=blocked_since is not None,
+        opted_out_since=blocked_since,
+        reason=reason,
+        is_profile=True,
+    )
 
 
 def _visit(connection: Connection, order: ScanOrder, survey: str, address: int, best: list[tuple[int, int]]) -> Visit:
@@ -119,10 +145,17 @@ def lookup_section(result: Lookup) -> Section:
     def second(time: float) -> str:
         return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}"
 
+    def when(times: list[float]) -> str:
+        return f"{second(times[0])}, and {len(times) - 1} more" if times[2:] else ", ".join(map(second, times))
+
     rows = [
         (
-            *(visit.scan, visit.survey, "unknown" if visit.probed is None else visit.probed),
-            "about " * visit.time_is_rough + ", ".join(map(second, visit.times)) or None,
+            *(
+                visit.scan,
+                visit.survey + " (profile)" * visit.is_profile,
+                "unknown" if visit.probed is None else visit.probed,
+            ),
+            "about " * visit.time_is_rough + when(visit.times) or None,
             visit.reason or (visit.outcome and f"replied: {visit.outcome}") or "silent",
             visit.opted_out_since and second(visit.opted_out_since),
         )

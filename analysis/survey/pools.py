@@ -11,6 +11,8 @@ from ...db.erasures import SURVEY_TABLES, Erased, erased_from
 from ...db.probed import Probed
 from ...db.store import Database
 from ...protocol.outcomes import Kind
+from ..profile.shares import Profile, profile
+from ..profile.traits import read_traits
 from ..report.views import share
 from .accounts import arrival_accounts, target_accounts
 from .derived_tables import DerivedTables
@@ -67,6 +69,7 @@ class Pools:
     owners: Owners | None
     operators: dict[str, Operator]
     estimate: Estimate | None
+    profile: Profile | None
     surveys: list[SurveyRecord]
     erased: Erased | None
     scans: list[ScanRecord]
@@ -82,6 +85,7 @@ def analyse_pools(database: Database, scope: Scope = EVERYTHING, seed: int = 0) 
         scans = [scan for survey in chosen for scan in survey.scans]
         tables = DerivedTables(database, connection)
         surveys = Surveys(connection, tables, chosen)
+        traits = read_traits(connection, tables.index, chosen, surveys.population)
         probed = Probed(connection, scans)
         records = [scan_record(connection, scan) for scan in scans]
         servers = server_records(connection)
@@ -136,6 +140,7 @@ def analyse_pools(database: Database, scope: Scope = EVERYTHING, seed: int = 0) 
         owners=owners(population, scope.table) if scope.table else None,
         operators=operators,
         estimate=estimated,
+        profile=profile(traits, population, scope.operators),
         surveys=surveys.records,
         erased=erased,
         scans=records,

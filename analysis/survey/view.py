@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ..profile.view import profile_section
 from ..report.drawing import chart
 from ..report.views import Picture, Section, Table, moment, percent, share
 from .cautions import cautions, doubts_about_the_count
@@ -56,6 +57,8 @@ _ARRIVALS = {
     "checks": "The scanner's checks of its path",
     "foreign": "Of no scan in this database",
     "other_scans": "Of scans not chosen here",
+    "profile": "A question of a profile",
+    "bogus_key": "The key of the bogus zone",
     "forged": "A forged challenge",
     "expired": "An expired challenge",
     "other_type": "A probe name, but not type A",
@@ -74,6 +77,10 @@ _METHOD = (
     "first address. The explicit column replays the chains in a seeded random order, starting with no "
     "knowledge. The /24 and /16 columns accept a requester in the prefix of an earlier one (/48 and /32 for IPv6).",
 )
+
+
+def survey_sections(result: Pools) -> list[Section]:
+    return [pools_section(result), *([profile_section(result.profile)] if result.profile else [])]
 
 
 def pools_section(result: Pools) -> Section:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...base.errors import InputError
+from ...protocol.rule import GUARD_CHAIN
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class GuardOptions:
     probabilistic: str = "off"
     threshold: float = 1
     count_both: bool = False
-    max_chain: int = 5
+    max_chain: int = GUARD_CHAIN
     time_limit: float | None = None
     remember: float = 0
     max_replays: int | None = None

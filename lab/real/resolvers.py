@@ -18,12 +18,15 @@ class RealResolver:
     settings: str = ""  # in the program's own syntax
     root: str = ROOT
     upstreams: Sequence[str] = ()  # where it forwards to, if it is dnsmasq or Unbound
+    ipv6: bool = False  # whether it may also ask from ::1
+    anchor: str = ""  # the root's DS record, if it is to validate
 
     def start(self, folder: Path) -> Running:
         require_isolation()
         home = folder.absolute() / f"{self.program}-{self.address}"
         home.mkdir(parents=True, exist_ok=True)
         (home / "root.hints").write_text(root_hints(self.root))
+        (home / "root.key").write_text(self.anchor)
         name, text, arguments = _SETUPS[self.program](self, home)
         (home / name).write_text(f"{text}\n")
         return running([self.program, *arguments], home / f"{self.program}.log", answers(Endpoint(self.address), "."))
@@ -36,8 +39,14 @@ class RealResolver:
 Setup = tuple[str, str, list[str]]
 
 
+def _ds(resolver: RealResolver) -> list[str]:
+    """The anchor's key tag, algorithm, digest type and digest."""
+    return resolver.anchor.split()[-4:]
+
+
 def _unbound(resolver: RealResolver, home: Path) -> Setup:
     sources = [resolver.address] if resolver.upstreams else resolver.sources
+    sources = [*sources, "::1"] if resolver.ipv6 else sources
     outgoing = "\n".join(f"outgoing-interface: {address}" for address in sources)
     text = f"""server:
         interface: {resolver.address}
@@ -51,6 +60,7 @@ def _unbound(resolver: RealResolver, home: Path) -> Setup:
         chroot: ""
         pidfile: ""
         use-syslog: no
+        {'trust-anchor-file: "root.key"' if resolver.anchor else ""}
         {resolver.settings}"""
     if resolver.upstreams:
         text += "\nforward-zone:\nname: .\n" + "\n".join(f"forward-addr: {to}" for to in resolver.upstreams)
@@ -59,24 +69,27 @@ def _unbound(resolver: RealResolver, home: Path) -> Setup:
 
 def _bind(resolver: RealResolver, home: Path) -> Setup:
     add_address(resolver.address)
+    anchors = 'trust-anchors {{ . static-ds {} {} {} "{}"; }};'.format(*_ds(resolver)) if resolver.anchor else ""
     text = f"""options {{
             directory "{home}"; pid-file none; session-keyfile none;
             listen-on {{ {resolver.address}; }}; listen-on-v6 {{ none; }};
             query-source address {resolver.sources[0]};
-            allow-recursion {{ 127.0.0.0/8; }}; dnssec-validation no; notify no;
+            allow-recursion {{ 127.0.0.0/8; }}; dnssec-validation {"yes" if resolver.anchor else "no"}; notify no;
             {resolver.settings}
         }};
         controls {{ }};
+        {anchors}
         zone "." {{ type hint; file "root.hints"; }};"""
-    return "named.conf", text, ["-g", "-4", "-n", "1", "-c", str(home / "named.conf")]
+    return "named.conf", text, ["-g", *["-4"] * (not resolver.ipv6), "-n", "1", "-c", str(home / "named.conf")]
 
 
 def _knot(resolver: RealResolver, home: Path) -> Setup:
     (home / "data.mdb").unlink(missing_ok=True)  # its cache outlives it
     text = f"""net.listen('{resolver.address}', 53)
-        net.ipv6 = false
+        net.ipv6 = {str(resolver.ipv6).lower()}
         net.outgoing_v4('{resolver.sources[0]}')
         trust_anchors.remove('.')
+        {"trust_anchors.add_file('root.key', true)" if resolver.anchor else ""}
         option('ALLOW_LOCAL', true)
         cache.size = 20 * MB
         modules.load('hints > iterate')
@@ -87,13 +100,14 @@ def _knot(resolver: RealResolver, home: Path) -> Setup:
 
 
 def _powerdns(resolver: RealResolver, home: Path) -> Setup:
+    (home / "anchors.lua").write_text(f"clearTA()\naddTA('.', '{' '.join(_ds(resolver))}')\n")
     lines = [
         f"local-address={resolver.address}",
-        f"query-local-address={','.join(resolver.sources)}",
+        f"query-local-address={','.join([*resolver.sources, *['::1'] * resolver.ipv6])}",
         "hint-file=root.hints",
         "dont-query=",
         "security-poll-suffix=",
-        "dnssec=process-no-validate",
+        "dnssec=validate\nlua-config-file=anchors.lua" if resolver.anchor else "dnssec=process-no-validate",
         "socket-dir=.",
         "threads=1",
         "disable-syslog=yes",
@@ -105,6 +119,7 @@ def _powerdns(resolver: RealResolver, home: Path) -> Setup:
 def _dnsmasq(resolver: RealResolver, _: Path) -> Setup:
     lines = [f"listen-address={resolver.address}", "bind-interfaces", "no-resolv", "no-hosts"]
     lines += [*(f"server={address}" for address in resolver.upstreams), resolver.settings]
+    lines += ["dnssec", f"trust-anchor=.,{','.join(_ds(resolver))}"] if resolver.anchor else []
     return "dnsmasq.conf", "\n".join(lines), ["--no-daemon", "--conf-file=dnsmasq.conf"]
 
 

@@ -22,7 +22,8 @@ def next_week(hosts: Sequence[Host], seed: int) -> list[Host]:
         elif is_plain and draw.random() < OTHER_KIND:
             later.append(replace(host, role="resolver", askers=[host.address] * 8, false_start=None))
         elif is_plain and draw.random() < OTHER_UPSTREAM:
-            later.append(replace(host, askers=draw.choice(forwarders).askers, false_start=None))
+            other = draw.choice(forwarders)
+            later.append(replace(host, askers=other.askers, traits=other.traits, false_start=None))
         else:
             later.append(host)
     taken = {host.address for host in hosts}

@@ -1,31 +1,20 @@
 """The simulated hosts that a survey finds, and the truth about them."""
 
+import functools
 import ipaddress
 import random
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..layout import SIMULATED_RESOLVERS
+from .upstreams import DUAL_STACK, LONE, PUBLIC, SERVICES, Service, lone_resolver
 
 OPEN = ("resolver", "forwarder", "transparent_forwarder")
 
 # By name: how many, for each 100 open resolvers.
 _OTHERS = {"liar": 2, "refuser": 6, "referrer": 1, "babbler": 1, "quitter": 1, "filter": 1, "cutter": 1}
-
-# By /16: an AS from the private range, a user-assigned country code, and a description.
-_NETWORKS = {
-    0: (64512, "XA", "LAB-CORE Lab infrastructure"),
-    16: (64513, "XA", "LAB-HOMES Lab home networks"),
-    32: (64514, "XB", "LAB-ISP Lab access provider"),
-    33: (64515, "XB", "LAB-RACKS Lab hosting"),
-    34: (64516, "XC", "LAB-REGION Lab regional carrier"),
-    35: (64517, "XC", "LAB-WIDE-1 Lab national carrier"),
-    36: (64518, "XD", "LAB-WIDE-2 Lab national carrier"),
-    40: (64519, "XD", "LAB-PUBLIC Lab public resolver"),
-    41: (64519, "XD", "LAB-PUBLIC Lab public resolver"),
-}
-
 
 # The untidy ways of an open resolver, each with its share of the forwarders.
 _HABITS = {
@@ -36,10 +25,10 @@ _HABITS = {
     "adds_subnet": 0.02,
     "drops_question": 0.01,
     "doubles_address": 0.01,
+    "validates_itself": 0.02,
     "dual_stack": 0.005,
 }
 _INTERCEPTED = ipaddress.ip_network("127.16.77.0/24")
-_DUAL_STACK = ["127.32.200.53", "::1"]
 
 
 @dataclass(frozen=True)
@@ -51,6 +40,7 @@ class Host:
     replies: int = 1
     habit: str | None = None  # one of _HABITS
     other_askers: Sequence[str] = ()  # of its second upstream
+    traits: frozenset[str] = frozenset()  # the columns of a profile that are true for it
 
     @property
     def is_intercepted(self) -> bool:
@@ -77,6 +67,7 @@ def accepted_after(askers: Sequence[str], block: Callable[[str], object]) -> int
     return next((n for n in range(1, min(8, len(blocks))) if blocks[n] in blocks[:n]), 8)
 
 
+@functools.cache
 def features_of(source: str) -> dict[str, bool]:
     number = int(ipaddress.ip_address(source))
     return {
@@ -87,55 +78,35 @@ def features_of(source: str) -> dict[str, bool]:
     }
 
 
-def _upstreams(draw: random.Random) -> Iterator[tuple[list[str], float]]:
-    """Each recursive service's addresses, and its share of the forwarders."""
-    for index in range(150):
-        yield [f"127.32.{index}.53"], 0.66 / 150
-    for index in range(20):
-        yield [f"127.33.{index}.{host + 1}" for host in range(draw.randint(2, 12))], 0.15 / 20
-    for index in range(6):
-        yield [f"127.34.{4 * index + host % 4}.{host + 1}" for host in range(draw.randint(4, 16))], 0.06 / 6
-    for index in range(3):
-        yield [f"127.{35 + host % 2}.{index}.{host + 1}" for host in range(draw.randint(4, 8))], 0.02 / 3
-    yield [f"127.{40 + (host % 25 == 0)}.{host % 3}.{host // 3 + 1}" for host in range(150)], 0.11
-
-
 def make_population(open_resolvers: int, seed: int, ipv6: bool = True) -> list[Host]:
     """From 1,000 open resolvers on, 256 of them are one middlebox."""
     draw = random.Random(seed)
-    services, weights = zip(*_upstreams(draw), strict=True)
+    weights = [service.share for service in SERVICES]
     intercepted = list(_INTERCEPTED) if open_resolvers >= 1000 else []
     roles = draw.choices(OPEN, (8, 84, 8), k=open_resolvers - len(intercepted))
     roles += [role for role, count in _OTHERS.items() for _ in range(count * open_resolvers // 100)]
     free = [address for address in ipaddress.ip_network(SIMULATED_RESOLVERS) if address not in _INTERCEPTED]
     habits = {habit: share for habit, share in _HABITS.items() if ipv6 or habit != "dual_stack"}
-    hosts = [Host(str(address), "forwarder", services[0] * 8) for address in intercepted]
+    hosts = [Host(str(address), "forwarder", LONE[0].askers(draw), traits=LONE[0].traits) for address in intercepted]
     for address, role in zip(map(str, draw.sample(free, len(roles))), roles, strict=True):
         habit = draw.choices([*habits, None], [*habits.values(), 1 - sum(habits.values())])[0]
         habit = habit if role == "forwarder" else None
-        service = [address] if role == "resolver" else draw.choices(services, weights)[0]
-        service = {"dual_stack": _DUAL_STACK, "passes_512_bytes": services[-1]}.get(habit or "", service)
-        other = draw.choice([other for other in services[:150] if other != service])
+        service: Service = lone_resolver(address) if role == "resolver" else draw.choices(SERVICES, weights)[0]
+        service = {"dual_stack": DUAL_STACK, "passes_512_bytes": PUBLIC}.get(habit or "", service)
+        other = draw.choice([other for other in LONE if other != service])
         hosts.append(
             Host(
                 address,
                 role,
-                askers=draw.choices(service, k=8),
-                false_start=draw.choice(service) if draw.random() < 0.02 else None,
+                askers=service.askers(draw),
+                false_start=draw.choice(service.addresses) if draw.random() < 0.02 else None,
                 replies=2 if draw.random() < 0.01 else 1,
                 habit=habit,
-                other_askers=other * 8 if habit in ("asks_two_at_once", "asks_again_elsewhere") else (),
+                other_askers=other.askers(draw) if habit in ("asks_two_at_once", "asks_again_elsewhere") else (),
+                traits=service.traits | ({"validates"} if habit == "validates_itself" else set()),
             )
         )
     return hosts
-
-
-def as_table_text() -> str:
-    """The lab's networks in iptoasn's format."""
-    return "".join(
-        f"127.{block}.0.0\t127.{block}.255.255\t{asn}\t{country}\t{name}\n"
-        for block, (asn, country, name) in _NETWORKS.items()
-    )
 
 
 def true_pools(hosts: Sequence[Host]) -> dict[str, set[str]]:
@@ -157,7 +128,7 @@ def _block(address: str, octets: int) -> object:
     return address if ":" in address else address.split(".")[:octets]
 
 
-def true_summary(hosts: Sequence[Host]) -> dict[str, object]:
+def true_summary(hosts: Sequence[Host]) -> dict[str, Any]:
     """What `pools --json` must say, under the same keys."""
     opened = [host for host in hosts if host.role in OPEN]
     roles = Counter(host.role for host in hosts)
@@ -183,7 +154,7 @@ def true_summary(hosts: Sequence[Host]) -> dict[str, object]:
         "pooled_share": sum(len(host.egress) > 1 for host in opened) / len(opened),
         "chain_cdf": {"basic": cdf(4), "/24": cdf(3), "/16": cdf(2)},
         "several_chains": sum(len(host.chains) > 1 for host in opened),
-        "mixed_family": sum(set(host.egress) == set(_DUAL_STACK) for host in opened),
+        "mixed_family": sum(set(host.egress) == set(DUAL_STACK.addresses) for host in opened),
         "unconfirmed": {"truncated": roles["cutter"], "empty": roles["filter"]},
         "suspect_subnets": int(any(host.is_intercepted for host in hosts)),
         "features": {

@@ -1,32 +1,39 @@
 """Plays the simulated hosts, each on a socket of its own."""
 
 import asyncio
-import copy
+import contextlib
 import functools
 import socket
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import dns.asyncquery
-import dns.edns
-import dns.exception
-import dns.flags
-import dns.message
-import dns.name
-import dns.rcode
-import dns.rdatatype
-import dns.rrset
-from dns.rdatatype import RdataType
+from dns.rdatatype import A
 
 from ...base.errors import DnsurveyError
-from ...protocol.addresses import Endpoint
+from ...protocol.addresses import Endpoint, family_of, pack
+from ...protocol.questions import DEPTH, Question, read_question_name
+from ...protocol.wire import NOERROR, REFUSED, SERVFAIL, TC, Message
 from ...transport.sockets import allow_many_sockets
+from ...transport.streams import framed, read_message
 from ..layout import PROBE_SERVER_IPV6
 from ..simulated.network import SimulatedNetwork
+from . import messages
+from .messages import Alias
 from .population import Host, features_of
 
 _FRONT_DOOR = "127.40.255.1"  # the public resolver that transparent forwarders hand their queries to
-_TRIES = 4
+_TRIES, _TIMEOUT = 4, 3
+_LIE = pack("192.0.2.66")
+_ROOT_REFERRAL = b"\0\0\2\0\1\0\0\0\x3c\0\x08\1a\4root\0"
+
+
+@dataclass
+class _Resolution:
+    rcode: int = SERVFAIL
+    aliases: list[Alias] = field(default_factory=list[Alias])
+    addresses: list[bytes] = field(default_factory=list[bytes])
+    other: Message | None = None  # a response that is no part of a chain
 
 
 class SimulatedHosts:
@@ -54,82 +61,96 @@ class SimulatedHosts:
             self._network.spawn(self._reply(host, outlet, wire, peer))
 
     async def _reply(self, host: Host, sock: socket.socket, wire: bytes, peer: Any) -> None:
-        try:
-            response = dns.message.make_response(dns.message.from_wire(wire), recursion_available=True)
-            question = response.question[0]
-        except (dns.exception.DNSException, IndexError):
+        asked = Message(wire)
+        if asked.screen():
             return
-        if host.role == "refuser":
-            response.set_rcode(dns.rcode.REFUSED)
-        elif host.role == "liar":
-            response.answer.append(dns.rrset.from_text(question.name, 60, "IN", "A", "192.0.2.66"))
-        elif host.role == "referrer":
-            response.authority.append(dns.rrset.from_text(".", 60, "IN", "NS", "a.root."))
-        elif host.role != "babbler":
+        if host.role in ("refuser", "liar", "referrer", "babbler"):
+            found = _Resolution(REFUSED if host.role == "refuser" else NOERROR, [], [_LIE] * (host.role == "liar"))
+        else:
             async with self._turns:
-                response.set_rcode(await self._forward(host, question, response.answer))
+                found = await self._forward(host, asked)
         for _ in range(host.replies):
-            sock.sendto(_as_sent_by(host, response), peer)
+            sock.sendto(_as_sent_by(host, asked, found), peer)
 
-    async def _forward(self, host: Host, question: dns.rrset.RRset, records: list[dns.rrset.RRset]) -> dns.rcode.Rcode:
-        name, kind = question.name, question.rdtype
-        if host.habit == "randomises_case":
-            name = dns.name.Name([label.title() for label in name])
+    async def _forward(self, host: Host, asked: Message) -> _Resolution:
+        name, kind = asked.name.title() if host.habit == "randomises_case" else asked.name, asked.qtype
+        if question := read_question_name(asked.name):
+            found = await self._resolve(host, host.askers, name, kind)
+            return _Resolution() if question.question is Question.BOGUS and "validates" in host.traits else found
         if host.false_start:
             await self._ask(host, host.false_start, name, kind)
-        resolving = [self._resolve(host, host.askers, name, kind, records)]
         if host.habit == "asks_two_at_once":
-            resolving.append(self._resolve(host, host.other_askers, name, kind, []))
-        rcode = (await asyncio.gather(*resolving))[0]
-        if host.habit == "asks_again_elsewhere" and len(records) > 1:
-            await self._resolve(host, host.other_askers, next(iter(records[0])).target, kind, [])
-        return rcode
+            both = (self._resolve(host, askers, name, kind) for askers in (host.askers, host.other_askers))
+            return (await asyncio.gather(*both))[0]
+        found = await self._resolve(host, host.askers, name, kind)
+        if host.habit == "asks_again_elsewhere" and found.aliases:
+            await self._resolve(host, host.other_askers, b"".join(found.aliases[0]), kind)
+        return found
 
-    async def _resolve(
-        self, host: Host, askers: Sequence[str], name: dns.name.Name, kind: RdataType, records: list[dns.rrset.RRset]
-    ) -> dns.rcode.Rcode:
+    async def _resolve(self, host: Host, askers: Sequence[str], name: bytes, kind: int) -> _Resolution:
+        aliases: list[Alias] = []
         for asker in askers:
-            response = await self._ask(host, asker, name, kind)
+            response = await self._look_up(host, asker, name, kind)
             if response is None or host.role == "quitter":
                 break
-            records += response.answer
-            if not response.answer or response.answer[0].rdtype != dns.rdatatype.CNAME:
-                return response.rcode()
-            name = next(iter(response.answer[0])).target
-        records.clear()
-        return dns.rcode.SERVFAIL
+            if (answer := messages.first_answer(response)) is None:
+                return _Resolution(response.rcode, aliases, other=None if aliases else response)
+            if not isinstance(answer, Alias):
+                return _Resolution(NOERROR, aliases, [answer])
+            aliases.append(answer)
+            name = b"".join(answer)
+        return _Resolution()
 
-    async def _ask(self, host: Host, source: str, name: dns.name.Name, kind: RdataType) -> dns.message.Message | None:
+    async def _look_up(self, host: Host, asker: str, name: bytes, kind: int) -> Message | None:
+        """One name, as the host's traits let it."""
+        if "minimises" in host.traits and read_question_name(name.lower()):
+            for labels_left_out in range(DEPTH, 0, -1):
+                await self._ask(host, asker, name[2 * labels_left_out :], A)
+        response = await self._ask(host, asker, name, kind)
+        if response and response.is_referral:
+            return await self._ask(host, "::1", name, kind) if "reaches_ipv6" in host.traits else None
+        if response and response.flags & TC:
+            return await self._ask(host, asker, name, kind, tcp=True) if "tcp_fallback" in host.traits else None
+        return response
+
+    async def _ask(self, host: Host, source: str, name: bytes, kind: int, tcp: bool = False) -> Message | None:
         features = features_of(source)
-        options: list[dns.edns.Option] = []
-        if features["cookie"]:
-            options.append(dns.edns.GenericOption(dns.edns.OptionType.COOKIE, b"labcooky"))
-        if features["client_subnet"] or host.habit == "adds_subnet":
-            options.append(dns.edns.ECSOption(host.address if features["client_subnet"] else "127.0.0.1", 24))
+        subnet = host.address if features["client_subnet"] else "127.0.0.1" if host.habit == "adds_subnet" else None
         if features["mixed_case"]:
-            name = dns.name.Name([name[0].upper(), *name[1:]])
-        query = dns.message.make_query(name, kind, use_edns=0, want_dnssec=features["dnssec_ok"], options=options)
-        server = PROBE_SERVER_IPV6 if ":" in source else self._upstream.address
+            name = name[: 1 + name[0]].upper() + name[1 + name[0] :]
+        query = messages.query(name, kind, features["cookie"], subnet, features["dnssec_ok"])
+        server = Endpoint(PROBE_SERVER_IPV6, self._upstream.port) if ":" in source else self._upstream
         for _ in range(_TRIES):
-            try:
-                response = await dns.asyncquery.udp(query, server, 3, self._upstream.port, source)
-            except (dns.exception.DNSException, OSError):
-                continue
-            if not self._network.loses():
-                return response
+            with contextlib.suppress(OSError, EOFError):
+                async with asyncio.timeout(_TIMEOUT):
+                    wire = await (_over_tcp if tcp else _over_udp)(query, source, server)
+                if tcp or not self._network.loses():
+                    return Message(wire)
         return None
 
 
-def _as_sent_by(host: Host, response: dns.message.Message) -> bytes:
-    response = copy.copy(response)
-    response.sections = [list(section) for section in response.sections]
-    if host.role in ("filter", "cutter"):
-        response.answer = [rrset for rrset in response.answer if rrset.rdtype != dns.rdatatype.A]
-    if host.role == "cutter":
-        response.flags |= dns.flags.TC
-    if host.habit == "drops_question":
-        response.question = []
-    if host.habit == "doubles_address":
-        response.answer += response.answer[-1:]
-    wire = response.to_wire(max_size=512 if host.habit == "passes_512_bytes" else 65535, prefer_truncation=True)
+async def _over_udp(query: bytes, source: str, server: Endpoint) -> bytes:
+    with socket.socket(family_of(source), socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sock:
+        sock.bind((source, 0))
+        sock.sendto(query, server)
+        return await asyncio.get_running_loop().sock_recv(sock, 4096)
+
+
+async def _over_tcp(query: bytes, source: str, server: Endpoint) -> bytes:
+    reader, writer = await asyncio.open_connection(*server, local_addr=(source, 0))
+    with contextlib.closing(writer):
+        writer.write(framed(query))
+        return await read_message(reader)
+
+
+def _as_sent_by(host: Host, asked: Message, found: _Resolution) -> bytes:
+    if found.other:
+        return messages.relayed(asked, found.other)
+    if host.role == "referrer":
+        return asked.reply(NOERROR, records=_ROOT_REFERRAL, authorities=1)
+    addresses = [] if host.role in ("filter", "cutter") else found.addresses * (1 + (host.habit == "doubles_address"))
+    with_question = host.habit != "drops_question"
+    wire = messages.reply(asked, found.rcode, found.aliases, addresses, host.role == "cutter", with_question)
+    if host.habit == "passes_512_bytes" and len(wire) > 512:
+        return messages.reply(asked, found.rcode, [], [], cut=True, with_question=True)
     return wire[:-3] if host.role == "babbler" else wire

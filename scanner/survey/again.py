@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from ...base.errors import DnsurveyError
 from ...db.probed import ScanOrder
 from ...db.replies import best_replies, read_replies
 from ...db.runs import runs_of
 from ...db.scans import opt_outs_of
-from ...db.surveys import Survey, all_surveys
+from ...db.schema import scans
+from ...db.surveys import Survey
 from ...protocol.address_set import AddressSet
 from ...protocol.outcomes import Reply
 
@@ -29,12 +30,13 @@ class EarlierOptOuts(NamedTuple):
 def targets_again(connection: Connection, source: Survey, which: str) -> AddressSet:
     received = [frame for scan in source.scans for frame in read_replies(connection, scan)]
     best = best_replies(pl.concat(received))
-    addresses = (best.filter(pl.col("outcome") == Reply.ANSWER) if which == "found" else best)["target"].to_numpy()
+    addresses = (best.filter(pl.col("outcome") == Reply.ANSWER) if which != "silent" else best)["target"].to_numpy()
     replied = AddressSet(addresses, addresses)
-    targets = replied if which == "found" else _passed(connection, source) - replied
+    targets = replied if which != "silent" else _passed(connection, source) - replied
+    sought = "silent target" if which == "silent" else "open resolver"
     if not targets:
-        raise DnsurveyError(f"survey {source.name} has no {'open resolver' if which == 'found' else 'silent target'}")
-    log.info("survey %s has %s such targets", source.name, f"{len(targets):,}")
+        raise DnsurveyError(f"survey {source.name} has no {sought}")
+    log.info("survey %s has %s %ss", source.name, f"{len(targets):,}", sought)
     return targets
 
 
@@ -58,7 +60,7 @@ def _passed(connection: Connection, source: Survey) -> AddressSet:
 
 def opt_outs_since(connection: Connection, source: Survey) -> EarlierOptOuts:
     """What the survey, and any scan since, was told to leave alone."""
-    since = [s for survey in all_surveys(connection) for s in survey.scans if s.started >= source.scans[0].started]
+    since = connection.execute(select(scans).where(scans.c.started >= source.scans[0].started)).all()
     lists = [path for scan in since for run in runs_of(connection, scan.id) for path in run.parameters["blocklists"]]
     blocked = AddressSet.union(opt_outs_of(connection, scan.id) for scan in since)
     return EarlierOptOuts(blocked, list(map(Path, dict.fromkeys(lists))))

@@ -25,6 +25,7 @@ from ...transport.datagrams import Datagrams
 from ...transport.metrics import Metric
 from ...transport.sockets import receive_drops
 from .backoff import Backoff
+from .begin import Signals
 from .checks import FOUND_KEPT, Checks
 from .health import Health
 from .icmp import count_errors
@@ -45,12 +46,6 @@ MAX_UNSAVED = 0.4  # sending waits for the database, so that a crash repeats und
 DATABASE_PATIENCE = 60.0
 SENDS_FAIL_AFTER = 2.0
 START_PATIENCE = 30.0  # a path that has never worked is more likely a mistake than an outage
-
-
-@dataclass
-class Signals:
-    interrupts: int = 0
-    reload: bool = False
 
 
 @dataclass(frozen=True)

@@ -25,10 +25,13 @@ class Outlet(NamedTuple):
 
 def query_template(zone: str, edns: bool) -> bytes:
     """An A query with RD set, and zeros for its ID and its first label."""
-    question = b"\x10" + bytes(16) + name_to_wire(zone) + struct.pack("!HH", 1, 1)
+    return a_query(0, b"\x10" + bytes(16) + name_to_wire(zone), edns)
+
+
+def a_query(query_id: int, name: bytes, edns: bool) -> bytes:
     # Under a long zone, seven CNAMEs overflow 512 bytes.
     opt = struct.pack("!BHHIH", 0, 41, EDNS_SIZE, 0, 0) if edns else b""
-    return struct.pack("!6H", 0, 0x0100, 1, 0, 0, edns) + question + opt
+    return struct.pack("!6H", query_id, 0x0100, 1, 0, 0, edns) + name + struct.pack("!HH", 1, 1) + opt
 
 
 def query_for(key: ProbeKey, target: int, attempt: int, zone: str, edns: bool) -> bytes:

@@ -21,7 +21,7 @@ from ...db.runs import answer_prefix_of, runs_of, server_runs
 from ...db.scans import opt_outs_of
 from ...db.schema import scans
 from ...db.store import Database, DatabaseError
-from ...db.surveys import LATEST, checked_name, named_survey, survey_names
+from ...db.surveys import LATEST, PROFILE, checked_name, named_survey, survey_names
 from ...db.targets import Targets
 from ...inputs.blocklist import read_blocklist
 from ...inputs.targets import read_targets
@@ -65,7 +65,7 @@ class ScanOptions:
     max_outage: float = 600.0
     metrics: Endpoint | None = None
     survey: str | None = None
-    again: str | None = None  # "found" or "silent"
+    again: str | None = None  # "found", "silent" or PROFILE
     source: str | None = None  # the survey that `again` takes its targets from
 
 
@@ -132,7 +132,7 @@ def make_plan(options: ScanOptions, db: Path) -> Plan:
     if options.survey is not None:
         checked_name(options.survey)
     given = options.targets or options.target_files
-    if options.again and (given or options.shard):
+    if options.again and (given or (options.shard and options.again != PROFILE)):
         raise DnsurveyError("--again takes its targets from the earlier survey, so give no target and no --shard")
     if options.source and not options.again:
         raise DnsurveyError("--from needs --again found or --again silent")
@@ -160,7 +160,7 @@ def _again(connection: Connection, options: ScanOptions, which: str) -> Plan:
     earlier, before = opt_outs_since(connection, source), runs_of(connection, source.scans[-1].id)[-1].parameters
     options = replace(
         options,
-        survey=options.survey or (source.name if which == "silent" else None),
+        survey=options.survey or (None if which == "found" else source.name),
         port=options.port or source.scans[-1].port,
         answer_prefix=options.answer_prefix or IPv4Network(before.get("answer_prefix", ANSWER_PREFIX)),
     )
@@ -221,8 +221,11 @@ def _interrupted(connection: Connection, options: ScanOptions, targets: AddressS
         "targets_digest": None if targets is None else targets.digest(),
     }
     unfinished, names = None, survey_names(connection)
+    profiled = options.again == PROFILE and options.source and named_survey(connection, options.source).name
     for scan in connection.execute(select(scans).order_by(scans.c.id.desc())).all():
         if options.survey not in (None, names[scan.id]) or options.again not in (None, scan.again):
+            continue
+        if scan.again == PROFILE and (options.again != PROFILE or profiled not in (None, scan.survey)):
             continue
         differences = [name for name, value in wanted.items() if value not in (None, getattr(scan, name))]
         if not differences:

@@ -20,11 +20,16 @@ FIRST_LINE_AFTER, LINE_INTERVAL = 5.0, 60.0
 _FRAME_HEADERS = 42  # Ethernet, IPv4 and UDP
 
 
+def highest_rate(plan: Plan) -> float:
+    """That both limits allow. 0 is no limit."""
+    subnets = len(AddressSet(plan.allowed.firsts >> 8, plan.allowed.lasts >> 8))
+    return min(filter(None, (plan.rate, plan.subnet_rate * subnets)), default=0)
+
+
 def forecast(plan: Plan) -> str:
     """The targets left, how long they will take, and the bandwidth."""
     left = plan.size - plan.position
-    subnets = len(AddressSet(plan.allowed.firsts >> 8, plan.allowed.lasts >> 8))
-    rate = min(filter(None, (plan.rate, plan.subnet_rate * subnets)), default=0)
+    rate = highest_rate(plan)
     size = _FRAME_HEADERS + len(query_template(plan.zone, plan.edns))
     if not rate:
         return (
@@ -41,7 +46,7 @@ def progress(plan: Plan, state: Callable[[], tuple[int, str]]) -> Iterator[Calla
     On a terminal there is a bar, and else a plain line now and then.
     """
     if sys.stderr.isatty():
-        with logging_redirect_tqdm(), tqdm(total=plan.size, initial=plan.position, unit=" probes") as bar:
+        with logging_redirect_tqdm(), tqdm(total=plan.size, initial=plan.position, unit=" targets") as bar:
 
             def draw(_: float) -> None:
                 position, remark = state()

@@ -2,16 +2,13 @@
 
 import contextlib
 import logging
-import signal
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from sqlalchemy import Connection, select, text
 
-from ...base.errors import DnsurveyError
-from ...db.runs import begin_run, is_live, runs_of, total_counters
-from ...db.scans import furthest_of, journal_of, opt_outs_of
+from ...db.runs import runs_of, total_counters
+from ...db.scans import furthest_of, journal_of
 from ...db.schema import pauses, replies, scans
 from ...db.store import Database
 from ...db.writer import BackgroundWriter
@@ -20,8 +17,8 @@ from ...protocol.outcomes import Reply
 from ...protocol.probe import ProbeKey
 from ...protocol.replies import ReplyRule
 from ...transport.metrics import metrics_in_background
-from .journal import Journal
-from .loop import Past, ScanLoop, Signals
+from .begin import begin, noted_signals
+from .loop import Past, ScanLoop
 from .outlet import open_outlet
 from .plan import Plan, ScanOptions
 from .progress import forecast
@@ -39,18 +36,10 @@ def run_scan(plan: Plan, options: ScanOptions, db: Path) -> ScanSummary:
         outlet = stack.enter_context(open_outlet(plan, options))
         offer_metrics = stack.enter_context(metrics_in_background(options.metrics, "dnsurvey_scan"))
         database = stack.enter_context(Database(db, create=True))
-        signals = stack.enter_context(_noted_signals())
+        signals = stack.enter_context(noted_signals())
         with database.read() as connection:
             past = _past(connection, plan)
-        with database.write() as connection:
-            scan_id = plan.scan_id or plan.record(connection)
-            if any(map(is_live, runs_of(connection, scan_id))):
-                raise DnsurveyError(f"scan {scan_id} is still running; stop it before you resume it")
-            run_id = begin_run(connection, "scan", _parameters(plan, options), scan_id=scan_id)
-            journal = Journal(run_id, past.furthest)
-            if len(new := plan.opt_outs - opt_outs_of(connection, scan_id)):
-                journal.opted_out(new)
-                journal.unstored()[0](connection)  # before the first packet
+        run_id, scan_id, journal = begin(database, "scan", plan, options, past.furthest)
         loop = ScanLoop(plan, options, outlet, scan_id, past, journal, signals)
         offer_metrics(loop.metrics)
         log.info("scan %d: %s", scan_id, forecast(plan))
@@ -58,22 +47,6 @@ def run_scan(plan: Plan, options: ScanOptions, db: Path) -> ScanSummary:
             outage = loop.run(writer) if plan.position < plan.size else None
         with database.read() as connection:
             return summarise(connection, scan_id, outage)
-
-
-def _parameters(plan: Plan, options: ScanOptions) -> dict[str, object]:
-    return {
-        "targets": [*options.targets[:100], *map(str, options.target_files)],
-        "rate": plan.rate,
-        "subnet_rate": plan.subnet_rate,
-        "blocklists": plan.lists.digests,
-        "allow_reserved": options.allow_reserved,
-        "max_targets": options.max_targets,
-        "cooldown": options.cooldown,
-        "edns": plan.edns,
-        "answer_prefix": str(plan.answer_prefix),
-        "canaries": list(map(str, plan.canaries)),
-        "interface": options.interface,
-    }
 
 
 def _past(connection: Connection, plan: Plan) -> Past:
@@ -95,21 +68,3 @@ def _past(connection: Connection, plan: Plan) -> Past:
         found_is_whole=len(rows) < REPLIES_RECALLED,
         checks_answered=total_counters(earlier)["checks_answered"],
     )
-
-
-@contextlib.contextmanager
-def _noted_signals() -> Iterator[Signals]:
-    signals = Signals()
-
-    def note(number: int, _: object) -> None:
-        if number == signal.SIGHUP:
-            signals.reload = True
-        else:
-            signals.interrupts += 1
-
-    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
-    try:
-        yield signals
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

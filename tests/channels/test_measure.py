@@ -14,8 +14,8 @@ import dns.message
 import dns.query
 import pytest
 
+from dnsurvey.lab.channels.demo import measure_rounds
 from dnsurvey.lab.channels.domains import SERVERS, list_text, make_list
-from dnsurvey.lab.demo import measure_rounds
 from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.scanner.channels.measure import MeasureOptions, measure
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started

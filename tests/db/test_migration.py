@@ -139,7 +139,8 @@ def test_a_scan_that_the_first_release_began_resumes(old):
     left = run(*resume, "--dry-run").stdout.split()
     with Sink() as sink:
         assert run_json(*resume)["finished"]
-    assert len(left) == 5 and sink.targets == left
+    assert len(left) == 5 and " ".join(left) in " ".join(sink.targets)
+    assert set(sink.targets) - set(left) <= {row["address"] for row in exported("resolvers", old)}  # its checks
 
 
 def test_replies_that_the_first_release_misjudged_are_judged_again(db):

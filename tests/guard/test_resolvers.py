@@ -74,7 +74,7 @@ def world(tmp_path_factory):
         questions += [(f"{label}.{name}.", "TXT") for label in ("a.b.wild", "empty", "no.such", "alias", "link1")]
         questions += [(f"t1000.{name}.", "A"), (f"dangling.{name}.", "A")]
         questions += [(str(owner), r.rdtype) for owner, r in zone.iterate_rdatasets() if r.rdtype not in (RRSIG, NSEC3)]
-    cast = [resolver for resolver in CAST.values() if resolver.program != "dnsmasq"]
+    cast = [resolver for resolver in CAST.values() if not resolver.upstreams]
     cast.append(RealResolver("unbound", "127.0.2.7", settings=f'trust-anchor-file: "{anchor}"'))
     # Without its cookies, BIND has to follow challenges too.
     cast.append(dataclasses.replace(CAST["BIND"], address="127.0.2.8", settings="send-cookie no;"))

@@ -4,7 +4,8 @@ import pytest
 
 from dnsurvey import api
 from dnsurvey.lab.survey.churn import next_week, true_comparison
-from dnsurvey.lab.survey.population import as_table_text, make_population
+from dnsurvey.lab.survey.networks import as_table_text
+from dnsurvey.lab.survey.population import make_population
 from support.commands import refusal, run, run_json, saved
 from support.survey import Survey
 

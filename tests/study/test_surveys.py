@@ -13,7 +13,8 @@ from dnsurvey.db.probed import Probed
 from dnsurvey.db.schema import scans
 from dnsurvey.db.store import Database
 from dnsurvey.db.surveys import chosen_surveys
-from dnsurvey.lab.survey.population import OPEN, as_table_text, make_population
+from dnsurvey.lab.survey.networks import as_table_text
+from dnsurvey.lab.survey.population import OPEN, make_population
 from dnsurvey.scanner.survey.plan import ScanOptions, make_plan
 from support.commands import exported, refusal, run, run_json, saved
 from support.survey import Survey

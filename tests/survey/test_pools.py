@@ -11,7 +11,8 @@ from dnsurvey.analysis.survey.scope import Scope
 from dnsurvey.analysis.survey.view import pools_section
 from dnsurvey.db.store import Database
 from dnsurvey.inputs.as_tables.reader import read_as_table
-from dnsurvey.lab.survey.population import OPEN, as_table_text, make_population, true_summary
+from dnsurvey.lab.survey.networks import as_table_text
+from dnsurvey.lab.survey.population import OPEN, make_population, true_summary
 from support.commands import run_json, saved, sql
 from support.survey import Survey
 

@@ -45,7 +45,7 @@ def test_forwarders_that_ask_two_upstreams_at_once(tmp_path, db):
     cast = [unbound(LONE), unbound(POOL, egress=EGRESS), dnsmasq(15, [LONE, POOL], "all-servers")]
     with serving(db), all_running(tmp_path, cast):
         found = survey(db, "127.0.10.1-127.0.10.15", 15, settled=lambda found: found["several_chains"] == 15)
-    seen = {row["source"] for row in exported("arrivals", db) if row["target"]}
+    seen = {row["source"] for row in exported("arrivals", db) if str(row["target"]).startswith("127.")}
     assert (found["open_resolvers"], found["several_chains"], found["rdns_addresses"]) == (15, 15, len(seen))
     assert len(seen) > 40 and found["pools"] > 5 and 0.2 < found["pooled_share"] < 0.8
     assert not any(LONE in row["members"] for row in exported("pools", db))

@@ -17,6 +17,18 @@ def upgrade() -> None:
     _add_server_traits()
     _add_derived_tables()
     _add_capture_times()
+    _add_questions()
+
+
+def _add_questions() -> None:
+    op.create_table(
+        "questions",
+        sa.Column("id", sa.Integer(), primary_key=True),
+        sa.Column("run_id", sa.Integer(), sa.ForeignKey("runs.id"), nullable=False),
+        sa.Column("time", sa.Float(), nullable=False),
+        *(sa.Column(name, sa.Integer(), nullable=False) for name in ("target", "number", "question")),
+        *(sa.Column(name, sa.Integer()) for name in ("outcome", "rcode", "delay_ms")),
+    )
 
 
 def _add_capture_times() -> None:

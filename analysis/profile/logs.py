@@ -1,0 +1,68 @@
+"""Reads a profile's two logs into the frames that verdicts.py describes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import dns.rdatatype
+import numpy as np
+import polars as pl
+from sqlalchemy import Connection, Row
+
+from ...db.columns import Bits, read_chunks
+from ...db.frames import ipv4_number
+from ...db.log_index import SCAN_NUMBER, LogIndex, Span
+from ...db.questions import read_questions
+from ...db.schema import arrivals
+from ...protocol.outcomes import Arrival
+from ...protocol.probe import ProbeKey
+from ...protocol.questions import MOST_QUESTIONS
+
+_COLUMNS = {
+    "target": Bits("target", 32),
+    "tag": Bits("tag & 0xFFFFFFFF", 32),
+    "time": Bits("CAST(time AS INTEGER)", 32),
+    "question": Bits("asked", 3),
+    "depth": Bits("step", 2),
+    "tcp": Bits("tcp", 1),
+    "for_address": Bits(f"qtype = {dns.rdatatype.A:d}", 1),
+    "for_dnssec": Bits(f"qtype IN ({dns.rdatatype.DS:d}, {dns.rdatatype.DNSKEY:d})", 1),
+    "source": ("source", pl.String),
+}
+
+
+class Logs(NamedTuple):
+    questions: pl.DataFrame
+    arrivals: pl.DataFrame
+    key_askers: pl.Series  # the addresses that have asked for the bogus zone's key
+
+
+def read_logs(connection: Connection, index: LogIndex, profiles: Sequence[Row[Any]]) -> Logs:
+    """`profiles` come oldest first. A resolver counts as of the latest that asked it."""
+    asked, arrived = [], []
+    for profile in reversed(profiles):
+        own = read_questions(connection, profile)
+        for later in asked:
+            own = own.join(later, on="target", how="anti", maintain_order="left")
+        asked.append(own)
+        arrived.append(_arrivals(connection, index, profile).join(own, on="target", how="semi", maintain_order="left"))
+    is_for_key, ids = f"outcome = {Arrival.BOGUS_KEY:d}", index.bogus_keys.get(0, Span()).ids
+    keys = pl.concat(read_chunks(connection, arrivals, {"source": _COLUMNS["source"]}, is_for_key, ids))
+    return Logs(pl.concat(asked), pl.concat(arrived), keys["source"].unique())
+
+
+def _arrivals(connection: Connection, index: LogIndex, profile: Row[Any]) -> pl.DataFrame:
+    key, frames = ProbeKey(profile.key), []
+    ours = f"outcome = {Arrival.PROFILE:d} AND {SCAN_NUMBER} = {key.number}"
+    for frame in read_chunks(connection, arrivals, _COLUMNS, ours, index.questions.get(key.number, Span()).ids):
+        tags = frame["tag"].to_numpy().astype(np.uint64) | np.uint64(key.number << 32)
+        frame = frame.with_columns(number=key.attempts(frame["target"].to_numpy(), tags))
+        frames.append(
+            frame.filter(pl.col("number").is_between(0, MOST_QUESTIONS - 1))
+            .with_columns(
+                pl.col("number").cast(pl.UInt8),
+                ipv6=pl.col("source").str.contains(":", literal=True),
+                by_target=ipv4_number(pl.col("source")).eq_missing(pl.col("target")),
+            )
+            .drop("tag")
+        )
+    return pl.concat(frames)

@@ -1,0 +1,130 @@
+"""A profile's findings, tables and figure."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from ...protocol.rule import GUARD_CHAIN
+from ..report.drawing import chart
+from ..report.views import Picture, Section, Table, percent
+from .shares import WAYS, Profile, Share, Shares, TraitChange
+from .verdicts import NO_LOG
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LABELS = {
+    "tcp_fallback": "Falls back to TCP",
+    "minimises": "Minimises names",
+    "reaches_ipv6": "Reaches IPv6",
+    "validates": "Validates DNSSEC",
+}
+_DOES = {
+    "tcp_fallback": "come back over TCP after a truncated answer",
+    "minimises": "tell each server only as much of a name as it needs (QNAME minimisation)",
+    "reaches_ipv6": "can reach a server that has only IPv6",
+    "validates": "refuse an answer that fails DNSSEC",
+}
+_IF_NONE = {
+    "tcp_fallback": "No query came over TCP. Check that the probe server's TCP port is open.",
+    "reaches_ipv6": "No query came over IPv6. Check that the probe server's IPv6 address can be reached.",
+    "validates": "No resolver refused the bogus zone. Check its DS record with `dnsurvey doctor --bogus-zone`.",
+}
+_ZONES = {"with_challenges": "An unsigned zone", "without_challenges": "A signed zone, or --staged"}
+_METHOD = (
+    "Each open resolver got up to eight more questions. One name is answered only over TCP, one lies in a subzone "
+    "whose server has only IPv6, and one fails DNSSEC. All are several labels deep. A control question shows that the "
+    "resolver still works, so a lost packet or a resolver that has gone gives no verdict, and never a no.",
+    "A forwarder's verdict describes its whole path, upstream included. An RDNS address is credited only with what the "
+    "server's log shows it doing itself, and a pool with what its members agree on.",
+)
+
+
+def share_text(found: Share) -> str:
+    return "-" if found.share is None else f"{percent(found.share)} ({percent(found.low)} to {percent(found.high)})"
+
+
+def profile_section(result: Profile) -> Section:
+    groups = {kind.replace("_", " ").capitalize(): shares for kind, shares in result.by_kind.items()}
+    groups |= {f"Depend on {name}": shares for name, shares in result.by_operator.items()}
+    behind = {"RDNS addresses": result.rdns_addresses, "Pools": result.pools}
+    reasons = [(LABELS[trait], why, n) for trait, counts in result.reasons.items() for why, n in counts.items()]
+    tables = [
+        _counts("Open resolvers", result.traits),
+        Table(
+            "How the guard would serve them",
+            ("Zone", "By cookie", "By challenge", "By TCP", "Not at all"),
+            [(_ZONES[zone], *(share_text(ways[way]) for way in WAYS)) for zone, ways in result.guard.items()],
+            f"For a large answer, with the guard's defaults: up to {GUARD_CHAIN} challenges, and no pools.",
+        ),
+        Table(
+            "By kind and by operator",
+            ("Open resolvers", "Asked", *LABELS.values()),
+            [(name, asked, *map(share_text, own.values())) for name, own in groups.items() if (asked := _size(own))],
+        ),
+        *(_counts(title, shares) for title, shares in behind.items()),
+        Table("Why there is no verdict", ("Trait", "Reason", "Open resolvers"), reasons),
+    ]
+    pictures = [Picture("Open resolvers with each trait, with 95% intervals.", lambda: traits_figure(result))]
+    return Section(
+        "How the resolvers behave", list(_findings(result)), tables, list(_cautions(result)), pictures, _METHOD
+    )
+
+
+def _size(shares: Shares) -> int:
+    found = next(iter(shares.values()))
+    return found.true + found.false + found.null
+
+
+def _counts(title: str, shares: Shares) -> Table:
+    rows = [(LABELS[trait], s.true, s.false, s.null, share_text(s)) for trait, s in shares.items()]
+    return Table(title, ("Trait", "Yes", "No", "No verdict", "Share (95% interval)"), rows)
+
+
+def _findings(result: Profile) -> Iterator[str]:
+    yield f"{result.profiled:,} of the {result.open_resolvers:,} open resolvers were profiled."
+    for trait, found in result.traits.items():
+        if found.share is not None:
+            yield f"{share_text(found)} {_DOES[trait]}, of {found.true + found.false:,} with a verdict."
+    ways, signed = result.guard["with_challenges"], result.guard["without_challenges"]
+    if ways["failed"].share is not None:
+        cookie, challenge, tcp, failed = (percent(ways[way].share) for way in WAYS)
+        yield (
+            f"The guard, which withholds large answers from unproven addresses, would serve {cookie} by cookie, "
+            f"{challenge} by challenge and {tcp} by TCP. It would fail {failed}, or "
+            f"{percent(signed['failed'].share)} for a signed zone."
+        )
+
+
+def _cautions(result: Profile) -> Iterator[str]:
+    if not result.finished:
+        yield "The profile is unfinished. A yes is settled sooner than a no, so the shares may be a little high."
+    if unlogged := result.reasons["minimises"].get(NO_LOG):
+        yield (
+            f"{unlogged:,} resolvers answered, but are not in the probe server's log, without which only a yes can "
+            "be settled for TCP and IPv6. Those shares are too high until `dnsurvey merge` has joined the logs."
+        )
+    for trait, found in result.traits.items():
+        if found.share is not None and found.null > 0.05 * result.profiled:
+            low, high = found.true / result.profiled, (found.true + found.null) / result.profiled
+            yield (
+                f"{LABELS[trait]}: {found.null:,} have no verdict. "
+                f"With them, the share could be anywhere from {percent(low)} to {percent(high)}."
+            )
+        if found.share == 0 and trait in _IF_NONE:
+            yield _IF_NONE[trait]
+
+
+def change_table(changes: Mapping[str, TraitChange], old: str, new: str) -> Table:
+    rows = [(LABELS[trait], share_text(c.old), share_text(c.new), c.gained, c.lost) for trait, c in changes.items()]
+    note = "Shares are of each survey's profiled resolvers. Those that gained or lost have a verdict in both."
+    return Table("Change in behaviour", ("Trait", old, new, "Gained", "Lost"), rows, note)
+
+
+def traits_figure(result: Profile) -> "Figure":
+    figure, axes = chart("", "Open resolvers", shares=True)
+    judged = {LABELS[trait].replace(" ", "\n", 1): s for trait, s in result.traits.items() if s.share is not None}
+    values = [s.share or 0 for s in judged.values()]
+    errors = [[abs((getattr(s, end) or 0) - (s.share or 0)) for s in judged.values()] for end in ("low", "high")]
+    axes.bar(list(judged), values, yerr=errors if judged else None, capsize=4, width=0.6)
+    axes.set_ylim(0, 1.02)
+    return figure

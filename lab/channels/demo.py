@@ -1,0 +1,41 @@
+"""The demo's rounds of channel measurements."""
+
+import time
+from pathlib import Path
+
+from ...analysis.channels.verdicts import DAY
+from ...scanner.channels.measure import MeasureOptions, measure
+from ..checks import Check, Part, exported
+from ..internet import Internet
+from .domains import ROUND_DAYS
+from .name_servers import NameServers
+
+
+def channels(lab: Internet) -> Part:
+    options = MeasureOptions(
+        lab.top_list,
+        root_hints=lab.name_servers.root_hints,
+        trust_anchor=lab.name_servers.trust_anchor,
+        rate=0,
+        concurrency=30,
+        timeout=0.3,
+        tries=5 if lab.layout.loss else 2,
+        port=lab.layout.port,
+        allow_reserved=True,
+        vantage="lab",
+    )
+    measure_rounds(options, lab.db, lab.name_servers)
+    found = {row["domain"]: row for row in exported(lab, "domains")}
+    true, checks = {entry.name: entry.truth() for entry in lab.listed}, {}
+    for key in next(iter(true.values())):
+        counts = [sum(row[key] in (True, "secure") for row in rows.values()) for rows in (found, true)]
+        is_same = all(found[name][key] == true[name][key] for name in true)
+        checks[key] = Check(f"domains with {key.replace('_', ' ')}", counts[0], counts[1], is_same)
+    finding = f"of {len(found)} domains, {checks['tcp'].found} answer over TCP and {checks['dnssec'].found} are signed"
+    return Part("Top domains", finding, list(checks.values()))
+
+
+def measure_rounds(options: MeasureOptions, db: Path, name_servers: NameServers) -> None:
+    """As if over the last four weeks."""
+    for name_servers.day in ROUND_DAYS:
+        measure(options, db, lambda: time.time() - (ROUND_DAYS[-1] - name_servers.day) * DAY)

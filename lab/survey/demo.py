@@ -1,0 +1,152 @@
+"""The demo's study: a sample, a survey through a fault, a profile, a second survey, and real programs."""
+
+import logging
+import signal
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Select, select
+
+from ...analysis.profile.verdicts import TRAITS
+from ...analysis.report.views import percent
+from ...db.probed import ScanOrder
+from ...db.scans import journal_of
+from ...db.schema import pauses, runs, scans, stretches
+from ...db.store import Database
+from ...db.surveys import named_survey
+from ...protocol.addresses import to_number
+from ..checks import Check, Part, command, compared, exported, one_by_one, result, started
+from ..internet import Internet
+from ..layout import BOGUS_ZONE, PROBE_ZONE, REAL_RESOLVERS, SIMULATED_RESOLVERS
+from ..machine.programs import wait_until
+from .churn import next_week, true_comparison
+from .population import OPEN, true_pools, true_summary
+
+log = logging.getLogger(__name__)
+
+SAMPLE, FIRST, SECOND = "sample", "week-1", "week-2"
+RATE = 6000
+OUTAGE_AT = 2000  # targets; early, so that there is little to repeat
+LONGEST_OUTAGE = 6
+PROFILED = 600
+
+
+def study(lab: Internet) -> Iterator[Part]:
+    log.info("scanning a tenth of the lab, and then all of it, with the probe server killed in mid-scan")
+    yield _sample(lab)
+    yield from _survey(lab)
+    log.info("profiling some of the open resolvers, and scanning the lab again a week later")
+    yield _profile(lab)
+    yield _second_survey(lab)
+    if lab.real:
+        yield _real_programs(lab)
+
+
+def _scan(lab: Internet, survey: str, *options: object, with_outage: bool = False) -> None:
+    arguments = [*lab.scan_arguments(SIMULATED_RESOLVERS), "--survey", survey, "--rate", RATE, "--cooldown", 120]
+    ours = scans.c.survey == survey
+    with started(lab, *arguments, "--seed", lab.layout.seed, *options) as scan, Database(lab.db) as database:
+
+        def has(rows: Select[Any]) -> bool:
+            with database.read() as connection:
+                return scan.poll() is not None or connection.execute(rows.where(ours)).first() is not None
+
+        if with_outage:
+            wait_until(
+                lambda: has(
+                    select(stretches).select_from(stretches.join(runs).join(scans)).where(stretches.c.stop > OUTAGE_AT)
+                ),
+                60,
+            )
+            lab.probe_server.close()
+            wait_until(lambda: has(select(pauses).select_from(pauses.join(runs).join(scans))), LONGEST_OUTAGE)
+            lab.probe_server.start(lab.db)
+        # How long the simulated hosts need depends on the machine, so the lab ends the wait for replies.
+        wait_until(lambda: has(select(scans).where(scans.c.position >= scans.c.size)) and lab.network.idle, 120)
+        time.sleep(0.5)
+        scan.send_signal(signal.SIGTERM)
+
+
+def _times_probed(lab: Internet, survey: str) -> list[int]:
+    """For each host. It is more than once where the scan went back."""
+    with Database(lab.db) as database, database.read() as connection:
+        (scan,) = named_survey(connection, survey).scans
+        order, sent = ScanOrder(connection, scan).permutation, journal_of(connection, stretches, scan.id)
+    positions = order.positions(np.array([to_number(host.address) for host in lab.hosts], np.uint32))
+    return [sum(row.start <= position < row.stop for row in sent) for position in positions.tolist()]
+
+
+def _sample(lab: Internet) -> Part:
+    _scan(lab, SAMPLE, "--max-targets", "10%")
+    found, probed = result(lab, "pools", "--survey", SAMPLE), _times_probed(lab, SAMPLE)
+    met = sum(host.role in OPEN for host, times in zip(lab.hosts, probed, strict=True) if times)
+    estimate = "{value:,} ({low:,} to {high:,})".format(**found["estimate"]["open_resolvers"])
+    finding = f"a tenth of the range suggests {estimate} open resolvers"
+    return Part("Sample", finding, list(compared(found, {"open_resolvers": met})))
+
+
+def _survey(lab: Internet) -> Iterator[Part]:
+    _scan(lab, FIRST, with_outage=True)
+    found, truth = result(lab, "pools", "--survey", FIRST), true_summary(lab.hosts)
+    sent = sum(host.replies * times for host, times in zip(lab.hosts, _times_probed(lab, FIRST), strict=True))
+    truth["replies"]["duplicate"] = sent - len(lab.hosts)
+    gap = found["losses"]["server_gap_seconds"]
+    resolvers = {row["address"]: (row["kind"], row["egress"]) for row in exported(lab, "resolvers", "--survey", FIRST)}
+    true_resolvers = {host.address: (host.role, host.egress) for host in lab.hosts if host.role in OPEN}
+    checks = [*compared(found, truth), Check("seconds of sending with no probe server", gap, "some", gap > 0)]
+    checks.append(one_by_one("resolvers right in kind and chain", resolvers, true_resolvers))
+    finding = f"{found['open_resolvers']:,} open resolvers, served by {found['rdns_addresses']:,} recursive servers"
+    yield Part("Survey", finding, checks)
+    pools = {row["first"]: set(row["members"]) for row in exported(lab, "pools", "--survey", FIRST)}
+    finding = f"{percent(found['pooled_share'])} ask through a pool of addresses; there are {found['pools']:,} pools"
+    yield Part("Pools", finding, [one_by_one("pools right in every member", pools, true_pools(lab.hosts))])
+
+
+def _profile(lab: Internet) -> Part:
+    options = ["--survey", FIRST, "--max-targets", PROFILED, "--seed", lab.layout.seed, "--rate", RATE / 4]
+    result(lab, "profile", "--zone", PROBE_ZONE, "--bogus-zone", BOGUS_ZONE, "--allow-reserved", *options)
+    time.sleep(0.5)  # for the probe server to store its last rows
+    rows = [row for row in exported(lab, "resolvers", "--survey", FIRST) if row["validates_reason"] != "not profiled"]
+    hosts = {host.address: host for host in lab.hosts}
+    checks = [Check("resolvers asked", len(rows), wanted := min(PROFILED, lab.layout.resolvers), len(rows) == wanted)]
+    for trait in TRAITS:
+        is_testable = lab.has_ipv6 or trait != "reaches_ipv6"
+        true = {row["address"]: trait in hosts[row["address"]].traits if is_testable else None for row in rows}
+        checks.append(one_by_one(f"resolvers right in {trait}", {row["address"]: row[trait] for row in rows}, true))
+    tcp, dnssec = (
+        f"{sum(bool(row[trait]) for row in rows) / len(rows):.0%}" for trait in ("tcp_fallback", "validates")
+    )
+    return Part("Profile", f"of {len(rows):,} asked, {tcp} fall back to TCP and {dnssec} validate DNSSEC", checks)
+
+
+def _second_survey(lab: Internet) -> Part:
+    lab.simulated.become(later := next_week(lab.hosts, lab.layout.seed))
+    _scan(lab, SECOND)
+    found = result(lab, "compare", FIRST, SECOND)
+    finding = "{stayed:,} stayed, {appeared:,} appeared and {gone:,} went".format(**found)
+    return Part("A week later", finding, list(compared(found, true_comparison(lab.hosts, later))))
+
+
+def _real_programs(lab: Internet) -> Part:
+    """In a database of their own, so that the study's figures are the simulated hosts' alone."""
+    db = lab.folder / "real-programs.db"
+    remove_database(db)
+    lab.probe_server.close()
+    lab.probe_server.start(db)
+    command(lab, *lab.scan_arguments(REAL_RESOLVERS, db), "--cooldown", 2)
+    found, checks = {row["address"]: row for row in exported(lab, "resolvers", "--db", db)}, []
+    for name, resolver in lab.real.items():
+        row = found.get(resolver.address, {"kind": "missing", "egress": []})
+        kind = "resolver" if resolver.address in resolver.sources else "forwarder"
+        same = row["kind"] == kind and set() < set(row["egress"]) <= set(resolver.sources)
+        among = f"some of {len(resolver.sources)}" if len(resolver.sources) > 1 else resolver.sources[0]
+        checks.append(Check(name, f"{row['kind']} via {' '.join(row['egress'])}", f"{kind} via {among}", same))
+    return Part("Real programs", f"{len(found)} set-ups of real resolvers, in a survey of their own", checks)
+
+
+def remove_database(db: Path) -> None:
+    for suffix in ("", "-wal", "-shm"):
+        Path(f"{db}{suffix}").unlink(missing_ok=True)

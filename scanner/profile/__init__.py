@@ -1,0 +1,1 @@
+"""Asks a survey's open resolvers a few more questions."""
