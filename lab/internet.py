@@ -77,7 +77,7 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
     with contextlib.ExitStack() as stack:
         network = stack.enter_context(SimulatedNetwork(seed=layout.seed))
         domains = make_domains(layout.seed, _ORDINARY_DOMAINS, has_ipv6())
-        zones = dict.fromkeys((PROBE_ZONE, BOGUS_ZONE), PROBE_SERVER)
+        zones = {PROBE_ZONE: PROBE_SERVER, BOGUS_ZONE: PROBE_SERVER}
         name_servers = stack.enter_context(hosted(network, domains, folder, layout, zones, BOGUS_DS))
         hosts = make_population(layout.resolvers, layout.seed, dual_stack)
         listen = [server, PROBE_SERVER_IPV6] if dual_stack else [server]
