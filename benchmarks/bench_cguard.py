@@ -46,7 +46,8 @@ def run(folder: Path) -> None:
             "defence off": ours("127.9.0.2", "--no-defence"),
             "Unbound": contender("127.9.0.3", unbound.start(folder)),
         }
-        on, off, _ = compare(f"Resolving {NAMES:,} new domains, then 100 cached ones", contenders, TURNS).values()
+        on, off, peer = compare(f"Resolving {NAMES:,} new domains, then 100 cached ones", contenders, TURNS).values()
     for key in ("misses/s", "hits/s"):
         target(f"{key}, on / off", on[key] / off[key], least=0.95)
+    target("misses/s, on / Unbound", on["misses/s"] / peer["misses/s"], least=1 / 6)
     target("memory, on / off", on["MB"] / off["MB"], most=1.05)

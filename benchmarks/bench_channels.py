@@ -46,7 +46,7 @@ def measured(folder: Path, count: int, repeats: int = REPEATS) -> Figures:
         report = json.loads(timed([*DNSURVEY, "channels", "report", "--db", db, "--json"], *CORES).output)
         verify([report["measured"], *map(report["support"].get, ("tcp", "udq"))] == [count, 1, 1], "wrong verdicts")
         sent = sum(json.loads(usage.output)["counters"][f"{way}_queries"] for way in ("udp", "tcp"))
-        return {"seconds": usage.seconds, "MB": usage.megabytes, "queries/domain": sent / count}
+        return {**usage.figures, "queries/domain": sent / count}
 
     with contextlib.ExitStack() as stack:
         for server in write_zones(folder, count):
@@ -55,4 +55,4 @@ def measured(folder: Path, count: int, repeats: int = REPEATS) -> Figures:
 
 
 def run(folder: Path) -> None:
-    target("seconds", measured(folder, DOMAINS)["seconds"], most=120)
+    target("domains a second", DOMAINS / measured(folder, DOMAINS)["seconds"], least=500)

@@ -1,27 +1,47 @@
-"""`pools` on a made-up survey of the paper's size, and on a tenth of it."""
+"""`pools` on a made-up survey of the paper's size, beside the first release."""
 
 import json
 from pathlib import Path
 
-import numpy as np
-from harness import CORES, Figures, compare, target, timed, verify
-from made_up_surveys import RESOLVERS, write_survey
+from harness import CORES, Figures, compare, first_release, target, timed, verify
+from made_up_surveys import RESOLVERS, forget_derived, in_first_format, write_survey
 
 from dnsurvey.lab.machine.programs import DNSURVEY
 
+SAME = ("open_resolvers", "rdns_addresses", "pools", "pooled_share", "kinds", "chain_cdf", "coverage")
+
 
 def run(folder: Path) -> None:
-    truth = {count: write_survey(folder / f"{count}.db", count) for count in (RESOLVERS, RESOLVERS // 10)}
+    write_survey(db := folder / "survey.db", RESOLVERS)
+    measure(db, in_first_format(db, folder / "first.db"))
 
-    def pools(count: int) -> Figures:
-        usage = timed([*DNSURVEY, "pools", "--db", db := folder / f"{count}.db", "--json"], *CORES[:2])
+
+def measure(db: Path, first_db: Path) -> None:
+    results = set()
+
+    def pools(command: list[str], path: Path) -> Figures:
+        usage = timed([*command, "pools", "--db", path, "--json"], *CORES[:2])
         found = json.loads(usage.output)
-        verify(found["open_resolvers"] == count and np.allclose(found["chain_cdf"]["basic"], truth[count]), found)
-        sizes = {"RDNS": found["rdns_addresses"], "database MB": db.stat().st_size / 2**20}
-        return {"seconds": usage.seconds, "MB": usage.megabytes, **sizes}
+        results.add(json.dumps([found[key] for key in SAME]))
+        verify(len(results) == 1 and found["open_resolvers"] == RESOLVERS, f"the results differ: {results}")
+        return usage.figures
 
-    contenders = {f"{count:,} open resolvers": lambda count=count: pools(count) for count in truth}
-    whole, tenth = compare("Deriving pools, on two cores", contenders).values()
-    target("seconds", whole["seconds"], most=60)
-    target("MB", whole["MB"], most=2000)
-    target("time / time for a tenth", whole["seconds"] / tenth["seconds"], most=12)
+    def first_time() -> Figures:
+        forget_derived(db)
+        return pools(DNSURVEY, db)
+
+    contenders = {
+        "first release": lambda: pools(first_release(), first_db),
+        "first time": first_time,
+        "again": lambda: pools(DNSURVEY, db),
+        "report, again": lambda: (
+            timed([*DNSURVEY, "report", "--db", db, "-o", db.with_suffix(".html")], *CORES[:2]).figures
+        ),
+        "export resolvers, again": lambda: (
+            timed([*DNSURVEY, "export", "resolvers", "--db", db, "-o", db.with_suffix(".parquet")], *CORES[:2]).figures
+        ),
+    }
+    release, first, *again = compare(f"Deriving the pools of {RESOLVERS:,} open resolvers", contenders).values()
+    target("first time / first release, CPU", first["CPU s"] / release["CPU s"], most=1)
+    target("first time, MB", first["MB"], most=2000)
+    target("again, seconds", max(figures["seconds"] for figures in again), most=10)

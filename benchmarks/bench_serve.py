@@ -4,9 +4,9 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from harness import Figures, compare, compiled, dnsperf, pinned, target, verify
+from harness import Figures, compare, compiled, dnsperf, first_release, pinned, target, verify
 
-from dnsurvey.lab.machine.programs import own_server, running
+from dnsurvey.lab.machine.programs import DNSURVEY, running
 from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.lab.simulated.root_and_tlds import soa
 from dnsurvey.protocol.probe import ProbeKey
@@ -19,19 +19,19 @@ def run(folder: Path) -> None:
     queries.write_text("".join(f"{key.label(number)}.probe.example A\n" for number in range(2_000_000)))
     zone.write_text(f"$TTL 60\n{soa('ns1')}@ NS ns1\nns1 A {ADDRESS}\n* A 198.19.0.1\n")
 
-    def ours() -> Figures:
-        db = folder / "serve.db"
+    def ours(command: list[str] = DNSURVEY) -> Figures:
+        db, log = folder / "serve.db", folder / "serve.log"
         db.unlink(missing_ok=True)
         arguments = ["serve", "probe.example", "--listen", ADDRESS, "--db", db]
-        with own_server(arguments, folder / "serve.log", pinned([])) as server:
+        with running(pinned([*command, *arguments]), log, lambda: "listening" in log.read_text()) as server:
             figures = dnsperf(ADDRESS, queries, server.pid)
         with closing(sqlite3.connect(db)) as connection:
             (stored,) = connection.execute("SELECT count(issued) FROM arrivals").fetchone()
         verify(stored == figures["answered"], f"{stored} stored of {figures['answered']}")
         return {**figures, "bytes/arrival": db.stat().st_size / stored}
 
-    def peer(program: str, settings: str, buffered: bool = False) -> Figures:
-        real = RealServer(program, [ADDRESS], {"probe.example": zone}, settings, pinned([]), buffered)
+    def peer(program: str, settings: str) -> Figures:
+        real = RealServer(program, [ADDRESS], {"probe.example": zone}, settings, pinned([]))
         with real.start(folder) as server:
             figures = dnsperf(ADDRESS, queries, server.pid)
         if program == "named":
@@ -49,12 +49,11 @@ def run(folder: Path) -> None:
         "Answering unique probe names under dnsperf",
         {
             "serve": ours,
+            "first release": lambda: ours(first_release()),
             "BIND, query log": lambda: peer("named", "querylog yes;"),
-            "BIND, buffered log": lambda: peer("named", "querylog yes;", buffered=True),
             "NSD": lambda: peer("nsd", ""),
             "bare echo": echo,
         },
     )
     rate = result["serve"]["queries/s"]
-    target("serve / BIND", rate / result["BIND, query log"]["queries/s"], least=2)
-    target("serve / NSD", rate / result["NSD"]["queries/s"], least=0.85)
+    target("serve / NSD", rate / result["NSD"]["queries/s"], least=0.9)

@@ -1,11 +1,13 @@
 """Times programs in turn, pinned to one core, and prints medians and ratios."""
 
 import contextlib
+import functools
 import os
 import platform
 import re
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,12 +27,31 @@ class Usage(NamedTuple):
     seconds: float
     megabytes: float
     output: str
+    cpu: float  # seconds, on all cores
+
+    @property
+    def figures(self) -> Figures:
+        return {"CPU s": self.cpu, "seconds": self.seconds, "MB": self.megabytes}
 
 
 def hardware() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     processor = model[1] if model else platform.machine()
     return f"{processor}, {len(CORES)} cores, Linux {platform.release()}, Python {platform.python_version()}"
+
+
+@functools.cache
+def first_release() -> list[str]:
+    """Its command. It is built from the repository's history on first use, unless FIRST_RELEASE names a built one."""
+    if built := os.environ.get("FIRST_RELEASE"):
+        return [built]
+    root = Path(__file__).parents[1]
+    folder = root / ".venv" / "first-release"
+    if not (command := folder / ".venv/bin/dnsurvey").exists():
+        subprocess.run(["git", "clone", "--quiet", "--no-checkout", root, folder], check=True)
+        subprocess.run(["git", "-C", folder, "checkout", "--quiet", "fd5a612"], check=True)
+        subprocess.run(["make", "-C", folder, "setup", f"PYTHON={sys.executable}"], check=True)
+    return [str(command)]
 
 
 def pinned(arguments: Sequence[object], *cores: int) -> list[str]:
@@ -47,11 +68,12 @@ def timed(arguments: Sequence[object], *cores: int) -> Usage:
     with tempfile.NamedTemporaryFile("r") as peak:
         began = time.perf_counter()
         # GNU time, because a child of this process would inherit its memory high-water mark.
-        command = ["time", "-f", "%M", "-o", peak.name, *pinned(arguments, *cores)]
+        command = ["time", "-f", "%M %U %S", "-o", peak.name, *pinned(arguments, *cores)]
         done = subprocess.run(command, capture_output=True, text=True, timeout=3000)
         seconds = time.perf_counter() - began
         verify(done.returncode == 0, f"{arguments} failed: {done.stderr[-2000:]}")
-        return Usage(seconds, int(peak.read()) / 1024, done.stdout)
+        kilobytes, user, system = map(float, peak.read().split())
+        return Usage(seconds, kilobytes / 1024, done.stdout, user + system)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,8 @@
 """Writes surveys of all IPv4 that look like the paper's, straight into a database. Nothing is sent."""
 
+import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +11,7 @@ from sqlalchemy import Connection, Table
 
 from dnsurvey.db.bulk import insert_flat
 from dnsurvey.db.runs import begin_run, update_run
-from dnsurvey.db.schema import arrivals, replies, scans, stretches
+from dnsurvey.db.schema import DERIVED, arrivals, log_state, replies, scans, stretches
 from dnsurvey.db.store import Database
 from dnsurvey.protocol.addresses import ipv4_text
 from dnsurvey.protocol.outcomes import Arrival, Reply
@@ -80,3 +83,26 @@ def write_survey(db: Path, count: int, week: int = 0) -> list[float]:
             reply = {"port": 53, "size": 140, "outcome": int(Reply.ANSWER), "rcode": 0}
             store(connection, replies, scan, time=times + 1, source=targets, target=targets, **reply)
     return (np.cumsum(seen) / count).tolist()
+
+
+def in_first_format(db: Path, copy: Path) -> Path:
+    """The same surveys, as the first release would have stored them."""
+    shutil.copy(Path(__file__).parents[1] / "tests/db/first_format.db", copy)
+    with closing(sqlite3.connect(copy)) as connection:
+        connection.execute("ATTACH ? AS later", (str(db),))
+        tables = "SELECT name FROM main.sqlite_master WHERE type = 'table' AND name != 'alembic_version'"
+        for (table,) in connection.execute(tables).fetchall():
+            columns = ", ".join(f'"{row[1]}"' for row in connection.execute(f"PRAGMA main.table_info({table})"))
+            connection.execute(f"DELETE FROM main.{table}")
+            connection.execute(f"INSERT INTO main.{table} SELECT {columns} FROM later.{table}")
+        connection.commit()
+    return copy
+
+
+def forget_derived(db: Path, with_index: bool = True) -> None:
+    """So that the next analysis is a first one."""
+    with Database(db, create=True) as database, database.write() as connection:
+        for table in DERIVED:
+            connection.execute(table.delete())
+        if with_index:
+            connection.execute(log_state.update().values(contents=None))

@@ -13,6 +13,7 @@ from .store import driver_of
 CHUNK = 250_000
 _READERS = 2
 _WORD_BITS = 63
+_END, _NO_SEPARATOR = "\x1e", "\x1f"
 _UNSIGNED = ((1, pl.Boolean), (8, pl.UInt8), (16, pl.UInt16), (32, pl.UInt32), (64, pl.UInt64))
 
 
@@ -27,7 +28,7 @@ class Bits(NamedTuple):
         return next(kind for width, kind in _UNSIGNED if self.width <= width)
 
 
-# By name: Bits, or an SQL expression that is never NULL and holds no comma or tab, with its type.
+# By name: Bits, or an SQL expression that is never NULL and holds no control character, with its type.
 Columns = Mapping[str, Bits | tuple[str, type[pl.DataType]]]
 
 
@@ -38,11 +39,11 @@ def read_columns(connection: Connection, columns: Columns, source: str) -> pl.Da
     times faster than rows are fetched. And since SQLite's cost is by the column, narrow numbers travel together.
     """
     sent, unpacked = _packed(columns)
-    joined = ", ".join(f"CAST(group_concat({sql}) AS BLOB)" for sql, _ in sent.values())
+    joined = ", ".join(f"CAST(group_concat({sql}, '{_END}') AS BLOB)" for sql, _ in sent.values())
     texts = driver_of(connection).execute(f"SELECT {joined} FROM {source}").fetchone()
     return pl.DataFrame(
         pl.read_csv(
-            text, has_header=False, schema={name: kind}, separator="\t", eol_char=",", quote_char=None
+            text, has_header=False, schema={name: kind}, separator=_NO_SEPARATOR, eol_char=_END, quote_char=None
         ).to_series()
         if text
         else pl.Series(name, dtype=kind)

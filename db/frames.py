@@ -1,11 +1,12 @@
 """Query results as data frames, and data frames as files."""
 
-import tempfile
+import functools
+import io
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import IO, Any
 
 import polars as pl
+from polars.io.plugins import register_io_source
 from sqlalchemy import Boolean, Connection, Float, Integer, LargeBinary, Select
 
 Frames = Iterator[pl.DataFrame]
@@ -27,33 +28,55 @@ def frames_of(connection: Connection, statement: Select[Any]) -> Frames:
 
 def dotted(column: str) -> pl.Expr:
     """A column of IPv4 numbers as text."""
-    octets = [(pl.col(column) // 2**shift % 256).cast(pl.String) for shift in (24, 16, 8, 0)]
-    return pl.concat_str(octets, separator=".").alias(column)
+    halves = (pl.lit(_two_octets()).gather(half) for half in (pl.col(column) // 2**16, pl.col(column) % 2**16))
+    return pl.concat_str(*halves, separator=".").alias(column)
+
+
+@functools.cache
+def _two_octets() -> pl.Series:
+    number = pl.int_range(2**16)
+    return pl.select(pl.concat_str(number // 256, number % 256, separator=".")).to_series()
 
 
 def ipv4_number(text: pl.Expr) -> pl.Expr:
     """The number of an IPv4 address; null for any other text."""
-    octets = text.str.split_exact(".", 3).struct
-    terms = [octets[place].cast(pl.UInt32, strict=False) * 256 ** (3 - place) for place in range(4)]
-    return (terms[0] + terms[1] + terms[2] + terms[3]).cast(pl.UInt32)
+    terms = [pl.field(f"field_{place}").cast(pl.UInt32, strict=False) * 256 ** (3 - place) for place in range(4)]
+    number = (terms[0] + terms[1] + terms[2] + terms[3]).cast(pl.UInt32).alias("number")
+    return text.str.split_exact(".", 3).struct.with_fields(number).struct.field("number")
 
 
 def write_frames(frames: Iterable[pl.DataFrame], kind: str, output: IO[bytes]) -> None:
     if kind == "parquet":
-        # Polars cannot append to a Parquet file, but it can stream several into one.
-        with tempfile.TemporaryDirectory() as folder:
-            parts = []
-            for index, frame in enumerate(frames):
-                parts.append(Path(folder, f"{index}.parquet"))
-                frame.write_parquet(parts[-1])
-            pl.scan_parquet(parts, glob=False).sink_parquet(output)
+        _write_parquet(iter(frames), output)
         return
     for index, frame in enumerate(frames):
-        text = frame.write_ndjson() if kind == "jsonl" else _inert(frame).write_csv(include_header=index == 0)
-        output.write(text.encode())
+        text = io.BytesIO()
+        if kind == "jsonl":
+            frame.write_ndjson(text)
+        else:
+            _inert(frame).write_csv(text, include_header=index == 0)
+        output.write(text.getbuffer())
+
+
+def _write_parquet(frames: Frames, output: IO[bytes]) -> None:
+    """Polars cannot append to a Parquet file, but it can pull frames into one. It would wrap our errors in its own."""
+    first, errors = next(frames), list[Exception]()
+
+    def source(*_: object) -> Frames:
+        try:
+            yield first
+            yield from frames
+        except Exception as error:
+            errors.append(error)
+
+    register_io_source(source, schema=first.schema).sink_parquet(output, compression_level=1)
+    if errors:
+        raise errors[0]
 
 
 def _inert(frame: pl.DataFrame) -> pl.DataFrame:
     """Lists become words, and no cell can start a formula in a spreadsheet."""
     frame = frame.with_columns(pl.col(pl.List(pl.String)).list.join(" "))
-    return frame.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1"))
+    text = pl.col(pl.String)
+    doubtful = frame.select(((text < "0") | ((text >= "=") & (text < "A"))).any())  # far quicker than the pattern
+    return frame.with_columns(pl.col([c.name for c in doubtful if c.any()]).str.replace(r"^([=+\-@\t\r])", "'$1"))

@@ -16,6 +16,11 @@ from .schema import arrivals, log_state, replies
 SCAN_NUMBER = "(tag >> 32)"  # see protocol/probe.pxd
 
 
+def of_scan_number(number: int) -> str:
+    """An SQL condition on arrivals. A range is quicker than a shift."""
+    return f"tag BETWEEN {number << 32} AND {(number + 1 << 32) - 1}"
+
+
 class Span(NamedTuple):
     """So many rows, all with ids from `start` up to `stop`."""
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, Table, select
+from sqlalchemy import Connection, Table, func, select
 
 from ..base.errors import InputError
 from .schema import (
@@ -40,14 +40,26 @@ def merge(sources: Sequence[Path], target: Path) -> Counter[str]:
     with Database(target, create=True) as output:
         for path in sources:
             if not path.samefile(target):
-                with Database(path, untouched=True) as source, source.read() as theirs, output.write() as ours:
-                    _Merge(path, theirs, ours, added).run()
+                _merge_one(path, output, added)
     return added
 
 
+def _merge_one(path: Path, output: Database, added: Counter[str]) -> None:
+    with Database(path, untouched=True) as source, source.read() as theirs:
+        with output.write() as ours:
+            if uri := source.uri_to_attach():  # inside the transaction, which would otherwise lock the source too
+                driver_of(ours).execute("ATTACH ? AS source", (uri,))
+            _Merge(path, theirs, ours, added, is_attached=bool(uri)).run()
+        if uri:
+            driver_of(ours).execute("DETACH source")
+
+
 class _Merge:
-    def __init__(self, path: Path, theirs: Connection, ours: Connection, added: Counter[str]) -> None:
+    def __init__(
+        self, path: Path, theirs: Connection, ours: Connection, added: Counter[str], is_attached: bool
+    ) -> None:
         self._path, self._theirs, self._ours, self._added = path, theirs, ours, added
+        self._is_attached = is_attached
 
     def run(self) -> None:
         erased_here = {name for names in self._ours.execute(select(erasures.c.scans)).scalars() for name in names}
@@ -152,10 +164,14 @@ class _Merge:
     def _copy(self, table: Table, owner: str, their_id: int, our_id: int, skip: int = 0) -> None:
         names = [column.name for column in table.c if column.name not in ("id", owner)]
         order = ", ".join(column.name for column in table.primary_key)
-        rows = driver_of(self._theirs).execute(
-            f"SELECT ?, {', '.join(names)} FROM {table.name} WHERE {owner} = ? ORDER BY {order} LIMIT -1 OFFSET ?",
-            (our_id, their_id, skip),
-        )
-        slots = ", ".join("?" * (len(names) + 1))
-        statement = f"INSERT INTO {table.name} ({owner}, {', '.join(names)}) VALUES ({slots})"
-        self._added[table.name] += driver_of(self._ours).executemany(statement, rows).rowcount
+        listed, values, ours = ", ".join(names), (our_id, their_id, skip), driver_of(self._ours)
+        rows = f"SELECT ?, {listed} FROM {{}} WHERE {owner} = ? {{}} ORDER BY {order} LIMIT -1 OFFSET ?"
+        insert = f"INSERT INTO main.{table.name} ({owner}, {listed})"
+        if self._is_attached and table in (arrivals, replies):
+            # The attached file has a later snapshot than `theirs`. A log only grows, so its last id brings it back.
+            last = self._theirs.execute(select(func.max(table.c.id))).scalar() or 0
+            copied = ours.execute(f"{insert} {rows.format(f'source.{table.name}', f'AND id <= {last}')}", values)
+        else:
+            theirs = driver_of(self._theirs).execute(rows.format(table.name, ""), values)
+            copied = ours.executemany(f"{insert} VALUES ({', '.join('?' * (len(names) + 1))})", theirs)
+        self._added[table.name] += copied.rowcount

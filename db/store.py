@@ -81,6 +81,12 @@ class Database:
     def write(self, patience: float = LOCK_PATIENCE) -> contextlib.AbstractContextManager[Connection]:
         return self._transaction("BEGIN IMMEDIATE", patience)
 
+    def uri_to_attach(self) -> str | None:
+        """For another connection to read the file by, while this one is open. None if that would need more set-up."""
+        if not self._archived:
+            return self._uri("mode=ro")
+        return None if Path(f"{self.path.resolve()}-wal").exists() else self._uri("immutable=1")
+
     def compact(self) -> None:
         """Writes the file anew and empties its log, so that neither keeps a deleted row."""
         driver = driver_of(self._connection)

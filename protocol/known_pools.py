@@ -24,3 +24,13 @@ class KnownPools:
     def holds(self, first: int, member: int, now: float) -> bool:
         """Whether `member` is known to share a pool with `first`."""
         return self._pairs.get(first << 32 | member, now) is not None
+
+
+class LastingPools(set[int]):
+    """The same for a replay, which forgets nothing."""
+
+    def learn(self, first: int, member: int, now: float) -> None:
+        self.add(first << 32 | member)
+
+    def holds(self, first: int, member: int, now: float) -> bool:
+        return first << 32 | member in self

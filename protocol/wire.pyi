@@ -1,5 +1,7 @@
 EDNS_SIZE: int
 AA: int
+RA: int
+RD: int
 TC: int
 SILENCE: int
 NOERROR: int

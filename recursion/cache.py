@@ -1,17 +1,16 @@
 """Answers and delegations. Glue lives inside its delegation, so it can never be served as an answer."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import dns.name
 from dns.name import Name
 from dns.rdatatype import RdataType
 
 from ..base.expiring import Expiring
 from ..protocol.addresses import family_of
+from ..protocol.known_names import ROOT
 from .steps import Cut, Step
 
 _UNIT = 256  # bytes of a response that weigh as much as one more entry
@@ -42,7 +41,7 @@ class Cache:
 
     def __init__(self, root_addresses: list[str], capacity: int, clock: Callable[[], float] = time.monotonic) -> None:
         self.clock = clock
-        self._root = Cut(dns.name.root, {dns.name.root: frozenset(root_addresses)}, 0)
+        self._root = Cut(ROOT, {ROOT: frozenset(root_addresses)}, 0)
         self._steps: Expiring[tuple[Name, RdataType], tuple[float, Step]] = Expiring(capacity)
         self._cuts: Expiring[Name, _Delegation] = Expiring(capacity)
 
@@ -51,14 +50,14 @@ class Cache:
 
     def empty_copy(self, capacity: int) -> "Cache":
         """A new cache with the same root servers and clock."""
-        return Cache(list(self._root.servers[dns.name.root]), capacity, self.clock)
+        return Cache(list(self._root.servers[ROOT]), capacity, self.clock)
 
     def step(self, name: Name, kind: RdataType) -> Step | None:
         """The unexpired step, with the TTL that it has left."""
         entry = self._steps.get((name, kind), 0)
         if entry is None or (left := entry[0] - self.clock()) <= 0:
             return None
-        return dataclasses.replace(entry[1], ttl=int(left))
+        return entry[1]._replace(ttl=int(left))
 
     def last_step(self, name: Name, kind: RdataType) -> Step | None:
         """The step that was stored last, even if it has expired."""
@@ -99,9 +98,7 @@ class Cache:
             servers = {name: _renewed(known.servers.get(name, glue), glue) for name, glue in cut.servers.items()}
             # New names with no address might be reachable only through the old ones.
             if any(servers.values()) and servers != known.servers:
-                self._put_cut(
-                    min(expires, self.clock() + cut.ttl), dataclasses.replace(known, servers=servers), referral
-                )
+                self._put_cut(min(expires, self.clock() + cut.ttl), known._replace(servers=servers), referral)
 
     def _put_cut(self, expires: float, cut: Cut, referral: Cut) -> None:
         self._cuts.put(

@@ -3,7 +3,7 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Container
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import dns.flags
 import dns.name
@@ -39,7 +39,7 @@ class Budget:
         """The same budget, for a look-up of this server's address."""
         if server in self.servers or len(self.servers) >= MAX_DEPTH:
             raise ResolutionError("the delegation loops")
-        return replace(self, servers=(*self.servers, server), hurried=False)
+        return Budget(self.queries, (*self.servers, server), hurried=False, avoid=self.avoid)
 
 
 class Finder(ABC):
@@ -77,10 +77,11 @@ class Finder(ABC):
 
     async def addresses(self, server: Name, hurried: bool = False) -> frozenset[str]:
         """A server's IPv4 and IPv6 addresses. Some servers answer only for the first, and then those will do."""
-        budget = replace(Budget().seeking(server), hurried=hurried)
+        budget = Budget(servers=(server,), hurried=hurried)
         found = await self.addresses_of_kind(server, A, budget)
+        budget.hurried |= bool(found)
         with contextlib.suppress(ResolutionError) if found else contextlib.nullcontext():
-            found |= await self.addresses_of_kind(server, AAAA, replace(budget, hurried=hurried or bool(found)))
+            found |= await self.addresses_of_kind(server, AAAA, budget)
         return found
 
 

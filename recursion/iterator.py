@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import AsyncGenerator, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import dns.flags
 from dns.name import Name
@@ -149,4 +149,4 @@ class Iterator(Finder):
         """One server's step, from a query that is shared with no other caller."""
         reply = await self.client.ask(address, query, tcp=tcp)
         step = read_step(reply.message, query.name, query.kind, cut.zone, reply.size, recursive=bool(query.flags))
-        return replace(step, server=address)
+        return step._replace(server=address)

@@ -1,7 +1,6 @@
 """What one response says about one question, once all that its server may not speak for is removed."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import dns.message
 import dns.name
 import dns.rcode
 import dns.rrset
-from dns.flags import AA, RA
 from dns.name import Name
 from dns.rcode import NOERROR, NXDOMAIN, YXDOMAIN
 from dns.rdataclass import IN
@@ -17,6 +15,7 @@ from dns.rdatatype import AAAA, ANY, CNAME, DNAME, DS, NS, NSEC, NSEC3, RRSIG, S
 from dns.rrset import RRset
 
 from ..protocol.addresses import unmapped
+from ..protocol.wire import AA, RA
 
 MAX_TTL = 86_400
 MAX_NEGATIVE_TTL = 3_600
@@ -50,8 +49,7 @@ class Outcome(Enum):
     YXDOMAIN = auto()  # a DNAME would make the name too long (RFC 6672 section 2.2)
 
 
-@dataclass(frozen=True, slots=True)
-class Cut:
+class Cut(NamedTuple):
     """A delegation: a zone and its servers."""
 
     zone: Name
@@ -60,8 +58,7 @@ class Cut:
     signed: bool = False  # the referral had a DS record
 
 
-@dataclass(frozen=True, slots=True)
-class Step:
+class Step(NamedTuple):
     """What one response says about one question."""
 
     outcome: Outcome
@@ -152,11 +149,11 @@ def read_step(
     response: dns.message.Message, name: Name, kind: RdataType, zone: Name, size: int = 0, recursive: bool = False
 ) -> Step:
     """What a server of `zone` says. Of an alias chain, only the first link: the next may lie in another's zone."""
-    rcode, flags = response.rcode(), response.flags
+    rcode, flags = response.rcode(), int(response.flags)
     sections = _Sections(
         *(
-            [rrset for rrset in section if rrset and rrset.rdclass == IN and rrset.name.is_subdomain(zone)]
-            for section in (response.answer, response.authority, response.additional)
+            [rrset for rrset in section if rrset.items and rrset.rdclass == IN and rrset.name.is_subdomain(zone)]
+            for section in response.sections[1:]
         )
     )
     alias = alias_in(sections.answer, name)

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import errno
 import functools
-import secrets
+import os
 import socket
 import ssl
 import struct
 import time
 from collections import Counter
-from collections.abc import Callable, Container
+from collections.abc import Awaitable, Callable, Container
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -24,11 +24,16 @@ from dns.rdatatype import OPT, RdataType
 
 from ..base.expiring import Expiring
 from ..protocol.addresses import Endpoint, family_of
-from ..protocol.wire import EDNS_SIZE, Message
+from ..protocol.responses import read_response
+from ..protocol.wire import EDNS_SIZE, TC, Message
 from .pacing import Pacer
+from .readiness import READABLE, WRITABLE, Readiness
 from .streams import framed, read_message
 
 TLS_PORT = 853
+_LONGEST = 65535 + 2
+_OPCODE = 0x7800
+_DATAGRAMS, _STREAM = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, socket.SOCK_STREAM | socket.SOCK_NONBLOCK
 _HURRIED_TRIPS, _HURRIED_LEAST, _HURRIED_UNKNOWN = 4, 0.3, 0.6  # round trips; seconds; seconds for a new server
 _REJECTS_EDNS = (dns.rcode.FORMERR, dns.rcode.NOTIMP)
 
@@ -90,33 +95,28 @@ class Query(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """A server's response, with its size in bytes and its round-trip time."""
+    """A server's response, with its bytes after the ID, and its round-trip time."""
 
     message: dns.message.Message
-    size: int
+    content: bytes
     seconds: float
     edns: bool = True  # whether the query that it answers had EDNS
 
     @property
+    def size(self) -> int:
+        return 2 + len(self.content)
+
+    @property
     def truncated(self) -> bool:
-        return bool(self.message.flags & dns.flags.TC)
+        return bool(int(self.message.flags) & TC)
 
 
 def parsed(wire: bytes) -> dns.message.Message | None:
     """The message, read-only and with ID 0; None if malformed. Cached, since servers say the same again and again."""
-    return (_recently_parsed if len(wire) <= EDNS_SIZE else _parsed)(bytes(2) + wire[2:])
+    return (_recently_parsed if len(wire) <= EDNS_SIZE else read_response)(bytes(2) + wire[2:])
 
 
-def _parsed(wire: bytes) -> dns.message.Message | None:
-    try:
-        return dns.message.from_wire(wire, ignore_trailing=True, raise_on_truncation=True)
-    except dns.message.Truncated as error:
-        return error.message()
-    except (dns.exception.DNSException, ValueError):
-        return None
-
-
-_recently_parsed = functools.lru_cache(512)(_parsed)
+_recently_parsed = functools.lru_cache(512)(read_response)
 
 
 def _salvaged(wire: bytes, query: Query) -> dns.message.Message | None:
@@ -125,7 +125,7 @@ def _salvaged(wire: bytes, query: Query) -> dns.message.Message | None:
 
 
 def _same_question(asked: Message, received: Message) -> bool:
-    if not received.is_response or dns.opcode.from_flags(received.flags) != dns.opcode.QUERY:
+    if not received.is_response or received.flags & _OPCODE:
         return False
     if not received.name:  # old servers leave the question out of an error
         return received.rcode in (dns.rcode.FORMERR, dns.rcode.NOTIMP, dns.rcode.REFUSED)
@@ -156,19 +156,20 @@ class Client:
         self.last_answer: dict[object, float] = {}
         self.on_answer: Callable[[str, Query], None] = lambda *_: None
         self.on_mismatch: Callable[[str, Query, bytes], None] = lambda *_: None
-        self._blocked, self._pacer = blocked, pacer or Pacer()
+        self._is_blocked, self._pacer = functools.lru_cache(4096)(blocked.__contains__), pacer or Pacer()
+        self._readiness: Readiness | None = None
         self._round_trips: Expiring[str, float] = Expiring(20_000)
         self._own_tries: Expiring[tuple[str, int, bytes], bool] = Expiring(10_000)
 
     def new_id(self) -> int:
-        return secrets.randbits(16)
+        return int.from_bytes(os.urandom(2))
 
     def udp_socket(self, address: str) -> socket.socket:
-        return socket.socket(family_of(address), socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        return socket.socket(family_of(address), _DATAGRAMS)
 
     def vet(self, address: str) -> None:
         """Raises NoAnswerError if the address is blocked."""
-        if address in self._blocked:
+        if self._is_blocked(address):
             self.counts["blocked"] += 1
             raise NoAnswerError(Failure.BLOCKED)
 
@@ -190,38 +191,44 @@ class Client:
         raise NoAnswerError(failure)
 
     async def _udp_once(self, address: str, query: Query) -> Reply:
-        loop = asyncio.get_running_loop()
-        asked = Message(query.to_wire(self.new_id()))
-        self._own_tries.put((address, asked.id, asked.name), True, loop.time() + 60)
+        asked, ready, began = Message(query.to_wire(self.new_id())), self._ready(), time.monotonic()
+        self._own_tries.put((address, asked.id, asked.name), True, began + 60)
+        deadline = began + (self._patience(address) if query.hurried else self.timeout)
         with self.udp_socket(address) as sock:
             sock.connect((address, self.port))
-            began = loop.time()
             sock.send(asked.wire)
-            async with asyncio.timeout(self._patience(address) if query.hurried else self.timeout):
-                while True:
-                    received = Message(await loop.sock_recv(sock, 65535))
-                    now = loop.time()
-                    is_damaged = received.id == asked.id and received.is_response and not received.name
-                    if not (_same_question(asked, received) or is_damaged):
-                        self.counts["stray"] += 1
-                    elif received.id != asked.id:
-                        self._mismatched(address, query, received, now)
-                    else:
-                        break
-                    # A flood keeps the socket readable, and would keep the deadline from firing.
-                    await asyncio.sleep(0)
+            while True:
+                await ready(sock, READABLE, deadline)
+                try:
+                    received, now = Message(sock.recv(_LONGEST)), time.monotonic()
+                except BlockingIOError:  # its checksum was wrong
+                    continue
+                is_damaged = received.id == asked.id and received.is_response and not received.name
+                if not (_same_question(asked, received) or is_damaged):
+                    self.counts["stray"] += 1
+                elif received.id != asked.id:
+                    self._mismatched(address, query, received, now)
+                else:
+                    break
+                if now > deadline:  # a flood keeps the socket readable
+                    raise TimeoutError
         reply = self._read(asked, received, query, now - began)
-        self.last_answer[sock.family] = now
+        self.last_answer[family_of(address)] = now
         self._round_trips.put(address, reply.seconds, now + 600)
         self.on_answer(address, query)
         return reply
+
+    def _ready(self) -> Callable[[socket.socket, int, float], Awaitable[None]]:
+        if not self._readiness or self._readiness.loop is not asyncio.get_running_loop():
+            self._readiness = Readiness()
+        return self._readiness.of
 
     def _read(self, asked: Message, received: Message, query: Query, seconds: float) -> Reply:
         message = received.id == asked.id and _same_question(asked, received) and _salvaged(received.wire, query)
         if not message:
             self.counts["garbled"] += 1
             raise NoAnswerError(Failure.GARBLED)
-        return Reply(message, len(received.wire), seconds, query.edns)
+        return Reply(message, received.wire[2:], seconds, query.edns)
 
     def round_trip(self, address: str) -> float | None:
         """Of the server's latest answer over UDP, if that was lately."""
@@ -257,16 +264,37 @@ class Client:
         """The reply to one try over TCP or TLS. Unpaced and unvetted: for a server that the user named."""
         asked, began = Message(query.to_wire(self.new_id())), time.monotonic()
         try:
-            async with asyncio.timeout(self.timeout * (3 if tls else 2)):  # for each round trip
-                reader, writer = await asyncio.open_connection(*server, ssl=_opportunistic_tls() if tls else None)
-                with contextlib.closing(writer):
-                    writer.write(framed(asked.wire))
-                    received = Message(await read_message(reader))
+            exchange = self._over_tls if tls else self._over_tcp
+            received = Message(await exchange(server, asked.wire, began + self.timeout * (3 if tls else 2)))
         except (OSError, EOFError) as error:
             raise NoAnswerError(await self._noted(server.address, error)) from None
         reply = self._read(asked, received, query, time.monotonic() - began)
         self.last_answer["tcp"] = time.monotonic()
         return reply
+
+    async def _over_tcp(self, server: Endpoint, query: bytes, deadline: float) -> bytes:
+        ready, unsent, received = self._ready(), framed(query), b""
+        with socket.socket(server.family, _STREAM) as sock:
+            if (error := sock.connect_ex(server)) not in (0, errno.EINPROGRESS):
+                raise OSError(error, os.strerror(error))
+            while unsent:
+                try:
+                    unsent = unsent[sock.send(unsent) :]
+                except BlockingIOError:
+                    await ready(sock, WRITABLE, deadline)
+            while len(received) < 2 + int.from_bytes(received[:2]):
+                await ready(sock, READABLE, deadline)
+                if not (more := sock.recv(_LONGEST)):
+                    raise EOFError
+                received += more
+        return received[2 : 2 + int.from_bytes(received[:2])]
+
+    async def _over_tls(self, server: Endpoint, query: bytes, deadline: float) -> bytes:
+        async with asyncio.timeout_at(deadline):
+            reader, writer = await asyncio.open_connection(*server, ssl=_opportunistic_tls())
+            with contextlib.closing(writer):
+                writer.write(framed(query))
+                return await read_message(reader)
 
     async def ask(self, address: str, query: Query, tries: int = 1, tcp: bool = False) -> Reply:
         """The whole answer: without EDNS if the server rejects or garbles that, and over TCP if it is truncated."""

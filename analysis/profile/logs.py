@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Row
 
 from ...db.columns import Bits, read_chunks
 from ...db.frames import ipv4_number
-from ...db.log_index import SCAN_NUMBER, LogIndex, Span
+from ...db.log_index import LogIndex, Span, of_scan_number
 from ...db.questions import read_questions
 from ...db.schema import arrivals
 from ...protocol.outcomes import Arrival
@@ -52,7 +52,7 @@ def read_logs(connection: Connection, index: LogIndex, profiles: Sequence[Row[An
 
 def _arrivals(connection: Connection, index: LogIndex, profile: Row[Any]) -> pl.DataFrame:
     key, frames = ProbeKey(profile.key), []
-    ours = f"outcome = {Arrival.PROFILE:d} AND {SCAN_NUMBER} = {key.number}"
+    ours = f"outcome = {Arrival.PROFILE:d} AND {of_scan_number(key.number)}"
     for frame in read_chunks(connection, arrivals, _COLUMNS, ours, index.questions.get(key.number, Span()).ids):
         tags = frame["tag"].to_numpy().astype(np.uint64) | np.uint64(key.number << 32)
         frame = frame.with_columns(number=key.attempts(frame["target"].to_numpy(), tags))

@@ -23,6 +23,11 @@ class Traits:
 
     def of_resolvers(self, resolvers: pl.DataFrame) -> pl.DataFrame:
         """Adds each trait and its reason."""
+        if not self.profiles:
+            blank = {
+                name: pl.lit(NOT_PROFILED if kind == REASONS else None, kind) for name, kind in _OF_A_RESOLVER.items()
+            }
+            return resolvers.with_columns(**blank)
         rows = resolvers.join(self.found.resolvers, on="address", how="left", maintain_order="left")
         unasked = pl.col(TRAITS[0]).is_null() & pl.col(f"{TRAITS[0]}_reason").is_null()
         return rows.with_columns(

@@ -11,6 +11,7 @@ A step is one query at the probe server for a probe name or a challenge. Steps h
 and come in the order of the log. Replies have target, outcome, elsewhere and time.
 """
 
+import numpy as np
 import polars as pl
 
 from ...protocol.outcomes import CHAIN_SECONDS, Arrival, Kind, Reply
@@ -22,35 +23,61 @@ BYSTANDER_SECONDS = 5
 
 def timely_steps(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
     """The steps within CHAIN_SECONDS of their probe's first, or of its target's answer. The rest are replays."""
-    steps = steps.join(answers.select("target", answered="time"), on="target", how="left", maintain_order="left")
+    times = steps.select(*PROBE, "time").join(
+        answers.select("target", answered="time"), on="target", how="left", maintain_order="left"
+    )
+    if (times["time"] <= times["answered"] + CHAIN_SECONDS).fill_null(False).all():
+        return steps
     deadline = pl.max_horizontal(pl.col("time").min().over(PROBE), "answered") + CHAIN_SECONDS
-    return steps.filter(pl.col("time") <= deadline).drop("answered")
+    return steps.filter(times.select(pl.col("time") <= deadline).to_series())
 
 
 def linked_steps(steps: pl.DataFrame) -> pl.DataFrame:
     """Adds each step's `row`, and `earlier`: the row of the step that got the challenge that this one asks for."""
     steps = steps.with_row_index("row")
-    issuers = steps.filter(pl.col("outcome") == Arrival.CHALLENGED)
-    issuers = issuers.group_by("target", pl.col("step") + 1, asked="issued").agg(earlier=pl.col("row").min())
-    return steps.join(issuers, on=["target", "step", "asked"], how="left", maintain_order="left")
+    issuers = steps.select(_challenge("issued"), earlier="row").filter(steps["outcome"] == Arrival.CHALLENGED)
+    issuers = issuers.group_by("challenge").agg(pl.col("earlier").min())
+    asked = steps.select(pl.when(pl.col("step") > 0).then(_challenge("asked")))
+    return steps.with_columns(asked.join(issuers, on="challenge", how="left", maintain_order="left")["earlier"])
+
+
+def _challenge(column: str) -> pl.Expr:
+    """One number for a target's challenge."""
+    return (pl.col("target").cast(pl.UInt64) * 2**32 + pl.col(column)).alias("challenge")
 
 
 def paths(steps: pl.DataFrame) -> pl.DataFrame:
-    """For each final answer, the steps that led to it from the probe name. `chain` is the final answer's row.
+    """For each final answer, the steps that led to it from the probe name, in order. `chain` is the final answer's row.
 
     A path is left out if the log lacks one of its steps, or if it was accepted only because two addresses share a mark.
     """
-    reached = steps.filter(pl.col("outcome") != Arrival.CHALLENGED).select(
-        "row", chain="row", last="source", exhausted=pl.col("outcome") == Arrival.EXHAUSTED
-    )
-    walked = []
+    reached, walked = steps.select("row", chain="row").filter(steps["outcome"] != Arrival.CHALLENGED), []
     for _ in range(MAX_CHAIN + 1):
-        walked.append(steps[reached["row"]].with_columns(reached.drop("row")))
-        reached = reached.with_columns(row=walked[-1]["earlier"]).drop_nulls("row")
-    found = pl.concat(reversed(walked))
-    from_probe_name = found.filter(pl.col("step") == 0)
-    repeats = found.filter(pl.col("row") != pl.col("chain"), pl.col("exhausted") | (pl.col("source") == pl.col("last")))
-    return found.join(from_probe_name, on="chain", how="semi").join(repeats, on="chain", how="semi").drop("last")
+        walked.append(reached)
+        reached = reached.with_columns(row=steps["earlier"].gather(reached["row"])).drop_nulls("row")
+    links = pl.concat(reversed(walked), rechunk=True)
+    found = steps.drop("asked", "issued", "outcome")[links["row"]].with_columns(
+        links["chain"], exhausted=steps["outcome"].gather(links["chain"]) == Arrival.EXHAUSTED
+    )
+    is_repeated = (links["row"] != links["chain"]) & (found["source"] == steps["source"].gather(links["chain"]))
+    return found.filter(
+        _in_chain_with(found, found["step"] == 0) & _in_chain_with(found, found["exhausted"] | is_repeated)
+    )
+
+
+def _in_chain_with(paths: pl.DataFrame, marked: pl.Series) -> pl.Series:
+    """For each step, whether a step of its chain is marked."""
+    chain = paths["chain"].to_numpy()
+    return pl.Series(np.bincount(chain, marked.to_numpy())[chain] > 0)
+
+
+def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
+    """The steps of the chains that count. Only where a target has several paths is there anything to decide."""
+    targets = paths["target"].filter(paths["row"] == paths["chain"])
+    has_several = paths["target"].is_in(targets.filter(targets.is_duplicated()).implode())
+    several = of_one_attempt(without_bystanders(chain_steps(paths.filter(has_several)), answers))
+    alone = paths.filter(~has_several).with_columns(begins=pl.lit(0, several["begins"].dtype), has_several=False)
+    return pl.concat([alone, several.with_columns(has_several=True)])
 
 
 def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
@@ -91,15 +118,23 @@ def of_one_attempt(steps: pl.DataFrame) -> pl.DataFrame:
 
 def chains(steps: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
     """One row for each distinct finished chain of a target: its `egress`, which is its requesters in order."""
-    requesters = steps.unique(["chain", "source"], keep="first", maintain_order=True)
-    return (
-        requesters.with_columns(egress=addresses.gather(requesters["source"]))
-        .group_by("chain", maintain_order=True)
-        .agg(pl.col("target", "exhausted").first(), "egress", from_probe_name=pl.col("begins").first() == 0)
-        .with_columns(pl.col("egress").list.join(" "))
+    alone, several = steps.filter(~pl.col("has_several")), steps.filter("has_several")
+    # A whole chain's last requester is its only repeat, unless the server cut it short.
+    alone = _egress(alone.filter((pl.col("row") != pl.col("chain")) | pl.col("exhausted")), addresses)
+    several = (
+        _egress(several.unique(["chain", "source"], keep="first", maintain_order=True), addresses)
         .sort(~pl.col("from_probe_name"), maintain_order=True)
         .unique(["target", "egress"], keep="first", maintain_order=True)
-        .drop("chain")
+    )
+    return pl.concat([alone.with_columns(in_table_1=True), with_table_1_choice(several)])
+
+
+def _egress(requesters: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
+    rows = requesters.select("chain", "target", "exhausted", "begins", egress=addresses.gather(requesters["source"]))
+    return (
+        rows.group_by("chain", maintain_order=True)
+        .agg(pl.col("target", "exhausted", "begins").first(), "egress")
+        .select("target", "exhausted", pl.col("egress").list.join(" "), from_probe_name=pl.col("begins") == 0)
     )
 
 
@@ -111,14 +146,12 @@ def with_table_1_choice(chains: pl.DataFrame) -> pl.DataFrame:
     lot = pl.col("target").cast(pl.UInt64) * 2654435761 % 2**32 // 2**16  # Knuth's multiplicative hash
     place = pl.int_range(pl.len()).over("target")
     chosen = place == lot % pl.col("from_probe_name").sum().clip(1).over("target")
-    several = pl.col("target").is_duplicated()
-    in_order = chains.filter(several).sort(~pl.col("from_probe_name"), "egress")
-    return pl.concat([chains.filter(~several).with_columns(in_table_1=True), in_order.with_columns(in_table_1=chosen)])
+    return chains.sort(~pl.col("from_probe_name"), "egress").with_columns(in_table_1=chosen)
 
 
 def resolvers(answers: pl.DataFrame, steps: pl.DataFrame, chains: pl.DataFrame) -> pl.DataFrame:
     """One row for each target that returned the server's answer, with its kind."""
-    asked_itself = pl.col("target").is_in(steps.filter("by_target")["target"].implode())
+    asked_itself = pl.col("target").is_in(steps["target"].filter(steps["by_target"]).implode())
     has_chain = pl.col("target").is_in(chains["target"].implode())
     kind = (
         pl.when("elsewhere")
@@ -143,5 +176,5 @@ def own_features(steps: pl.DataFrame, features: list[str]) -> pl.DataFrame:
     The query that begins a chain may be a client's, passed on as it came. So a query is the requester's own if it
     follows a challenge, or if the requester is the target, whose client is the scanner.
     """
-    own = steps.filter((pl.col("step") > pl.col("begins")) | pl.col("by_target"))
-    return own.group_by("source").agg(pl.col(features).sum())
+    own = steps.lazy().filter((pl.col("step") > pl.col("begins")) | pl.col("by_target"))
+    return own.group_by("source").agg(pl.col(features).sum()).collect()

@@ -20,7 +20,7 @@ from .steps import COUNTED, StepReader
 
 RULES = 1  # raise it with any change to what is derived, so that stored tables are made again
 
-_ROWS_A_PART = 500_000
+_ROWS_A_PART = 400_000
 _CHAIN = ["egress", "exhausted"]
 
 Accounts = dict[str, Counter[str]]
@@ -102,22 +102,21 @@ def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Serie
     best = best_replies(replies)
     answers = best.filter(pl.col("outcome") == Reply.ANSWER)
     timely = stages.timely_steps(steps, answers)
-    finished = stages.chain_steps(stages.paths(stages.linked_steps(timely)))
-    finished = stages.of_one_attempt(stages.without_bystanders(finished, answers))
-    used = finished.join(answers, on="target", how="semi", maintain_order="left")
-    chains = stages.with_table_1_choice(stages.chains(used, addresses))
+    finished = stages.finished_steps(stages.paths(stages.linked_steps(timely)), answers)
+    with_chain = finished.select("target").filter(finished["row"] == finished["chain"]).unique()
+    unanswered = with_chain.join(answers, on="target", how="anti")
+    used = finished.join(unanswered, on="target", how="anti", maintain_order="left") if len(unanswered) else finished
+    chains = stages.chains(used, addresses)
     resolvers = stages.resolvers(answers, timely, chains)
     features = stages.own_features(used, COUNTED)
 
-    with_chain = finished.select("target").unique()
-    unanswered = with_chain.join(answers, on="target", how="anti")
-    in_chains, without_answer = used["row"].n_unique(), len(timely.join(unanswered, on="target", how="semi"))
-    unfinished = len(timely.join(with_chain, on="target", how="anti"))
+    seen = timely["target"].value_counts()
+    in_chains = int(np.count_nonzero(np.bincount(used["row"].to_numpy())))
+    without_answer = int(seen.join(unanswered, on="target", how="semi")["count"].sum())
+    unfinished = int(seen.join(with_chain, on="target", how="anti")["count"].sum())
     accounts["replies"].update(count_replies(replies, best))
     accounts["unconfirmed"].update(stages.unconfirmed(best, with_chain))
-    accounts["losses"].update(
-        incomplete_chains=steps["target"].n_unique() - len(with_chain), chains_without_answer=len(unanswered)
-    )
+    accounts["losses"].update(incomplete_chains=len(seen) - len(with_chain), chains_without_answer=len(unanswered))
     accounts["steps"].update(
         in_chains=in_chains,
         repeated=len(timely) - in_chains - without_answer - unfinished,

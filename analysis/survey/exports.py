@@ -6,11 +6,12 @@ from typing import Any
 import dns.rdatatype
 import numpy as np
 import polars as pl
-from sqlalchemy import Connection, Row, func, select, text
+from sqlalchemy import Connection, Row, func, select
 
+from ...db.arrivals import read_arrivals
 from ...db.frames import Frames, dotted, frames_of
-from ...db.log_index import SCAN_NUMBER
-from ...db.schema import arrivals, replies, runs
+from ...db.log_index import of_scan_number
+from ...db.schema import replies, runs
 from ...inputs.as_tables.table import UNROUTED
 from ...protocol.outcomes import Arrival, Kind, Reply
 from ...protocol.probe import ProbeKey
@@ -30,12 +31,10 @@ def _named(codes: type[Arrival] | type[Reply]) -> pl.Expr:
 
 def export_arrivals(connection: Connection, scans: Sequence[Row[Any]] | None) -> Frames:
     """All of them, or those whose names the `scans` made."""
-    statement = select(*(column for column in arrivals.c if column.name not in ("id", "asked", "issued")))
     keys = [ProbeKey(scan.key) for scan in scans or ()]
-    if scans is not None:
-        statement = statement.where(text(f"{SCAN_NUMBER} IN ({', '.join(str(key.number) for key in keys)})"))
-    for frame in frames_of(connection, statement.order_by(arrivals.c.id)):
-        if scans is not None:
+    ours = " OR ".join(of_scan_number(key.number) for key in keys) or "0"
+    for frame in read_arrivals(connection, "1" if scans is None else f"({ours})"):
+        if keys:
             names = frame["target"].cast(pl.UInt32).to_numpy(), frame["tag"].cast(pl.UInt64).to_numpy()
             frame = frame.filter(np.any([key.attempts(*names) >= 0 for key in keys], axis=0))
         types = {code: dns.rdatatype.to_text(code) for code in frame["qtype"].drop_nulls().unique()}
@@ -76,8 +75,9 @@ def export_resolvers(
     kinds = {int(kind): kind.name.lower() for kind in Kind}
     named = [pl.when(pl.col(f"operator {name}")).then(pl.lit(name)) for name in scope.operators]
     operator = pl.concat_str(named, separator=" ", ignore_nulls=True).replace("", None) if named else None
+    chains = _listed_chains(population)
     for rows in _in_chunks(resolvers):
-        yield _with_chain(population, traits.of_resolvers(rows)).select(
+        yield _with_chain(chains, traits.of_resolvers(rows)).select(
             dotted("address"),
             pl.col("kind").replace_strict(kinds, default=None, return_dtype=pl.String),
             pooled=pl.col("size") > 1,
@@ -93,8 +93,9 @@ def export_resolvers(
 
 
 def export_chains(population: Population, _: Traits) -> Frames:
+    chains = _listed_chains(population)
     for rows in _in_chunks(population.all_chains().sort("address", ~pl.col("in_table_1"), "chain_id")):
-        yield _with_chain(population, rows).select(dotted("address"), "in_table_1", "egress")
+        yield _with_chain(chains, rows).select(dotted("address"), "in_table_1", "egress")
 
 
 def export_rdns(population: Population, traits: Traits) -> Frames:
@@ -115,13 +116,14 @@ def _in_chunks(rows: pl.DataFrame) -> Frames:
     return (rows.slice(start, _CHUNK) for start in range(0, len(rows) or 1, _CHUNK))
 
 
-def _with_chain(population: Population, rows: pl.DataFrame) -> pl.DataFrame:
-    """Adds the `size` and the `egress` of each row's chain."""
-    known = rows["chain_id"].is_not_null().to_numpy()
-    chains = rows["chain_id"].drop_nulls().to_numpy()
-    size, egress = np.zeros(len(rows), np.uint8), np.zeros((len(rows), WIDTH), np.uint32)
-    size[known], egress[known] = population.size[chains], population.egress[chains]
-    sources = population.sources.clone().extend_constant(None, 1)
-    places = np.where(np.arange(WIDTH) < size[:, None], egress, len(population.sources))
-    lists = pl.concat_list([sources.gather(column) for column in places.T]).list.drop_nulls()
-    return rows.with_columns(size=pl.Series(size).replace(0, None), egress=lists)
+def _listed_chains(population: Population) -> pl.DataFrame:
+    """By chain, its `size` and its `egress`; and last a row for no chain."""
+    size = population.size
+    requesters = population.sources.gather(population.egress[np.arange(WIDTH) < size[:, None]])
+    rows = pl.DataFrame({"chain": np.repeat(np.arange(len(size)), size), "egress": requesters}).set_sorted("chain")
+    chains = rows.group_by("chain", maintain_order=True).agg("egress").select("egress", size=pl.Series(size))
+    return pl.concat([chains, pl.DataFrame([([], None)], chains.schema, orient="row")], rechunk=True)
+
+
+def _with_chain(chains: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.with_columns(chains[rows["chain_id"].fill_null(len(chains) - 1)])

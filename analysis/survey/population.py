@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from ...db.frames import ipv4_number
 from ...db.surveys import Survey
 from ...protocol.addresses import pack
 from ...protocol.rule import MAX_CHAIN
@@ -86,16 +87,25 @@ def _later_wins(earlier: Derived, later: Derived) -> Derived:
     return both.without_unused_chains()
 
 
+def _in_address_order(addresses: pl.Series) -> pl.Series:
+    """IPv4 comes first."""
+    is_ipv6 = addresses.str.contains(":", literal=True)
+    ipv4 = addresses.filter(~is_ipv6).to_frame("address").sort(ipv4_number(pl.col("address")))["address"]
+    return pl.concat([ipv4, pl.Series("address", sorted(addresses.filter(is_ipv6), key=pack), pl.String)])
+
+
 def population_of(derived: Derived) -> Population:
     def turns() -> list[pl.DataFrame]:
         return list(derived.chains.iter_slices(_CHAINS_A_TURN))
 
-    named = {address for rows in turns() for address in rows["egress"].str.split(" ").explode().unique()}
-    sources = pl.Series("address", sorted(named, key=lambda source: (":" in source, pack(source))), pl.String)
+    named = [rows["egress"].str.split(" ").explode().unique() for rows in turns()]
+    sources = _in_address_order(pl.concat(named).unique() if named else pl.Series(dtype=pl.String))
+    numbered = sources.to_frame().with_row_index()
     egress, size = np.zeros((len(derived.chains), WIDTH), np.uint32), np.zeros(len(derived.chains), np.uint8)
     for rows in turns():
         requesters = rows["egress"].str.split(" ")
-        numbers = requesters.explode().cast(pl.Enum(sources)).to_physical().to_numpy()
+        listed = requesters.explode().to_frame("address")
+        numbers = listed.join(numbered, on="address", how="left", maintain_order="left")["index"].to_numpy()
         sizes = requesters.list.len().to_numpy().astype(np.int64)
         places = np.where(np.arange(WIDTH) < sizes[:, None], np.arange(WIDTH), 0)
         ids = rows["id"].to_numpy()

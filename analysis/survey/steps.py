@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row
 
 from ...db.columns import Bits, read_chunks
 from ...db.frames import ipv4_number
-from ...db.log_index import SCAN_NUMBER
+from ...db.log_index import of_scan_number
 from ...db.schema import arrivals
 from ...protocol.outcomes import STEPS
 from ...protocol.probe import CHECK_ATTEMPT, ProbeKey
@@ -52,7 +52,7 @@ class StepReader:
 
     def read(self, connection: Connection, ids: range) -> Iterator[pl.DataFrame]:
         """The steps as chains.py describes them, with COUNTED and `by_target`: the target itself asked."""
-        ours = f"{SCAN_NUMBER} = {self._key.number} AND outcome IN ({', '.join(map(str, STEPS))})"
+        ours = f"{of_scan_number(self._key.number)} AND outcome <= {max(STEPS)}"
         for frame in read_chunks(connection, arrivals, _COLUMNS, ours, ids):
             frame = self._with_sources(self._authentic(frame))
             frame = frame.with_columns(by_target=pl.col("ipv4").eq_missing(pl.col("target")))
@@ -68,11 +68,17 @@ class StepReader:
         return frame.with_columns(attempt=attempts).filter(pl.col("attempt").is_between(0, CHECK_ATTEMPT - 1))
 
     def _with_sources(self, frame: pl.DataFrame) -> pl.DataFrame:
-        new = frame.select("address").unique(maintain_order=True)
-        new = new.join(self._sources, on="address", how="anti", maintain_order="left")
-        new = new.with_row_index("source", len(self._sources)).with_columns(ipv4=ipv4_number(pl.col("address")))
-        self._sources = pl.concat([self._sources, new.select(self._sources.columns)], rechunk=True)
-        return frame.join(self._sources, on="address", how="left", maintain_order="left")
+        known = frame.select("address").join(self._sources, on="address", how="left", maintain_order="left")
+        if known["source"].has_nulls():
+            new = known.filter(pl.col("source").is_null()).select("address").unique(maintain_order=True)
+            new = new.with_row_index("source", len(self._sources)).with_columns(ipv4=ipv4_number(pl.col("address")))
+            self._sources = pl.concat([self._sources, new.select(self._sources.columns)], rechunk=True)
+            places = known["source"].is_null().arg_true()
+            numbers = known[places].select("address").join(new, on="address", how="left", maintain_order="left")
+            known = known.with_columns(
+                known[name].clone().scatter(places, numbers[name]) for name in ("source", "ipv4")
+            )
+        return frame.with_columns(known["source"], known["ipv4"])
 
 
 def _with_own_subnet(steps: pl.DataFrame) -> pl.DataFrame:

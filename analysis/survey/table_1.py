@@ -1,12 +1,15 @@
 """The paper's Table 1: how many challenges each scheme would have needed, by replaying the recorded chains."""
 
+import itertools
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
+from ...db.frames import ipv4_number
 from ...protocol.addresses import pack
-from ...protocol.known_pools import KnownPools
+from ...protocol.known_pools import LastingPools
 from ...protocol.rule import Rule
 from ..report.views import share
 from .population import WIDTH, Population
@@ -21,8 +24,7 @@ class Replay:
         self._population, chains = population, population.table_1_chains
         self._uses = np.bincount(chains, minlength=len(population.size))
         self.total, self.pooled = len(chains), int(self._uses[population.size > 1].sum())
-        sources = list(map(pack, population.sources))
-        self._shared = np.array(list(map(_shared_bits, sources, [b"", *sources])))  # with the address before
+        self._shared = _shared_bits(population)
 
     def lengths(self, prefix: int) -> NDArray[np.uint8]:
         """By chain, where a requester in the prefix of an earlier one is accepted. At /32 this is the basic scheme."""
@@ -35,7 +37,7 @@ class Replay:
         population, chains = self._population, self._population.table_1_chains
         # From address order, so that the result does not depend on the order of storing.
         turns = np.random.default_rng(seed).permutation(np.flatnonzero(population.size[chains] > 1))
-        rule, lengths = Rule(population.limit, pools=KnownPools()), np.ones(len(chains), np.uint8)
+        rule, lengths = Rule(population.limit, pools=LastingPools()), np.ones(len(chains), np.uint8)
         lengths[turns] = rule.replay(population.egress[chains[turns]], population.size[chains[turns]])
         return lengths
 
@@ -63,6 +65,11 @@ class Replay:
         return cdf
 
 
-def _shared_bits(one: bytes, other: bytes) -> int:
-    """The length of the longest prefix that holds both addresses; -1 if they differ in family."""
-    return 8 * len(one) - (int.from_bytes(one) ^ int.from_bytes(other)).bit_length() if len(one) == len(other) else -1
+def _shared_bits(population: Population) -> NDArray[np.int64]:
+    """For each RDNS address, the longest prefix that also holds the one before; -1 for the first of its family."""
+    number = ipv4_number(pl.col("address"))
+    ipv4 = population.sources.filter(~population.is_ipv6).to_frame("address").select(number=number)["number"]
+    ipv6 = [int.from_bytes(pack(address)) for address in population.sources.filter(population.is_ipv6)]
+    of_ipv4 = (ipv4 ^ ipv4.shift()).bitwise_leading_zeros().cast(pl.Int64).fill_null(-1)
+    of_ipv6 = [-1] * bool(ipv6) + [128 - (one ^ other).bit_length() for one, other in itertools.pairwise(ipv6)]
+    return np.concatenate([of_ipv4.to_numpy(), np.array(of_ipv6, np.int64)])

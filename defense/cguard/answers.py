@@ -1,19 +1,24 @@
 """From the steps of a resolution to a client's response."""
 
+import random
+import socket
+import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import dns.exception
 import dns.name
 import dns.renderer
-from dns.rdatatype import RRSIG, SOA, RdataType
+from dns.rdataclass import IN
+from dns.rdatatype import AAAA, RRSIG, SOA, A, RdataType
 
-from ...protocol.wire import EDNS_SIZE, SERVFAIL, TC, Message
+from ...protocol.wire import EDNS_SIZE, NOERROR, RA, SERVFAIL, TC, Message
 from ...recursion.steps import Step
 
-RA = 0x80
 _MAX_MESSAGE = 65535
 _OPT_SIZE = 11
+_TO_THE_QUESTION = 0xC00C
+_FAMILIES = {A: socket.AF_INET, AAAA: socket.AF_INET6}
 
 
 class Answer(NamedTuple):
@@ -34,8 +39,19 @@ class Answer(NamedTuple):
 FAILED = Answer(SERVFAIL)
 
 
+def _addresses(step: Step, kind: RdataType, family: socket.AddressFamily) -> Answer:
+    """The commonest answer, as dnspython would write it in ten times as long."""
+    packed = [socket.inet_pton(family, record.address) for record in step.records[0]]
+    random.shuffle(packed)
+    head = struct.pack("!3HIH", _TO_THE_QUESTION, kind, IN, step.ttl, len(packed[0]))
+    return Answer(NOERROR, b"".join(head + address for address in packed), answers=len(packed))
+
+
 def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec: bool) -> Answer:
     """The answer that a resolution's steps make, with their DNSSEC records if `dnssec`."""
+    (step, *further), family = steps, _FAMILIES.get(kind)
+    if family and not (further or step.proof) and [rrset.rdtype for rrset in step.records] == [kind]:
+        return _addresses(step, kind, family)
     renderer = dns.renderer.Renderer(id=0, max_size=_MAX_MESSAGE - _OPT_SIZE)
     renderer.add_question(name, kind)
     start = renderer.output.tell()

@@ -6,7 +6,6 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import dns.flags
@@ -102,7 +101,7 @@ class Protected(Iterator):
             self._chose("none", name, kind)
             raise ResolutionError(f"the public resolver: {error}") from None
         self._chose("public", name, kind)
-        return replace(step, cut=None)
+        return step._replace(cut=None)
 
     async def exchange(self, address: str, cut: Cut, query: Query) -> Step:
         """One server's step: over plain UDP, or through a channel if what it would change is protected."""
@@ -146,7 +145,7 @@ class Protected(Iterator):
         if not expired:
             return None
         new = await self.ask(address, cut, query)
-        return next((replace(old, ttl=min(old.ttl, new.ttl)) for old in expired if old.content == new.content), None)
+        return next((old._replace(ttl=min(old.ttl, new.ttl)) for old in expired if old.content == new.content), None)
 
     def _expired_steps(self, cut: Cut, name: Name, kind: RdataType) -> list[Step]:
         """What the zone's servers last said: referrals on the way to the name, and the answer."""
@@ -154,7 +153,7 @@ class Protected(Iterator):
         referrals = (self.cache.last_referral(zone) for zone in ancestors(name) if len(zone) > len(cut.zone))
         steps = [Step(Outcome.REFERRAL, cut.zone, child.ttl, cut=child) for child in referrals if child]
         if answer and not _signatures_run_out(answer):
-            steps.append(replace(answer, cut=None))
+            steps.append(answer._replace(cut=None))
         return steps
 
     async def _dnssec(self, address: str, cut: Cut, query: Query) -> Step | None:
@@ -162,7 +161,7 @@ class Protected(Iterator):
         try:
             step = await self.ask(address, cut, query)
             if seconds := await self._validator.secure_seconds(step, query.name, query.kind):
-                return replace(step, ttl=seconds, cut=None)  # glue is not signed
+                return step._replace(ttl=seconds, cut=None)  # glue is not signed
             # Judged by the chain, since an unsigned response may be the forged one.
             if not step.signer and (await self._validator.trust(cut.zone)).chain is not Chain.SECURE:
                 self._lacks.note("dnssec", address, cut.zone, query.name)
@@ -194,5 +193,5 @@ class Protected(Iterator):
             return None
         ttl = min(first.ttl, second.ttl)
         # The servers that come with an answer were not compared, so only a referral keeps its own.
-        referral = replace(first.cut, ttl=ttl) if first.cut and first.outcome is Outcome.REFERRAL else None
-        return replace(first, ttl=ttl, cut=referral)
+        referral = first.cut._replace(ttl=ttl) if first.cut and first.outcome is Outcome.REFERRAL else None
+        return first._replace(ttl=ttl, cut=referral)

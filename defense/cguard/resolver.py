@@ -13,6 +13,7 @@ from dns.rdatatype import ANY, OPT, RdataType
 
 from ...base.expiring import Expiring
 from ...protocol.addresses import Network
+from ...protocol.responses import name_from_wire
 from ...protocol.wire import REFUSED, SILENCE, Message
 from ...recursion.iterator import Iterator
 from ...recursion.joined import Joined
@@ -73,7 +74,7 @@ class Resolver:
 
     async def _answer(self, question: Question) -> Answer:
         wire_name, qtype, dnssec_ok = question
-        name, kind = dns.name.from_wire(wire_name, 0)[0], RdataType.make(qtype)
+        name, kind = name_from_wire(wire_name), RdataType.make(qtype)
         try:
             async with asyncio.timeout(DEADLINE):
                 steps = await self._iterator.resolve(name, kind)

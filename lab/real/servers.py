@@ -19,7 +19,6 @@ class RealServer:
     zones: Mapping[str, Path]
     settings: str = ""  # in the program's own syntax
     launcher: Sequence[str] = ()
-    buffered_log: bool = False  # BIND's own default
 
     def start(self, folder: Path) -> Running:
         """Writes its configuration under `folder`, and returns a context in which it runs."""
@@ -71,7 +70,7 @@ def _bind(server: RealServer, home: Path) -> tuple[str, list[str]]:
         controls {{ }};
         zone "." {{ type hint; file "root.hints"; }};
         logging {{
-            channel to_file {{ file "queries.log"; print-time yes; buffered {str(server.buffered_log).lower()}; }};
+            channel to_file {{ file "queries.log"; print-time yes; }};
             category queries {{ to_file; }};
             category default {{ default_stderr; }};
         }};

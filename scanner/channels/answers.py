@@ -1,11 +1,13 @@
 """What a server says to a name's A query, in the form that UDQ and LTS compare."""
 
+import math
 from typing import NamedTuple
 
-import dns.flags
 from dns.name import Name
 from dns.rdatatype import A
 
+from ...base.expiring import Expiring
+from ...protocol.wire import AA, RD
 from ...recursion.finder import MAX_ALIASES
 from ...recursion.steps import LameError, Outcome, addresses_in, alias_in, read_step
 from ...transport.client import Query, Reply
@@ -21,12 +23,22 @@ class Answer(NamedTuple):
         return bool(self.addresses or self.alias)
 
 
+_recent: Expiring[object, Answer] = Expiring(256)  # a domain's servers mostly send the same bytes, three times each
+
+
 def answer_in(reply: Reply, query: Query, zone: Name) -> Answer:
     """Raises LameError unless the server speaks for the zone."""
-    step = read_step(reply.message, query.name, A, zone, recursive=bool(query.flags & dns.flags.RD))
+    key = (reply.content, query.name, query.flags, zone)
+    if (answer := _recent.get(key, 0)) is None:
+        _recent.put(key, answer := _answer_in(reply, query, zone), math.inf)
+    return answer
+
+
+def _answer_in(reply: Reply, query: Query, zone: Name) -> Answer:
+    step = read_step(reply.message, query.name, A, zone, recursive=bool(query.flags & RD))
     if step.outcome is Outcome.REFERRAL:
         raise LameError("a referral")
-    if not step.records and not reply.message.flags & dns.flags.AA:
+    if not step.records and not int(reply.message.flags) & AA:
         raise LameError("not authoritative")
     if not step.target:
         return Answer(" ".join(sorted(addresses_in(step.records))), "")

@@ -11,6 +11,7 @@ import dns.name
 from dns.name import Name
 from dns.rdatatype import A
 
+from ...protocol.known_names import known_name
 from ...recursion.finder import Budget, Finder
 from ...recursion.iterator import Iterator
 from ...recursion.steps import ResolutionError
@@ -88,7 +89,7 @@ class Surveyor:
     async def _once(self, text: str) -> Measured:
         row = self._unmeasured(text, None).domain
         try:
-            visit = await self._best_visit(dns.name.from_text(text))
+            visit = await self._best_visit(known_name(dns.name.from_text(text).labels))
         except ResolutionError as error:
             return Measured({**row, "reason": error.reason})
         place = visit.place

@@ -4,10 +4,10 @@ import contextlib
 import time
 from dataclasses import dataclass
 
-import dns.flags
 from dns.name import Name
 from dns.rdatatype import DNSKEY, A
 
+from ...protocol.wire import AA, RD
 from ...recursion.signatures import UNKNOWN_ALGORITHM, BogusError, verify
 from ...recursion.steps import LameError, Outcome, read_step
 from ...transport.client import Client, Failure, NoAnswerError, Query, Reply
@@ -41,8 +41,8 @@ class Findings:
 
     def note(self, reply: Reply, answer: Answer) -> None:
         self.answer, self.alias = answer
-        self.authoritative = bool(reply.message.flags & dns.flags.AA)
-        self.edns = reply.edns and reply.message.edns >= 0
+        self.authoritative = bool(int(reply.message.flags) & AA)
+        self.edns = reply.edns and reply.message.opt is not None
 
 
 class Prober:
@@ -56,7 +56,7 @@ class Prober:
     async def probe(self, address: str, name: Name, zone: Name, recursively: bool = False) -> Findings:
         """The address's verdicts. Probes go in turn, so that none comes between the two of a double query."""
         found = Findings()
-        query, failure = Query(name, A, dns.flags.RD * recursively), None
+        query, failure = Query(name, A, RD * recursively), None
         try:
             query = await self._double_query(found, address, query, zone)
         except LameError:

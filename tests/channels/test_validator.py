@@ -1,7 +1,6 @@
 """Answers and denials from zones that BIND's tools signed, against Unbound's verdicts."""
 
 import asyncio
-import dataclasses
 
 import dns.flags
 import dns.name
@@ -52,10 +51,10 @@ def test_verdicts_agree_with_unbound(lab):
 def test_altered_and_replayed_answers_fail(lab, zone):
     def other_address(step):
         forged = dns.rrset.from_text(step.records[0].name, 60, "IN", "A", "192.0.2.66")
-        return dataclasses.replace(step, records=(forged, *step.records[1:]))
+        return step._replace(records=(forged, *step.records[1:]))
 
     assert not is_secure(lab, f"mail.{zone}", "A", other_address)
-    assert not is_secure(lab, f"x.wild.{zone}", "TXT", lambda step: dataclasses.replace(step, proof=()))
+    assert not is_secure(lab, f"x.wild.{zone}", "TXT", lambda step: step._replace(proof=()))
     assert not is_secure(lab, f"nothing.{zone}", "A", claimed=(f"mail.{zone}", "A"))
     assert not is_secure(lab, f"mail.{zone}", "TXT", claimed=(f"mail.{zone}", "A"))
     assert not is_secure(lab, f"unsigned.{zone}", "DS", claimed=(f"unsigned.{zone}", "A"))
@@ -66,6 +65,4 @@ def test_altered_and_replayed_answers_fail(lab, zone):
         ("x.wild", "A", ""),
     ):
         denied = (f"{below}{name}.{zone}", "A")
-        assert not is_secure(
-            lab, f"{name}.{zone}", kind, lambda s: dataclasses.replace(s, outcome=Outcome.NXDOMAIN), denied
-        )
+        assert not is_secure(lab, f"{name}.{zone}", kind, lambda s: s._replace(outcome=Outcome.NXDOMAIN), denied)
