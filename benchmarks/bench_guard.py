@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dns.message
-from harness import LOAD, SUBJECT, Figures, compare, dnsperf, pinned, target, verify
+from harness import LOAD, SUBJECT, Figures, compare, dnsperf, first_release, pinned, target, verify
 
 from dnsurvey.analysis.report.views import Table, table_text
-from dnsurvey.lab.machine.programs import Running, answers, own_server, running
+from dnsurvey.lab.machine.programs import DNSURVEY, Running, answers, running
 from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.protocol.addresses import Endpoint
 from support.large_zone import large_zone
@@ -28,9 +28,10 @@ MODES = [
 ]
 
 
-def guard(folder: Path, options: Sequence[str] = ()) -> Running:
+def guard(folder: Path, options: Sequence[str] = (), command: Sequence[str] = DNSURVEY) -> Running:
     arguments = ["guard", "large.lab", "--backend", BACKEND, "--listen", FRONT, *options]
-    return own_server(arguments, folder / "guard.log", pinned([]))
+    log = folder / "guard.log"
+    return running(pinned([*command, *arguments]), log, lambda: "listening on" in log.read_text())
 
 
 def exchange(server: str, name: str, source: str, padding: int = 0) -> tuple[int, int, str | None]:
@@ -84,8 +85,8 @@ def run(folder: Path) -> None:
         f'setLocal("{FRONT}:53")\nsetSecurityPollSuffix("")\nnewServer({{address="{BACKEND}"}}):setUp()\n'
     )
 
-    def ours() -> Figures:
-        with guard(folder) as process:
+    def ours(command: Sequence[str] = DNSURVEY) -> Figures:
+        with guard(folder, command=command) as process:
             figures = dnsperf(FRONT, queries, process.pid, outstanding=100)
         log = (folder / "guard.log").read_text()
         verify(f"queries: challenged {figures['answered']:,.0f}\n" in log, f"not every query was challenged: {log}")
@@ -102,7 +103,8 @@ def run(folder: Path) -> None:
     # Beside dnsperf, NSD fills that core, which then limits both contenders.
     for place, core in {"the same core": SUBJECT, "dnsperf's core": LOAD}.items():
         with backend(core):
-            result = compare(f"Unique names with 200-byte answers, NSD on {place}", {"guard": ours, "dnsdist": dnsdist})
+            contenders = {"guard": ours, "first release": lambda: ours(first_release()), "dnsdist": dnsdist}
+            result = compare(f"Unique names with 200-byte answers, NSD on {place}", contenders)
         target("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"], least=1)
     with backend(LOAD):
         amplification(folder)

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from harness import CORES, Figures, compare, target, timed, verify
+from harness import CORES, Figures, compare, first_release, target, timed, verify
 from isal import igzip
 
 from dnsurvey.lab.dpar.captures import PCAP_HEADER, START, pcap_record, query_frame
 from dnsurvey.lab.machine.programs import DNSURVEY
 
 PACKETS, CLIENTS, FILES = 20_000_000, 200_000, 8
+LONGER = 4  # the files for two cores, so that start-up does not decide the ratio
 TSHARK_PACKETS = 250_000  # it slows down as it goes, so a short file favours it
 
 DECOMPRESS = """
@@ -35,6 +36,11 @@ def records(count: int, addresses: list[bytes], draw: random.Random, first: int)
 
 
 def run(folder: Path) -> None:
+    write_captures(folder)
+    measure(folder)
+
+
+def write_captures(folder: Path) -> None:
     draw = random.Random(1)
     numbers = np.random.default_rng(1).choice(2**24, CLIENTS, replace=False).tolist()
     addresses = [
@@ -49,13 +55,22 @@ def run(folder: Path) -> None:
             (folder / f"parts/{index}").write_bytes(PCAP_HEADER + part)
             for file in (plain, packed):
                 file.write(PCAP_HEADER * (index == 0) + part)
+    (folder / "long").mkdir()
+    for index in range(FILES):
+        with open(folder / f"long/{index}", "wb") as file:
+            for turn in range(LONGER):
+                file.write((folder / f"parts/{(index + turn) % FILES}").read_bytes()[len(PCAP_HEADER) * bool(turn) :])
 
-    def ours(name: str, packets: int = PACKETS, cores: Sequence[int] = CORES[:1]) -> Figures:
+
+def measure(folder: Path) -> None:
+    def ours(
+        name: str, packets: int = PACKETS, cores: Sequence[int] = CORES[:1], command: list[str] = DNSURVEY
+    ) -> Figures:
         (db := folder / "ingest.db").unlink(missing_ok=True)
-        usage = timed([*DNSURVEY, "dpar", "ingest", folder / name, "--db", db, "--jobs", len(cores), "--json"], *cores)
+        usage = timed([*command, "dpar", "ingest", folder / name, "--db", db, "--jobs", len(cores), "--json"], *cores)
         result = json.loads(usage.output)
         verify(sum(result["queries"].values()) == sum(result["packets"].values()) == packets, usage.output)
-        return {"packets/s": packets / usage.seconds, "seconds": usage.seconds, "MB": usage.megabytes}
+        return {"packets/CPU s": packets / usage.cpu, **usage.figures}
 
     def tshark() -> Figures:
         fields = ["-e", "ip.src", "-e", "ipv6.src", "-e", "tcp.dstport", "-e", "dns.opt.code"]
@@ -63,7 +78,7 @@ def run(folder: Path) -> None:
             ["tshark", "-n", "-r", folder / "small", "-Y", "dns.flags.response == 0", "-T", "fields", *fields]
         )
         verify(usage.output.count("\n") == TSHARK_PACKETS, "tshark missed queries")
-        return {"packets/s": TSHARK_PACKETS / usage.seconds, "seconds": usage.seconds, "MB": usage.megabytes}
+        return {"packets/CPU s": TSHARK_PACKETS / usage.cpu, **usage.figures}
 
     result = compare(
         f"Counting queries by client: {PACKETS:,} packets, {CLIENTS:,} clients",
@@ -72,17 +87,17 @@ def run(folder: Path) -> None:
             "plain, an eighth": lambda: ours("parts/0", PACKETS // FILES),
             "plain, one packet": lambda: {"seconds": ours("one", 1)["seconds"]},
             f"tshark, {TSHARK_PACKETS:,} packets": tshark,
-            "gzip": lambda: ours("gzip"),
+            "plain, first release": lambda: ours("plain", command=first_release()),
             "gzip, two cores": lambda: ours("gzip", cores=CORES[:2]),
             "decompressing alone": lambda: {
                 "seconds": timed([sys.executable, "-c", DECOMPRESS, folder / "gzip"]).seconds
             },
-            "8 files, one core": lambda: ours("parts"),
-            "8 files, two cores": lambda: ours("parts", cores=CORES[:2]),
+            "8 files, one core": lambda: ours("long", LONGER * PACKETS),
+            "8 files, two cores": lambda: ours("long", LONGER * PACKETS, CORES[:2]),
         },
     )
     plain, eighth, _, peer, _, packed, unpacking, one, two = result.values()
-    target("plain / tshark", plain["packets/s"] / peer["packets/s"], least=250)
+    target("plain / tshark", plain["packets/CPU s"] / peer["packets/CPU s"], least=250)
     target("gzip time on two cores / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.5)
     target("two cores / one", one["seconds"] / two["seconds"], least=1.7)
     target("memory / memory for an eighth of the packets", plain["MB"] / eighth["MB"], most=1.5)

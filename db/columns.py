@@ -41,14 +41,19 @@ def read_columns(connection: Connection, columns: Columns, source: str) -> pl.Da
     sent, unpacked = _packed(columns)
     joined = ", ".join(f"CAST(group_concat({sql}, '{_END}') AS BLOB)" for sql, _ in sent.values())
     texts = driver_of(connection).execute(f"SELECT {joined} FROM {source}").fetchone()
-    return pl.DataFrame(
-        pl.read_csv(
-            text, has_header=False, schema={name: kind}, separator=_NO_SEPARATOR, eol_char=_END, quote_char=None
-        ).to_series()
-        if text
-        else pl.Series(name, dtype=kind)
-        for text, (name, (_, kind)) in zip(texts, sent.items(), strict=True)
-    ).select(**unpacked)
+    return (
+        pl.DataFrame(
+            pl.read_csv(
+                text, has_header=False, schema={name: kind}, separator=_NO_SEPARATOR, eol_char=_END, quote_char=None
+            ).to_series()
+            if text
+            else pl.Series(name, dtype=kind)
+            for text, (name, (_, kind)) in zip(texts, sent.items(), strict=True)
+        )
+        .lazy()
+        .select(**unpacked)
+        .collect()
+    )
 
 
 def _packed(columns: Columns) -> tuple[dict[str, tuple[str, type[pl.DataType]]], dict[str, pl.Expr]]:

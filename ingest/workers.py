@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -29,8 +30,11 @@ def open_workers(jobs: int, scheduler: str | None) -> Iterator[Workers]:
         with _cluster(scheduler) as workers:
             yield workers
     elif jobs > 1:
-        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _die_with_parent)
+        # A fork saves each worker its imports, and is safe while there is one thread.
+        can_fork = sys.platform == "linux" and threading.active_count() == 1
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("fork" if can_fork else "spawn"), _die_with_parent)
         try:
+            pool.submit(int)  # which starts them now
             yield Workers(lambda files, port: pool.submit(count_files, files, port).result, jobs)
         except BrokenExecutor:
             raise IncompleteError("a worker process died; run the command again to go on") from None

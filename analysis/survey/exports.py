@@ -25,8 +25,9 @@ from .table_1 import Replay
 _CHUNK = 200_000
 
 
-def _named(codes: type[Arrival] | type[Reply]) -> pl.Expr:
-    return pl.col("outcome").replace_strict({int(code): code.name.lower() for code in codes}, return_dtype=pl.String)
+def _named(codes: type[Arrival] | type[Reply] | type[Kind], column: str = "outcome") -> pl.Expr:
+    names = pl.Series([None, *(code.name.lower() for code in codes)])  # the codes count up from 1
+    return pl.lit(names).gather(pl.col(column)).alias(column)
 
 
 def export_arrivals(connection: Connection, scans: Sequence[Row[Any]] | None) -> Frames:
@@ -72,14 +73,13 @@ def export_resolvers(
         lengths = pl.repeat(None, len(resolvers), dtype=pl.UInt8, eager=True)
         lengths.scatter(resolvers["chain_id"].is_not_null().arg_true(), Replay(population).explicit_lengths(seed=0))
         resolvers = resolvers.with_columns(explicit_length=lengths)
-    kinds = {int(kind): kind.name.lower() for kind in Kind}
     named = [pl.when(pl.col(f"operator {name}")).then(pl.lit(name)) for name in scope.operators]
     operator = pl.concat_str(named, separator=" ", ignore_nulls=True).replace("", None) if named else None
     chains = _listed_chains(population)
     for rows in _in_chunks(resolvers):
         yield _with_chain(chains, traits.of_resolvers(rows)).select(
             dotted("address"),
-            pl.col("kind").replace_strict(kinds, default=None, return_dtype=pl.String),
+            _named(Kind, "kind"),
             pooled=pl.col("size") > 1,
             chain_length=pl.when((pl.col("size") <= population.limit) | (pl.col("size") == WIDTH)).then("size"),
             egress="egress",
