@@ -60,6 +60,12 @@ def read_by_dnspython(wire: bytes) -> dns.message.Message | None:
         return None
 
 
+def alias_targets(wire: bytes) -> list[bytes]:
+    """The names, on the wire and in lower case, that the CNAMEs of a response's answer lead to."""
+    aliases = (rrset for rrset in getattr(read_response(wire), "answer", ()) if rrset.rdtype == CNAME)
+    return [record.target.to_wire().lower() for rrset in aliases for record in rrset]
+
+
 def name_from_wire(wire: bytes) -> KnownName:
     """Of a name that is known to be whole and valid."""
     return known_name(_name(wire, 0)[0])

@@ -19,6 +19,7 @@ cdef class Ticket:
 
 
 cdef class Gate:
+    cdef int spare_aliases
     cdef readonly object outcomes, restarts
     cdef public object draw
     cdef object options, enforcer, pools, proven, room, replays
@@ -33,6 +34,7 @@ cdef class Gate:
     cdef bytes without_answer(self, Ticket ticket, Message response)
     cdef int judge(self, Ticket ticket, int answer_size, now) except -1
     cdef bytes accept(self, Ticket ticket, int verdict, bytes answer, now)
+    cdef note_aliases(self, Message response, now)
     cdef challenge_if_room(self, Ticket ticket, Message response, int answer_size, now)
     cdef bytes challenge(self, Ticket ticket, int answer_size, now)
     cdef bint is_overdue(self, Chain chain) except -1

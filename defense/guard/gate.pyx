@@ -21,6 +21,7 @@ from dns.rdatatype import AAAA, ANY, AXFR, CNAME, DNAME, DNSKEY, DS, IXFR, NS, N
 from ...base.expiring import Expiring
 from ...protocol.known_pools import KnownPools
 from ...protocol.names import name_to_wire, normal_name
+from ...protocol.responses import alias_targets
 from ...protocol.rule import Rule, Verdict
 from ...protocol.wire import BADCOOKIE, EDNS_SIZE, NOERROR, REFUSED, SERVFAIL, SILENCE
 from .enforcer import Proof, Ruling
@@ -29,6 +30,7 @@ from .replays import Replays
 cdef enum:
     MAX_GROWTH = 40  # of an unpaid reply over its query: the largest challenge
     MAX_UDP_QUERY = 4096
+    FEWEST_ALIASES = 8  # that a resolver follows in all
     ROOM_SECONDS = 5  # for which the backend's word on a name's room is believed
     OPTION_SIZE_OFFER = 65001  # from the range for local use
 
@@ -125,6 +127,7 @@ cdef class Gate:
         prefixes = (options.prefix4, options.prefix6) if options.pools == "implicit" else (32, 128)
         self.keys = Keys(secret, rule, prefixes)
         self.proven, self.room = Expiring(options.capacity), Expiring(options.capacity)
+        self.spare_aliases = max(2, FEWEST_ALIASES - options.max_chain)
         self.replays = Replays(options.max_replays, options.capacity) if options.max_replays else None
 
     def never_alias(self, names):
@@ -187,6 +190,8 @@ cdef class Gate:
             return self.challenge_if_room(ticket, response, ticket.answer_size, now)
         if query.m.signed_message:
             return self.counted("tcp", with_id(response, query.m.id))
+        if response.m.has_alias and response.m.answers > self.spare_aliases:
+            self.note_aliases(response, now)
         cdef bytes answer = ticket.answer_from(response)
         if answer is None:
             return self.without_answer(ticket, response)
@@ -226,6 +231,12 @@ cdef class Gate:
 
         # Otherwise
         return self.challenge_if_room(ticket, response, len(answer), now)
+
+    cdef note_aliases(self, Message response, now):
+        """A resolver may ask again for each name in the zone's own long chain, and has few links left for challenges."""
+        targets = alias_targets(response.wire)
+        for target in targets if len(targets) > self.spare_aliases else ():
+            self.room.put(target, False, now + ROOM_SECONDS)
 
     cdef challenge_if_room(self, Ticket ticket, Message response, int answer_size, now):
         """A challenge is a name below the one asked for, so nothing else may give such names a meaning."""

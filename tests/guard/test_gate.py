@@ -287,3 +287,14 @@ def test_damaged_queries_are_never_amplified(noise, at):
     if hasattr(reply, "question"):
         reply = InMemory().exchange(wire, VICTIM)
     assert len(reply or b"") <= len(wire) + 40
+
+
+def test_the_end_of_a_long_chain_of_the_zones_own_aliases_gets_no_challenge():
+    """Unbound asks again for each link, and follows eleven in all."""
+    guard = InMemory()
+    guard.ask("alias.large.lab.", VICTIM, tcp=True)
+    assert guard.ask(BIG, VICTIM).challenge
+    guard.ask("link1.large.lab.", VICTIM, tcp=True)
+    assert truncated(guard.ask(BIG, VICTIM))
+    guard.now += 6
+    assert guard.ask(BIG, VICTIM).challenge
