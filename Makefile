@@ -6,7 +6,7 @@ SOAK_EVENTS ?= 25
 BIN := .venv/bin
 COMPILED := $(wildcard */*.pyx */*.pxd */*/*.pyx */*/*.pxd)
 
-.PHONY: setup demo test soak check bench fuzz package clean
+.PHONY: setup demo picture test soak check bench fuzz package clean
 
 setup: .venv/installed
 
@@ -22,6 +22,9 @@ setup: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/dnsurvey demo
+
+picture: demo
+	$(BIN)/python tests/browser.py demo/report.html docs/report.png
 
 test: .venv/installed-dev
 	.ci/system-packages test

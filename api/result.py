@@ -21,7 +21,7 @@ DB = "dnsurvey.db"
 class Result:
     def __init__(self, data: dict[str, Any], section: Section, **frames: pl.DataFrame) -> None:
         self.data = data  # what the command prints with --json
-        self.findings, self.notes = list(section.findings), list(section.cautions)
+        self.findings, self.notes = list(map(str, section.findings)), list(section.cautions)
         self.frames = frames
         self._section = section
 
@@ -30,6 +30,12 @@ class Result:
 
     def __repr__(self) -> str:
         return section_text(self._section)
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it."""
+        from ..analysis.report.html import rendered
+
+        return rendered("notebook.html", [self._section])
 
 
 def paths(files: Files) -> list[Path]:

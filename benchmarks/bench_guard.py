@@ -100,11 +100,15 @@ def run(folder: Path) -> None:
     def backend(core: int) -> Running:
         return RealServer("nsd", [BACKEND], {"large.lab": zone}, launcher=pinned([], core)).start(folder)
 
+    contenders = {"guard": ours, "first release": lambda: ours(first_release()), "dnsdist": dnsdist}
     # Beside dnsperf, NSD fills that core, which then limits both contenders.
     for place, core in {"the same core": SUBJECT, "dnsperf's core": LOAD}.items():
         with backend(core):
-            contenders = {"guard": ours, "first release": lambda: ours(first_release()), "dnsdist": dnsdist}
             result = compare(f"Unique names with 200-byte answers, NSD on {place}", contenders)
         target("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"], least=1)
+    # A name's first challenge costs the backend a second question, so names that come again are cheaper.
+    queries.write_text("".join(f"n{n % 1000}.short.large.lab TXT\n" for n in range(1_000_000)))
     with backend(LOAD):
+        result = compare("The same, with 1,000 names", contenders)
+        target("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"], least=1)
         amplification(folder)

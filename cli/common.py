@@ -15,6 +15,7 @@ from ..analysis.report.views import Section, section_text
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
+from .overview import Overview
 
 if TYPE_CHECKING:
     from ..analysis.survey.scope import Scope
@@ -120,6 +121,7 @@ class _Command(TyperCommand):
 
 def group(summary: str | None = None, completion: bool = False) -> typer.Typer:
     return typer.Typer(
+        cls=Overview,
         help=summary,
         add_completion=completion,
         no_args_is_help=True,

@@ -127,9 +127,17 @@ def lab(
     resolvers: Size = 5000,
     seed: common.Seed = 1,
     loss: Loss = 0,
+    shell: Annotated[bool, Option("--shell", help="Open a shell inside the lab, in its folder.")] = False,
+    server: Annotated[bool, Option(help="Without the probe server, you run `serve` yourself.")] = True,
+    next_week: Annotated[bool, Option("--next-week", help="From that shell: let open resolvers come and go.")] = False,
 ) -> None:
-    """Keep a miniature Internet running, and print commands to try on it."""
+    """Keep a miniature Internet running, to try commands on."""
+    if next_week:
+        from ..lab.playground import ask_for_next_week
+
+        ask_for_next_week()
+        return
     isolated = common.isolate()
     from ..lab.playground import run_playground
 
-    run_playground(out, Layout(resolvers, seed, loss, isolated))
+    run_playground(out, Layout(resolvers, seed, loss, isolated, with_server=server), shell)

@@ -15,7 +15,7 @@ from ..base.version import VERSION
 from . import channels, data, defences, dpar, profile, simulate, study, survey
 from .common import group
 
-app = group("Measure the DNS: open resolvers and their pools, channel support, and the DPAR landscape.", True)
+app = group("Measure the DNS, and run three defences. New here? Start with `dnsurvey demo`.", True)
 for commands in (survey.app, profile.app, study.app, defences.app, data.app):
     app.add_typer(commands)
 app.add_typer(channels.app, name="channels")

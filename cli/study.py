@@ -30,7 +30,7 @@ def pools(
     figure: common.Figure = None,
     as_json: Json = False,
 ) -> None:
-    """Derive open resolvers, pools and chain lengths."""
+    """Show a survey's open resolvers, their pools and their profile."""
     from ..analysis.survey.pools import analyse_pools
     from ..analysis.survey.view import survey_sections
     from ..db.store import Database

@@ -70,4 +70,4 @@ def _summary(parts: Sequence[Part], out: Path, dropped: int) -> Iterator[str]:
     yield f"\nAll checks:  {out / 'checks.txt'}"
     yield f"Report:      {out / 'report.html'}"
     yield f"Try next:    dnsurvey pools --survey {FIRST} --db {shlex.quote(str(out / 'dnsurvey.db'))}"
-    yield "             dnsurvey lab, with docs/first-study.md"
+    yield "             a study of your own, with docs/first-study.md"

@@ -90,7 +90,8 @@ def internet(layout: Layout, folder: Path, db: Path) -> Iterator[Internet]:
         lab.as_table.write_text(as_table_text())
         lab.public_ranges.write_text(PUBLIC_RANGES)
         lab.top_list.write_text(list_text(lab.listed))
-        stack.enter_context(probe_server).start(db)
+        if layout.with_server:
+            stack.enter_context(probe_server).start(db)
         for name, resolver in CAST.items():
             has_upstream = set(resolver.upstreams) <= {real.address for real in lab.real.values()}
             if layout.isolated and has_upstream and installed(resolver.program):

@@ -10,6 +10,7 @@ ROOT = "127.0.1.1"
 TLD = "127.0.1.2"
 PROBE_SERVER = "127.0.1.53"
 PROBE_SERVER_IPV6 = "fd00::53"  # only in a namespace of the lab's own
+OWN_RESOLVER = "127.0.2.53"  # simulated, and there whatever is installed
 REAL_RESOLVERS = "127.0.2.0/28"
 SIMULATED_RESOLVERS = "127.16.0.0/17"
 
@@ -20,6 +21,7 @@ class Layout:
     seed: int = 1
     loss: float = 0
     isolated: bool = True  # in a network namespace of its own
+    with_server: bool = True  # the probe server
 
     @property
     def port(self) -> int:

@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from ..report.drawing import COLOURS, chart
-from ..report.views import Picture, Section, Table, moment, percent, share
+from ..report.reading import CHANNELS
+from ..report.views import Picture, Section, Table, finding, moment, percent, share
 from .support import Bounds, Channels, Group, Share
 from .verdicts import GAPS, PROBED
 
@@ -26,8 +27,8 @@ _ROWS = {
     "cookies": ("DNS cookies", None),
     "keeps_case": ("Letter case kept", None),
     "tls": ("DNS over TLS", None),
-    "authoritative": ("AA bit set", None),
-    "edns": ("EDNS understood", None),
+    "authoritative": ("Marks its answers as authoritative (AA)", None),
+    "edns": ("Understands the DNS extensions (EDNS)", None),
     "answers_dnskey": ("DNSKEY queries answered", None),
     "answers_ns": ("NS queries answered", None),
     "aliased": ("The name is an alias", None),
@@ -88,20 +89,36 @@ def _group_tables(title: str, label: str, groups: list[Group]) -> list[Table]:
 
 def _findings(result: Channels) -> Iterator[str]:
     shares = {key: percent(found.share) for key, found in result.by_domain.items()}
-    yield f"Round {result.round}: {result.measured:,} of {result.domains:,} listed domains have a live server."
-    yield f"Of those, {shares['tcp']} support TCP, {shares['dnssec']} DNSSEC and {shares['udq']} UDQ."
+    yield finding(
+        f"Round {result.round}: {result.measured:,} of {result.domains:,} listed domains have a live server.",
+        "The others could not be measured, and are in none of the shares.",
+    )
+    yield finding(
+        f"Of those, {shares['tcp']} support TCP, {shares['dnssec']} DNSSEC and {shares['udq']} double queries (UDQ).",
+        "A domain counts only if every one of its live servers supports the channel, since a resolver may ask any.",
+    )
     if any(result.bounds[key].without_verdict for key in PROBED):
         ranges = [
             f"{_ROWS[key][0]} {_range(result.bounds[key])} ({result.bounds[key].without_verdict:,} not measured)"
             for key in PROBED
         ]
-        yield f"Over the whole list, the shares could be: {', '.join(ranges)}."
+        yield finding(
+            f"Over the whole list, the shares could be: {', '.join(ranges)}.",
+            "These are the extremes, if all domains without a verdict lacked the channel, or all had it.",
+        )
     if known := [f"{shares[f'lts_{days}']} after {days} days" for days in GAPS if result.pairs[days]]:
-        yield f"Addresses are the same for {', '.join(known)}."
+        yield finding(
+            f"Answers are stable (LTS) for {', '.join(known)}.",
+            "For these a resolver can check a new answer against the expired one in its cache, at no extra cost.",
+        )
     if missing := [str(days) for days in GAPS if not result.pairs[days]]:
         yield f"LTS: no two rounds are {' or '.join(missing)} days apart yet, within {result.tolerance_days:g} day(s)."
     without = "" if known else ", not counting LTS"
-    yield f"{shares['neither']} have neither TCP nor DNSSEC, and {shares['none']} no channel at all{without}."
+    yield finding(
+        f"{shares['neither']} have neither TCP nor DNSSEC, and {shares['none']} no channel at all{without}.",
+        f"The latter are {result.by_domain['none'].supported:,} of {result.by_domain['none'].of:,} domains. Under "
+        "attack, a resolver must fail their look-ups or trust another resolver.",
+    )
 
 
 def _cautions(result: Channels) -> Iterator[str]:
@@ -203,7 +220,14 @@ def channels_section(result: Channels) -> Section:
         ],
     )
     return Section(
-        "Channel support", list(_findings(result)), tables, list(_cautions(result)), pictures, _METHOD, [provenance]
+        "Channel support",
+        list(_findings(result)),
+        tables,
+        list(_cautions(result)),
+        pictures,
+        _METHOD,
+        [provenance],
+        CHANNELS,
     )
 
 

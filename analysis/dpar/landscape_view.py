@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from ...protocol.dpar import FAMILIES, Policy
 from ..report.drawing import COLOURS, chart
-from ..report.views import Picture, Section, Table, percent, share
+from ..report.reading import LANDSCAPE
+from ..report.views import Picture, Section, Table, finding, percent, share
 from .accounts import log_cautions, loss_cautions, packets_table, unread_cautions
 from .landscape import TOP, FamilyLandscape, Landscape
 
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 
 _HEADER = ("", "IPv4", "Paper, IPv4", "IPv6", "Paper, IPv6")
 _MAX_DAYS = 31
+_STRATEGIES = {
+    "dominant": "Under this strategy a subnet takes the policy that suits most of its clients.",
+    "least-secure": "Under this strategy a subnet takes the policy that suits all of its clients.",
+}
 
 # Davis and Deccio, "Advertising DNS Protocol Use to Mitigate DDoS Attacks": DITL 2020, Table I.
 _PAPER_UNIFORMITY = {
@@ -66,6 +71,7 @@ def landscape_section(result: Landscape) -> Section:
         pictures if result.ipv4.clients or result.ipv6.clients else [],
         _METHOD,
         [Table("Sources", ("Source", "Files", "Packets", "Looks masked", "Used"), sources), packets_table(packets)],
+        LANDSCAPE,
     )
 
 
@@ -73,15 +79,18 @@ def _findings(result: Landscape, families: dict[str, FamilyLandscape]) -> Iterat
     for label, family in families.items():
         if family.clients:
             sizes = FAMILIES[label.lower()]
-            yield (
+            yield finding(
                 f"{label}: {family.clients:,} clients in {family.active_subnets:,} /{sizes.subnet}s and "
                 f"{family.active_bases:,} /{sizes.base}s need {family.delegations:,} delegations "
-                f"under the {result.strategy} strategy."
+                f"under the {result.strategy} strategy.",
+                f"Each delegation is one more record to publish and to look up. {_STRATEGIES[result.strategy]}",
             )
     if result.ipv4.clients:
-        yield (
+        yield finding(
             f"{percent(result.ipv4.none_share_bases)} of all IPv4 /16s and {percent(result.ipv4.none_share_subnets)} "
-            "of all /24s sent no query here, and could publish none."
+            "of all /24s sent no query here, and could publish the policy none.",
+            "Servers could then drop every query that claims such an address. A short or narrow capture overstates "
+            "this, since it misses clients.",
         )
 
 

@@ -10,7 +10,8 @@ from ...base.errors import DnsurveyError
 from ...inputs.as_tables.table import AsTable, prefixes_of
 from ...protocol.dpar import FAMILIES, Family
 from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, percent, share
+from ..report.reading import PREFIXES
+from ..report.views import Picture, Section, Table, finding, percent, share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -150,7 +151,10 @@ def prefixes_section(result: Prefixes) -> Section:
     return Section(
         "Announced prefixes",
         [
-            f"{label}: {sum(part.prefix_lengths.values()):,} prefixes, from a table of {part.table_kind}."
+            finding(
+                f"{label}: {sum(part.prefix_lengths.values()):,} prefixes, from a table of {part.table_kind}.",
+                "Where several ASes announce addresses in one block, they must agree on that block's record.",
+            )
             for label, part in parts
         ]
         + [f"The table has no {label} rows." for label in ("IPv4", "IPv6") if label not in result.present],
@@ -176,6 +180,7 @@ def prefixes_section(result: Prefixes) -> Section:
             "A block's ASes are those that announce a strictly more specific prefix in it. "
             "Blocks with none are left out."
         ],
+        guide=PREFIXES,
     )
 
 

@@ -19,10 +19,14 @@ WAYS = ("cookie", "challenge", "tcp", "failed")
 
 
 @dataclass(frozen=True)
-class Share:
+class Counts:
     true: int
     false: int
     null: int
+
+
+@dataclass(frozen=True)
+class Share(Counts):
     share: float | None  # of those with a verdict
     low: float | None
     high: float | None
@@ -48,8 +52,9 @@ class Profile:
     reasons: dict[str, dict[str, int]]  # for the nulls
     by_kind: dict[str, Shares]
     by_operator: dict[str, Shares]
-    rdns_addresses: Shares
-    pools: Shares
+    # Counts alone: these are no random sample, and behind a forwarder only a false can be shown for `validates`.
+    rdns_addresses: dict[str, Counts]
+    pools: dict[str, Counts]
     guard: dict[str, dict[str, Share]]  # with and without challenges, by way
 
 
@@ -73,8 +78,8 @@ def profile(traits: Traits, population: Population, operators: Operators) -> Pro
         reasons={trait: dict(sorted(rows[f"{trait}_reason"].drop_nulls().value_counts().rows())) for trait in TRAITS},
         by_kind={kind.name.lower(): shares(rows.filter(kind=int(kind))) for kind in Kind},
         by_operator={name: shares(rows.filter(pl.col(f"operator {name}"))) for name in operators},
-        rdns_addresses=shares(traits.of_rdns(population)),
-        pools=shares(traits.of_pools(population)),
+        rdns_addresses=counts(traits.of_rdns(population)),
+        pools=counts(traits.of_pools(population)),
         guard={
             "with_challenges": _shares_of(guard_ways(rows, population, GUARD_CHAIN)),
             "without_challenges": _shares_of(guard_ways(rows, population, 0)),
@@ -84,6 +89,10 @@ def profile(traits: Traits, population: Population, operators: Operators) -> Pro
 
 def shares(rows: pl.DataFrame) -> Shares:
     return {trait: Share.of(rows[trait]) for trait in TRAITS}
+
+
+def counts(rows: pl.DataFrame) -> dict[str, Counts]:
+    return {trait: Counts(found.true, found.false, found.null) for trait, found in shares(rows).items()}
 
 
 def guard_ways(rows: pl.DataFrame, population: Population, longest_chain: int) -> pl.Series:

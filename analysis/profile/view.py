@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 from ...protocol.rule import GUARD_CHAIN
 from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, percent
-from .shares import WAYS, Profile, Share, Shares, TraitChange
+from ..report.reading import PROFILE
+from ..report.views import Picture, Section, Table, finding, percent
+from .shares import WAYS, Counts, Profile, Share, Shares, TraitChange
 from .verdicts import NO_LOG
 
 if TYPE_CHECKING:
@@ -20,9 +21,15 @@ LABELS = {
 }
 _DOES = {
     "tcp_fallback": "come back over TCP after a truncated answer",
-    "minimises": "tell each server only as much of a name as it needs (QNAME minimisation)",
+    "minimises": "minimise the names that they ask for",
     "reaches_ipv6": "can reach a server that has only IPv6",
     "validates": "refuse an answer that fails DNSSEC",
+}
+_MEANS = {
+    "tcp_fallback": "The others cannot get an answer that is too large for UDP, or that a defence withholds there.",
+    "minimises": "They tell each server only as much of a name as it needs, which keeps the rest private.",
+    "reaches_ipv6": "For the others, a domain whose servers lack IPv4 does not work.",
+    "validates": "The clients of the others are not protected by a domain's signatures.",
 }
 _IF_NONE = {
     "tcp_fallback": "No query came over TCP. Check that the probe server's TCP port is open.",
@@ -46,10 +53,10 @@ def share_text(found: Share) -> str:
 def profile_section(result: Profile) -> Section:
     groups = {kind.replace("_", " ").capitalize(): shares for kind, shares in result.by_kind.items()}
     groups |= {f"Depend on {name}": shares for name, shares in result.by_operator.items()}
-    behind = {"RDNS addresses": result.rdns_addresses, "Pools": result.pools}
+    behind = {"Traits of RDNS addresses": result.rdns_addresses, "Traits of pools": result.pools}
     reasons = [(LABELS[trait], why, n) for trait, counts in result.reasons.items() for why, n in counts.items()]
     tables = [
-        _counts("Open resolvers", result.traits),
+        _shares(result.traits),
         Table(
             "How the guard would serve them",
             ("Zone", "By cookie", "By challenge", "By TCP", "Not at all"),
@@ -61,12 +68,18 @@ def profile_section(result: Profile) -> Section:
             ("Open resolvers", "Asked", *LABELS.values()),
             [(name, asked, *map(share_text, own.values())) for name, own in groups.items() if (asked := _size(own))],
         ),
-        *(_counts(title, shares) for title, shares in behind.items()),
+        *(_counts(title, counts) for title, counts in behind.items()),
         Table("Why there is no verdict", ("Trait", "Reason", "Open resolvers"), reasons),
     ]
     pictures = [Picture("Open resolvers with each trait, with 95% intervals.", lambda: traits_figure(result))]
     return Section(
-        "How the resolvers behave", list(_findings(result)), tables, list(_cautions(result)), pictures, _METHOD
+        "How the resolvers behave",
+        list(_findings(result)),
+        tables,
+        list(_cautions(result)),
+        pictures,
+        _METHOD,
+        guide=PROFILE,
     )
 
 
@@ -75,23 +88,30 @@ def _size(shares: Shares) -> int:
     return found.true + found.false + found.null
 
 
-def _counts(title: str, shares: Shares) -> Table:
+def _shares(shares: Shares) -> Table:
     rows = [(LABELS[trait], s.true, s.false, s.null, share_text(s)) for trait, s in shares.items()]
-    return Table(title, ("Trait", "Yes", "No", "No verdict", "Share (95% interval)"), rows)
+    return Table("Traits of open resolvers", ("Trait", "Yes", "No", "No verdict", "Share (95% interval)"), rows)
+
+
+def _counts(title: str, counts: Mapping[str, Counts]) -> Table:
+    rows = [(LABELS[trait], found.true, found.false, found.null) for trait, found in counts.items()]
+    note = "Take no shares from these. Behind a forwarder a refusal may be either's, so most validators lack a verdict."
+    return Table(title, ("Trait", "Yes", "No", "No verdict"), rows, note)
 
 
 def _findings(result: Profile) -> Iterator[str]:
     yield f"{result.profiled:,} of the {result.open_resolvers:,} open resolvers were profiled."
     for trait, found in result.traits.items():
         if found.share is not None:
-            yield f"{share_text(found)} {_DOES[trait]}, of {found.true + found.false:,} with a verdict."
+            judged = found.true + found.false
+            yield finding(f"{share_text(found)} {_DOES[trait]}, of {judged:,} with a verdict.", _MEANS[trait])
     ways, signed = result.guard["with_challenges"], result.guard["without_challenges"]
     if ways["failed"].share is not None:
         cookie, challenge, tcp, failed = (percent(ways[way].share) for way in WAYS)
-        yield (
-            f"The guard, which withholds large answers from unproven addresses, would serve {cookie} by cookie, "
-            f"{challenge} by challenge and {tcp} by TCP. It would fail {failed}, or "
-            f"{percent(signed['failed'].share)} for a signed zone."
+        yield finding(
+            f"The guard would serve {cookie} by cookie, {challenge} by challenge and {tcp} by TCP, and fail {failed}.",
+            f"This is for a large answer, and of {ways['failed'].true + ways['failed'].false:,} open resolvers. A "
+            f"signed zone allows no challenges, so there it would fail {percent(signed['failed'].share)}.",
         )
 
 

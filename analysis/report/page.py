@@ -1,12 +1,9 @@
 """The report: one HTML file, with a section for each kind of data, and aggregates only."""
 
-import base64
-import io
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
-import jinja2
 from sqlalchemy import select
 
 from ...base.errors import InputError
@@ -25,7 +22,8 @@ from ..survey.compare_view import comparison_section
 from ..survey.pools import analyse_pools
 from ..survey.scope import EVERYTHING, Scope
 from ..survey.view import survey_sections
-from .views import Picture, Section, moment
+from .html import file_name, rendered, table_csv
+from .views import Section, moment
 
 
 def report_sections(
@@ -65,26 +63,24 @@ def write_report(
     parts: Path | None = None,
 ) -> None:
     database.refuse_as_output(output)
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    sections, as_table = (
+        report_sections(database, scope, exclude_sources, compare_with),
+        scope.table and scope.table.name,
     )
-    page = templates.get_template("page.html").render(
-        sections=report_sections(database, scope, exclude_sources, compare_with),
-        banner=banner,
-        made=moment(time.time()),
-        version=VERSION,
-        as_table=scope.table.name if scope.table else None,
-        embedded=_embedded,
-    )
+    page = rendered("page.html", sections, banner=banner, made=moment(time.time()), version=VERSION, as_table=as_table)
     with whole_file(output) as file:
         file.write(page.encode(errors="replace"))
+    if parts:
+        _save_parts(sections, parts)
 
 
-def _embedded(picture: Picture) -> str:
-    image = io.BytesIO()
-    picture.draw().savefig(image, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+def _save_parts(sections: Sequence[Section], folder: Path) -> None:
+    """Each name begins with its section's number in the report."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, section in enumerate(sections, 1):
+        for table in (table for table in (*section.tables, *section.provenance) if table.rows):
+            (folder / f"{number}-{file_name(table.title)}.csv").write_text(table_csv(table), "utf-8")
+        for picture in section.pictures:
+            figure = picture.draw()
+            for kind in ("pdf", "svg"):
+                figure.savefig(folder / f"{number}-{file_name(picture.caption)}.{kind}")

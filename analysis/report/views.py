@@ -1,9 +1,11 @@
 """What a result looks like to a reader, before it becomes terminal text or HTML."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, NamedTuple
+
+from .reading import Guide
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +27,7 @@ class Table:
         """For each column, whether it reads best aligned to the right."""
         cells = self.cells()
         return [
-            index > 0 and all(row[index][:1] in "0123456789-~<" and len(row[index]) < 26 for row in cells)
+            index > 0 and all(row[index][:1] in "0123456789-~<" and len(row[index]) < 30 for row in cells)
             for index in range(len(self.header))
         ]
 
@@ -33,6 +35,18 @@ class Table:
 class Picture(NamedTuple):
     caption: str
     draw: "Callable[[], Figure]"
+
+
+class Finding(str):
+    """A sentence, with what it means. The report shows both."""
+
+    meaning: str
+
+
+def finding(text: str, meaning: str) -> Finding:
+    made = Finding(text)
+    made.meaning = meaning
+    return made
 
 
 @dataclass(frozen=True)
@@ -43,7 +57,8 @@ class Section:
     cautions: Sequence[str] = ()  # losses, and reasons to doubt the figures
     pictures: Sequence[Picture] = ()
     method: Sequence[str] = ()
-    provenance: Sequence[Table] = field(default=())
+    provenance: Sequence[Table] = ()
+    guide: Guide | None = None
 
 
 def joined_sections(sections: Sequence[Section]) -> Section:

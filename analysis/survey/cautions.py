@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ...db.scans import pauses_text
+from ..report.views import finding
 from .pools import Pools
 
 _NOTABLE_LOSS = 0.01
@@ -11,7 +12,7 @@ _LOSSES = {
     "incomplete_chains": "chains were begun but not finished, or lack a step in the log",
     "chains_without_answer": "whole chains belong to targets that did not return the final answer",
     "resolvers_without_chain": "open resolvers have no whole chain in the log, and are left out of the shares",
-    "foreign_steps": "queries had probe names of no scan in this database, and were left out",
+    "foreign_steps": "queries had names of no scan in this database, as doctor's do, and were left out",
     "late_steps": "queries repeated a probe name long after its scan, and were left out",
 }
 _DROPS = {
@@ -27,9 +28,10 @@ _DROPS = {
 
 def doubts_about_the_count(result: Pools) -> Iterator[str]:
     if result.suspect_subnets:
-        yield (
+        yield finding(
             f"{result.suspect_subnets:,} /24(s) look intercepted: nearly every address answers. "
-            f"Without them there are {result.open_resolvers - result.in_suspect_subnets:,} open resolvers."
+            f"Without them there are {result.open_resolvers - result.in_suspect_subnets:,} open resolvers.",
+            "Probably one device in front of such a block of 256 addresses answers for all of them.",
         )
     if any(result.unconfirmed.values()):
         yield (

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from ..profile.view import change_table
 from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, moment, percent, share
+from ..report.reading import COMPARISON
+from ..report.views import Picture, Section, Table, finding, moment, percent, share
 from .compare import Comparison, GroupChange
 from .owners import TOP
 from .view import LENGTHS
@@ -23,8 +24,12 @@ _METHOD = (
 def comparison_section(result: Comparison) -> Section:
     old, new = result.old, result.new
     findings = [
-        f"From {old.name} to {new.name}, {result.stayed:,} open resolvers stayed, {result.appeared:,} appeared and "
-        f"{result.gone:,} went."
+        finding(
+            f"From {old.name} to {new.name}, {result.stayed:,} open resolvers stayed, {result.appeared:,} appeared and "
+            f"{result.gone:,} went.",
+            f"The count went from {old.open_resolvers:,} to {new.open_resolvers:,}, among the addresses that both "
+            "probed. A machine that only changed its address has both gone and appeared.",
+        )
     ]
     if old.open_resolvers:
         findings.append(
@@ -37,7 +42,9 @@ def comparison_section(result: Comparison) -> Section:
     tables = [_totals(result), _table_1(result), _kinds(result), *(_groups(*group) for group in groups)]
     tables += [change_table(result.profile, old.name, new.name)] if result.profile else []
     pictures = [Picture("Open resolvers at the addresses that both surveys probed.", lambda: churn_figure(result))]
-    return Section("Change between two surveys", findings, tables, list(_cautions(result)), pictures, _METHOD)
+    return Section(
+        "Change between two surveys", findings, tables, list(_cautions(result)), pictures, _METHOD, guide=COMPARISON
+    )
 
 
 def _cautions(result: Comparison) -> Iterator[str]:
@@ -71,7 +78,7 @@ def _table_1(result: Comparison) -> Table:
         for scheme in result.old.chain_cdf
         for side in (result.old, result.new)
     ]
-    return Table("Chain length, cumulative", ("Scheme", "Survey", *LENGTHS), rows)
+    return Table("Accepted within so many challenges", ("Rule", "Survey", *LENGTHS), rows)
 
 
 def _kinds(result: Comparison) -> Table:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from ..profile.view import profile_section
 from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, moment, percent, share
+from ..report.reading import SURVEY
+from ..report.views import Picture, Section, Table, finding, moment, percent, share
 from .cautions import cautions, doubts_about_the_count
 from .pools import Pools
 from .study_view import study_findings, study_pictures, study_tables
@@ -27,8 +28,8 @@ _POOL_SIZES = ((2, 2), (3, 4), (5, 10), (11, 30), (31, 100), (101, None))
 _FEATURES = {
     "cookie": "DNS cookies",
     "mixed_case": "Random letter case",
-    "client_subnet": "Client subnet",
-    "dnssec_ok": "DO bit",
+    "client_subnet": "Tells its client's subnet",
+    "dnssec_ok": "Asks for DNSSEC records (DO bit)",
 }
 _REPLIES = {
     "answer": "The server's final answer",
@@ -55,7 +56,7 @@ _ARRIVALS = {
     "without_answer": "Of a target that did not return the answer",
     "late": "Repeated long after the probe",
     "checks": "The scanner's checks of its path",
-    "foreign": "Of no scan in this database",
+    "foreign": "Of no scan here, such as doctor's",
     "other_scans": "Of scans not chosen here",
     "profile": "A question of a profile",
     "bogus_key": "The key of the bogus zone",
@@ -90,6 +91,7 @@ def pools_section(result: Pools) -> Section:
             "Accepted after one challenge, by prefix length",
             ("Prefix", "Share"),
             [(prefix, percent(value)) for prefix, value in result.coverage.items()],
+            "If any address in the challenged one's prefix may come back. /32 is that address alone.",
         ),
         Table("Pools by size", ("Addresses", "Pools"), list(_size_bands(result))),
         Table(
@@ -113,7 +115,10 @@ def pools_section(result: Pools) -> Section:
     ]
     tables += who_tables(result)
     pictures = [
-        Picture("Challenges needed under each scheme.", lambda: chain_figure(result)),
+        Picture(
+            "The share of open resolvers accepted within so many challenges, under each rule.",
+            lambda: chain_figure(result),
+        ),
         Picture("How much a wider prefix adds to acceptance after one challenge.", lambda: coverage_figure(result)),
     ]
     return Section(
@@ -124,20 +129,36 @@ def pools_section(result: Pools) -> Section:
         [*(pictures if result.whole_chains else []), *study_pictures(result)],
         _METHOD,
         _provenance(result),
+        SURVEY,
     )
 
 
 def _findings(result: Pools) -> Iterator[str]:
-    yield f"{result.open_resolvers:,} open resolvers asked through {result.rdns_addresses:,} RDNS addresses."
+    yield finding(
+        f"{result.open_resolvers:,} open resolvers asked through {result.rdns_addresses:,} recursive server (RDNS) "
+        "addresses.",
+        f"They were found among {sum(scan.done for scan in result.scans):,} probes. Attackers use open resolvers to "
+        "amplify forged traffic. Where there are far fewer RDNS addresses, most just pass queries on.",
+    )
     yield from study_findings(result)
     yield from doubts_about_the_count(result)
     if result.whole_chains:
         first = {name: percent(cdf[0]) for name, cdf in result.chain_cdf.items()}
-        yield f"{percent(result.pooled_share)} of them use a pool."
-        yield f"There are {result.pools:,} pools, which form {result.pool_groups:,} connected groups."
-        yield (
+        yield finding(
+            f"{percent(result.pooled_share)} of the open resolvers use a pool.",
+            f"That is {result.pooled:,} of the {result.whole_chains:,} whose whole chain was seen. A server that "
+            "expects the challenged address itself to come back would take these for forgers.",
+        )
+        yield finding(
+            f"There are {result.pools:,} pools, which form {result.pool_groups:,} connected groups.",
+            "Pools are counted by the address that asked first, so one service may give several. The number of groups "
+            "is nearer to the number of services.",
+        )
+        yield finding(
             f"One challenge is enough for {first['basic']}. That rises to {first['/24']} with /24 pools, "
-            f"{first['/16']} with /16 pools and {first['explicit']} with explicit pools."
+            f"{first['/16']} with /16 pools and {first['explicit']} with explicit pools.",
+            f"Each challenge costs a round trip. Of {result.whole_chains:,} open resolvers, {first['/24']} pay just "
+            "one if the server takes any address in the challenged one's block of 256 for the same requester.",
         )
     if result.mixed_family:
         change, whole = result.family_change, result.whole_chains
@@ -173,8 +194,8 @@ def _chain_table(result: Pools) -> Table:
     for scheme, cdf in result.chain_cdf.items():
         paper = _PAPER_CDF[scheme]
         rows += [(scheme, *map(percent, cdf)), ("  paper, 2016", *paper, *[""] * (len(LENGTHS) - len(paper)))]
-    note = f"Of {result.whole_chains:,} open resolvers with a whole chain."
-    return Table("Chain length, cumulative (the paper's Table 1)", ("Scheme", *LENGTHS), rows, note)
+    note = f"Of {result.whole_chains:,} open resolvers, the share that each rule accepts within so many challenges."
+    return Table("Challenges needed (the paper's Table 1)", ("Rule", *LENGTHS), rows, note)
 
 
 def _kinds(result: Pools) -> Table:

@@ -20,6 +20,7 @@ _OF_A_WHOLE_16 = {
     40: (64519, "XD", "LAB-PUBLIC Lab public resolver"),
     41: (64519, "XD", "LAB-PUBLIC Lab public resolver"),
 }
+_IPV6 = "::1\t::1\t64512\tXA\tLAB-CORE Lab infrastructure\n"
 
 
 def _rows() -> Iterator[tuple[int, int, int, int, str, str]]:
@@ -35,7 +36,10 @@ def _rows() -> Iterator[tuple[int, int, int, int, str, str]]:
 
 def as_table_text() -> str:
     """The lab's networks in iptoasn's format."""
-    return "".join(
-        f"127.{block}.{first}.0\t127.{block}.{last}.255\t{asn}\t{country}\t{name}\n"
-        for block, first, last, asn, country, name in sorted(_rows())
+    return (
+        "".join(
+            f"127.{block}.{first}.0\t127.{block}.{last}.255\t{asn}\t{country}\t{name}\n"
+            for block, first, last, asn, country, name in sorted(_rows())
+        )
+        + _IPV6
     )

@@ -16,13 +16,15 @@ from ...protocol.questions import DEPTH, Question, read_question_name
 from ...protocol.wire import NOERROR, REFUSED, SERVFAIL, TC, Message
 from ...transport.sockets import allow_many_sockets
 from ...transport.streams import framed, read_message
-from ..layout import PROBE_SERVER_IPV6
+from ..layout import OWN_RESOLVER, PROBE_SERVER_IPV6
 from ..simulated.network import SimulatedNetwork
 from . import messages
 from .messages import Alias
 from .population import Host, features_of
+from .upstreams import PUBLIC
 
 _FRONT_DOOR = "127.40.255.1"  # the public resolver that transparent forwarders hand their queries to
+_OWN = Host(OWN_RESOLVER, "resolver", [OWN_RESOLVER] * 8, traits=PUBLIC.traits)
 _TRIES, _TIMEOUT = 4, 3
 _LIE = pack("192.0.2.66")
 _ROOT_REFERRAL = b"\0\0\2\0\1\0\0\0\x3c\0\x08\1a\4root\0"
@@ -48,7 +50,7 @@ class SimulatedHosts:
 
     def become(self, hosts: Sequence[Host]) -> None:
         """From now on these are the hosts, and any earlier one is silent."""
-        self._hosts = {host.address: host for host in hosts}
+        self._hosts = {host.address: host for host in (*hosts, _OWN)}
         if (limit := allow_many_sockets()) < (needed := len(self._bound | set(self._hosts)) + 500):
             raise DnsurveyError(f"the lab needs {needed:,} open files and may have {limit:,}; lower --resolvers")
         for address in self._hosts.keys() - self._bound:

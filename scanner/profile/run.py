@@ -44,7 +44,7 @@ class ProfileSummary:
 def forecast(plan: Plan) -> str:
     left, rate = plan.size - plan.position, highest_rate(plan)
     most = MOST_QUESTIONS * left
-    time = f", which takes up to {duration(most / rate)} at {rate:g} a second" if rate else ""
+    time = f", or {duration(most / rate)} of sending at {rate:g} a second" if rate else ""
     return f"at most {most:,} questions to {left:,} open resolvers of survey {plan.survey}{time}"
 
 

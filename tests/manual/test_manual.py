@@ -17,18 +17,22 @@ from dnsurvey.cli.main import app
 from dnsurvey.lab.dpar.captures import write_capture
 from dnsurvey.lab.internet import internet
 from dnsurvey.lab.layout import SIMULATED_RESOLVERS, Layout
-from dnsurvey.lab.machine.programs import DNSURVEY, wait_until
+from dnsurvey.lab.machine.programs import DNSURVEY, own_server, wait_until
+from dnsurvey.lab.real.servers import RealServer
+from dnsurvey.lab.simulated.root_and_tlds import soa
 from support import captures
 from support.commands import ROOT, run, run_json, saved, started
 from support.forked import forked
+from support.manual import PAGES, blocks
 
-PAGES = [ROOT / f"docs/{name}.md" for name in ("survey", "study", "channels", "dpar")]
-PAGES += [*sorted(set(ROOT.glob("docs/*.md")) - set(PAGES)), ROOT / "README.md"]
 TESTED_APART = (["demo"], ["simulate", "poisoning"], ["lab"])
-
-
-def blocks(language):
-    return [block for page in PAGES for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)]
+SPELLED_OUT = {
+    "RDNS": "recursive DNS server",
+    "UDQ": "double query",
+    "LTS": "long-term stability",
+    "DITL": "Day in the Life of the Internet",
+    "DPAR": "advertisement record",
+}
 
 
 def commands(group=None, path=()):
@@ -44,7 +48,9 @@ def write_inputs(folder, lab):
     saved(folder, gzip.compress(lab.as_table.read_bytes()), "ip2asn-combined.tsv.gz")
     with zipfile.ZipFile(folder / "tranco.zip", "w") as archive:
         archive.writestr("top-1m.csv", "1,rsa.example\n2,on-nsd.example\n")
-    for index, path in enumerate(["outgoing.pcap", *(f"ditl-2020/{letter}-root/1.pcap.gz" for letter in "ail")]):
+    for index, path in enumerate(
+        ["outgoing.pcap", "next-week.pcap", *(f"ditl-2020/{letter}-root/1.pcap.gz" for letter in "ail")]
+    ):
         write_capture(folder / path, [(f"10.4.{index}.1", "cookie")])
     response = dns.message.make_response(dns.message.from_wire(captures.query())).to_wire()
     back = IP(src=captures.SERVER, dst=captures.CLIENT) / UDP(sport=53, dport=4000) / response
@@ -61,6 +67,8 @@ def in_the_lab(line, lab):
     words = shlex.split(line.replace("/usr/share/dns/root.key", str(lab.name_servers.trust_anchor)))[1:]
     if words[0] == "scan":
         words += ["--allow-reserved", "--cooldown", "0.3", *["--dry-run"] * ("--interface" in words)]
+    if words[0] == "profile":
+        words += ["--allow-reserved"]
     if words[0] == "cguard" or words[:2] == ["channels", "measure"]:
         words += ["--root-hints", str(lab.name_servers.root_hints), "--allow-reserved"]
     # So that no later edit of the manual can aim this test elsewhere.
@@ -69,6 +77,15 @@ def in_the_lab(line, lab):
     if words[0] != "dpar":
         assert all(ipaddress.ip_address(found).is_loopback for found in re.findall(r"\b\d+\.\d+\.\d+\.\d+", line))
     return words
+
+
+@contextlib.contextmanager
+def guards_at(addresses, folder):
+    zone = saved(folder, f"$TTL 60\n{soa('ns1')}@ NS ns1\nns1 A {addresses[0]}\n", "example.zone")
+    options = ["--backend", "127.0.8.99", "--listen", *addresses, "--secret-file", folder / "guard.secret"]
+    backend = RealServer("nsd", ["127.0.8.99"], {"example.org": zone})
+    with backend.start(folder), own_server(["guard", "example.org", *options], folder / "guard.log"):
+        yield
 
 
 @pytest.mark.timeout(400)
@@ -88,11 +105,15 @@ def test_every_command_shown_works(tmp_path, monkeypatch):
                     server.terminate()
                     server.join(10)
                     assert server.exitcode == 0
+            elif words[0] == "guard-check":
+                with guards_at(words[words.index("--server") + 1 :], tmp_path):
+                    run(*words)
+            elif words[-2:-1] == [">"]:
+                saved(tmp_path, run(*words[:-2]).stdout, words[-1])
             else:
                 run(*words)
     assert run_json("pools", "--db", "survey.db")["open_resolvers"] > 0
-    for block in blocks("python"):
-        exec(block)
+    exec("\n".join(blocks("python")), {})
 
 
 def test_the_lab_stays_up_and_what_it_suggests_works(tmp_path):
@@ -116,6 +137,22 @@ def test_the_manual_names_every_command_and_only_real_options_and_files():
     for page in PAGES:
         assert set(re.findall(r"`(--[a-z][a-z0-9-]*)", page.read_text())) <= options, page
         assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", page.read_text())), page
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_spells_out_its_abbreviations(page):
+    text = " ".join(page.read_text().split())
+    assert not [
+        short
+        for short, long in SPELLED_OUT.items()
+        if re.search(rf"\b{short}\b", text) and long.lower() not in text.lower()
+    ]
+
+
+def test_help_lists_every_command_once_with_its_whole_summary():
+    shown = " ".join(run("--help").stdout.split())
+    assert all(shown.count(f"{' '.join(path)} {command.help}") == 1 for path, command in commands())
+    assert shown.index("serve Run") < shown.index("scan Send") < shown.index("pools Show")
 
 
 def test_completion():

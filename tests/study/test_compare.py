@@ -4,7 +4,6 @@ import pytest
 
 from dnsurvey import api
 from dnsurvey.lab.survey.churn import next_week, true_comparison
-from dnsurvey.lab.survey.networks import as_table_text
 from dnsurvey.lab.survey.population import make_population
 from support.commands import refusal, run, run_json, saved
 from support.survey import Survey
@@ -30,7 +29,11 @@ def test_the_comparison_equals_the_truth(tmp_path, db, case):
     }[case]
     (before, old), (after, new) = surveyed(db, "old", OLD, **options[0]), surveyed(db, "new", NEW, **options[1])
     both = before & after
-    table = saved(tmp_path, as_table_text() + "127.16.32.0\t127.16.47.255\t64999\tXZ\tINNER\n", "asn.tsv")
+    table = saved(
+        tmp_path,
+        "127.0.0.0\t127.255.255.255\t64512\tXA\tOUTER\n127.16.32.0\t127.16.47.255\t64999\tXZ\tINNER\n",
+        "asn.tsv",
+    )
     named = ["--asn", table, "--operators", f"public={saved(tmp_path, '127.40.0.0/15')}"]
     found, true = run_json("compare", "old", "latest", "--db", db, *named), true_comparison(old, new, both.__contains__)
     assert {key: found[key] for key in true} == true and true["changed_kind"] and true["appeared"] and true["gone"]
