@@ -1,5 +1,6 @@
 """The paper's attacker, and honest resolvers, against the gate in memory."""
 
+import itertools
 import secrets
 
 import dns.edns
@@ -292,9 +293,18 @@ def test_damaged_queries_are_never_amplified(noise, at):
 def test_the_end_of_a_long_chain_of_the_zones_own_aliases_gets_no_challenge():
     """Unbound asks again for each link, and follows eleven in all."""
     guard = InMemory()
-    guard.ask("alias.large.lab.", VICTIM, tcp=True)
+
+    def relay_a_chain_of(links):
+        names = [*(f"link{n}.large.lab." for n in range(links)), BIG]
+        query = dns.message.make_query(names[0], "TXT")
+        response = dns.message.make_response(query)
+        response.answer = [dns.rrset.from_text(a, 60, "IN", "CNAME", b) for a, b in itertools.pairwise(names)]
+        ticket = guard.gate.admit(query.to_wire(), pack(VICTIM), True, guard.now)
+        guard.gate.release(ticket, Message(response.to_wire()), guard.now)
+
+    relay_a_chain_of(3)
     assert guard.ask(BIG, VICTIM).challenge
-    guard.ask("link1.large.lab.", VICTIM, tcp=True)
+    relay_a_chain_of(4)
     assert truncated(guard.ask(BIG, VICTIM))
     guard.now += 6
     assert guard.ask(BIG, VICTIM).challenge
