@@ -64,12 +64,13 @@ class ProfileAnswers:
     def _plain(
         self, zone: ProbeZone, query: Message, name: QuestionName, tcp: bool = False, subzone: int | None = None
     ) -> bytes:
-        if not name.exists or name.depth < DEPTH or query.qtype != types.A:
+        is_whole = name.exists and name.depth == DEPTH
+        if is_whole and name.question is Question.CONTROL:
+            return _answer(query, types.CNAME, labels_of(name.label, Question.ALIAS) + pointer(name.size))
+        if not is_whole or query.qtype != types.A:
             return _denial(query, NOERROR if name.exists else NXDOMAIN, zone.soa(name.size, subzone=subzone))
         if name.question is Question.TCP and not tcp:
             return query.reply(NOERROR, AA | TC)
-        if name.question is Question.CONTROL:
-            return _answer(query, types.CNAME, labels_of(name.label, Question.ALIAS) + pointer(name.size))
         return _answer(query, types.A, answer_for(_probe(name)[1], zone.answer_prefix).to_bytes(4))
 
     def _in_subzone(self, query: Message, name: QuestionName, is_ipv6: bool, address: bytes) -> bytes:

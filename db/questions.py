@@ -1,5 +1,6 @@
 """A profile's questions, each with its best reply."""
 
+from collections.abc import Callable
 from typing import Any
 
 import polars as pl
@@ -22,10 +23,12 @@ _COLUMNS = {
 }
 
 
-def read_questions(connection: Connection, profile: Row[Any]) -> pl.DataFrame:
+def read_questions(
+    connection: Connection, profile: Row[Any], kept: Callable[[pl.DataFrame], pl.DataFrame] = lambda rows: rows
+) -> pl.DataFrame:
     """In order: target, number, question, and the reply's outcome (null for none), rcode and delay_ms."""
     ours = f"run_id IN ({', '.join(str(run.id) for run in runs_of(connection, profile.id))})"
-    rows = pl.concat(read_chunks(connection, questions, _COLUMNS, ours)).with_columns(
+    rows = pl.concat(map(kept, read_chunks(connection, questions, _COLUMNS, ours))).with_columns(
         pl.col("outcome").replace(0, None)
     )
     return rows.sort(*QUESTION, "outcome", "delay_ms", nulls_last=True).unique(

@@ -24,7 +24,7 @@ _HEADER, _QUESTION, _RECORD = struct.Struct("!2x5H"), struct.Struct("!2H"), stru
 _OPCODE, _POINTER, _LONGEST_LABEL, _LONGEST_NAME, _LONGEST_TTL = 0x7800, 0xC0, 63, 255, 2**31 - 1
 _ADDITIONAL = 3
 # By type: where the names in its data begin, and how many there are.
-_NAMES_IN = dict.fromkeys((A, AAAA, TXT, DS, DNSKEY, NSEC3), (0, 0))
+_NAMES_IN: dict[int, tuple[int, int]] = dict.fromkeys((A, AAAA, TXT, DS, DNSKEY, NSEC3), (0, 0))
 _NAMES_IN |= {NS: (0, 1), CNAME: (0, 1), NSEC: (0, 1), SOA: (0, 2), RRSIG: (18, 1)}
 
 _Data = tuple[bytes, tuple[Labels, ...], bytes]  # what stands before the names, the names, and the rest

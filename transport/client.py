@@ -10,7 +10,7 @@ import ssl
 import struct
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable, Container
+from collections.abc import Callable, Container
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from ..protocol.addresses import Endpoint, family_of
 from ..protocol.responses import read_response
 from ..protocol.wire import EDNS_SIZE, TC, Message
 from .pacing import Pacer
-from .readiness import READABLE, WRITABLE, Readiness
+from .readiness import READABLE, WRITABLE, readiness
 from .streams import framed, read_message
 
 TLS_PORT = 853
@@ -157,7 +157,6 @@ class Client:
         self.on_answer: Callable[[str, Query], None] = lambda *_: None
         self.on_mismatch: Callable[[str, Query, bytes], None] = lambda *_: None
         self._is_blocked, self._pacer = functools.lru_cache(4096)(blocked.__contains__), pacer or Pacer()
-        self._readiness: Readiness | None = None
         self._round_trips: Expiring[str, float] = Expiring(20_000)
         self._own_tries: Expiring[tuple[str, int, bytes], bool] = Expiring(10_000)
 
@@ -191,7 +190,7 @@ class Client:
         raise NoAnswerError(failure)
 
     async def _udp_once(self, address: str, query: Query) -> Reply:
-        asked, ready, began = Message(query.to_wire(self.new_id())), self._ready(), time.monotonic()
+        asked, ready, began = Message(query.to_wire(self.new_id())), readiness().of, time.monotonic()
         self._own_tries.put((address, asked.id, asked.name), True, began + 60)
         deadline = began + (self._patience(address) if query.hurried else self.timeout)
         with self.udp_socket(address) as sock:
@@ -217,11 +216,6 @@ class Client:
         self._round_trips.put(address, reply.seconds, now + 600)
         self.on_answer(address, query)
         return reply
-
-    def _ready(self) -> Callable[[socket.socket, int, float], Awaitable[None]]:
-        if not self._readiness or self._readiness.loop is not asyncio.get_running_loop():
-            self._readiness = Readiness()
-        return self._readiness.of
 
     def _read(self, asked: Message, received: Message, query: Query, seconds: float) -> Reply:
         message = received.id == asked.id and _same_question(asked, received) and _salvaged(received.wire, query)
@@ -273,7 +267,7 @@ class Client:
         return reply
 
     async def _over_tcp(self, server: Endpoint, query: bytes, deadline: float) -> bytes:
-        ready, unsent, received = self._ready(), framed(query), b""
+        ready, unsent, received = readiness().of, framed(query), b""
         with socket.socket(server.family, _STREAM) as sock:
             if (error := sock.connect_ex(server)) not in (0, errno.EINPROGRESS):
                 raise OSError(error, os.strerror(error))

@@ -6,6 +6,7 @@ import itertools
 import math
 import select
 import socket
+import threading
 from typing import NamedTuple
 
 READABLE, WRITABLE = select.POLLIN, select.POLLOUT
@@ -60,3 +61,14 @@ class Readiness:
         self._timer, self._timer_at = None, math.inf
         if waits:
             self._set_timer(waits[0].deadline)
+
+
+_of_thread = threading.local()
+
+
+def readiness() -> Readiness:
+    """The running loop's. There is one for all clients, since each holds a file descriptor."""
+    current = getattr(_of_thread, "readiness", None)
+    if current is None or current.loop is not asyncio.get_running_loop():
+        current = _of_thread.readiness = Readiness()
+    return current

@@ -59,7 +59,8 @@ class Verdicts:
 def verdicts(logs: Logs, with_several_chains: pl.Series) -> Verdicts:
     questions, arrivals = logs.questions, without_bystanders(logs.arrivals)
     working = passed_control(questions, arrivals)
-    asked, arrived = (rows.filter(_among("target", working)) for rows in (questions, arrivals))
+    arrived = arrivals.filter(_among("target", working))
+    asked = questions.filter(_among("target", arrived["target"]))  # replies alone would settle only one side of a trait
     traits = {
         "tcp_fallback": tcp_fallback(asked, arrived),
         "minimises": minimises(arrived),
@@ -77,10 +78,10 @@ def verdicts(logs: Logs, with_several_chains: pl.Series) -> Verdicts:
             .then(None)
             .when(~_among("target", working))
             .then(pl.lit(NO_CONTROL))
-            .when(lacking.get(name, False))
-            .then(pl.lit(NOT_OFFERED.get(name)))
             .when(~_among("target", arrived["target"]))
             .then(pl.lit(NO_LOG))
+            .when(lacking.get(name, False))
+            .then(pl.lit(NOT_OFFERED.get(name)))
             .otherwise(pl.lit(TOO_FEW))
         )
         resolvers = resolvers.with_columns(_verdict("target", trait.targets).alias(name))

@@ -119,10 +119,7 @@ def _cautions(result: Profile) -> Iterator[str]:
     if not result.finished:
         yield "The profile is unfinished. A yes is settled sooner than a no, so the shares may be a little high."
     if unlogged := result.reasons["minimises"].get(NO_LOG):
-        yield (
-            f"{unlogged:,} resolvers answered, but are not in the probe server's log, without which only a yes can "
-            "be settled for TCP and IPv6. Those shares are too high until `dnsurvey merge` has joined the logs."
-        )
+        yield f"{unlogged:,} resolvers answered, but have no verdict until `dnsurvey merge` has added the server's log."
     for trait, found in result.traits.items():
         if found.share is not None and found.null > 0.05 * result.profiled:
             low, high = found.true / result.profiled, (found.true + found.null) / result.profiled
@@ -135,9 +132,12 @@ def _cautions(result: Profile) -> Iterator[str]:
 
 
 def change_table(changes: Mapping[str, TraitChange], old: str, new: str) -> Table:
-    rows = [(LABELS[trait], share_text(c.old), share_text(c.new), c.gained, c.lost) for trait, c in changes.items()]
-    note = "Shares are of each survey's profiled resolvers. Those that gained or lost have a verdict in both."
-    return Table("Change in behaviour", ("Trait", old, new, "Gained", "Lost"), rows, note)
+    rows = [
+        (LABELS[trait], share_text(c.old), c.old.null, share_text(c.new), c.new.null, c.gained, c.lost)
+        for trait, c in changes.items()
+    ]
+    note = "Shares are of each survey's profiled resolvers with a verdict. Those that gained or lost have one in both."
+    return Table("Change in behaviour", ("Trait", old, "No verdict", new, "No verdict", "Gained", "Lost"), rows, note)
 
 
 def traits_figure(result: Profile) -> "Figure":

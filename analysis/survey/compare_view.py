@@ -23,7 +23,7 @@ _METHOD = (
 
 def comparison_section(result: Comparison) -> Section:
     old, new = result.old, result.new
-    findings = [
+    findings: list[str] = [
         finding(
             f"From {old.name} to {new.name}, {result.stayed:,} open resolvers stayed, {result.appeared:,} appeared and "
             f"{result.gone:,} went.",

@@ -19,7 +19,7 @@ COLUMNS = ("time", "target", "number", "question", "outcome", "rcode", "delay_ms
 
 _ABSENT = -1  # the writer stores it as NULL
 _HEADER = 12
-_RECALL_SECONDS = 60
+_RECALL_SECONDS, _RECALLED = 60, 1000  # a later reply is still stored, but without its delay
 
 OnReply = Callable[[Interview, int, Response, float], None]
 
@@ -31,7 +31,7 @@ class Exchange:
         self._plan, self._bogus_zone, self._events, self._on_reply = plan, bogus_zone, events, on_reply
         self._key = ProbeKey(plan.key)
         self._rule = ReplyRule(self._key, name_to_wire(plan.zone), plan.answer_prefix)
-        self._recent: Expiring[int, Interview] = Expiring(500_000)
+        self._recent: Expiring[int, Interview] = Expiring(_RECALLED + int(_RECALL_SECONDS * (plan.rate or 5000)) // 2)
         self._rows: deque[tuple[object, ...]] = deque()
 
     def log(self, interview: Interview, question: Question) -> None:

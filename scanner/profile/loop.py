@@ -116,6 +116,8 @@ class ProfileLoop:
             if address in self._opt_outs.blocked:
                 self._events["skipped"] += not turn.interview.is_over
                 self._agenda.end(turn.interview, is_spare=False)
+            elif turn.question is None and not turn.interview.failed_sends:
+                pass  # an earlier turn has sent it after all
             elif wait := self._rates.wait_for(address, now) or self._send(turn, now):
                 return wait
             self._outbox.popleft()

@@ -85,8 +85,10 @@ def _begun(connection: Connection, plan: Plan) -> dict[int, Interview]:
     """The interviews beyond the checkpoint that earlier runs began, by target."""
     if plan.scan_id is None:
         return {}
-    rows = read_questions(connection, connection.execute(select(scans).where(scans.c.id == plan.scan_id)).one())
-    rows = rows.filter(plan.order().positions(rows["target"].to_numpy()) >= plan.position)
+    scan, order = connection.execute(select(scans).where(scans.c.id == plan.scan_id)).one(), plan.order()
+    rows = read_questions(
+        connection, scan, lambda own: own.filter(order.positions(own["target"].to_numpy()) >= plan.position)
+    )
     begun: dict[int, Interview] = {}
     for target, number, question, outcome, rcode, delay_ms in rows.iter_rows():
         interview = begun.setdefault(target, Interview(Endpoint(ipv4_text(target), plan.port), target))

@@ -62,6 +62,7 @@ def write_inputs(folder, lab):
 
 def in_the_lab(line, lab):
     line = line.replace("0.0.0.0/0", SIMULATED_RESOLVERS).replace("192.0.2.", "127.0.8.")
+    line = line.replace("2001:db8::53", "[::1]:5353")
     line = line.replace("resolver 127.0.0.1", "resolver 127.0.2.1")
     line = line.replace("0.1%", "20%")  # enough to meet some of the lab's open resolvers
     words = shlex.split(line.replace("/usr/share/dns/root.key", str(lab.name_servers.trust_anchor)))[1:]

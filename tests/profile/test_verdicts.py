@@ -48,6 +48,7 @@ WORKS = (CONTROL, ANSWER, SEEN)
     ("interview", "expected"),
     [
         ([WORKS, (TCP, ANSWER)], "T???"),
+        ([(CONTROL, ANSWER), (TCP, ANSWER), (BOGUS, ANSWER)], "????"),  # the server's log is elsewhere
         ([WORKS, (TCP, SILENT, SEEN, {"tcp": True})], "T???"),  # the reply was lost
         ([WORKS, (TCP, SILENT, SEEN, {"tcp": True, "time": 11})], "????"),  # a bystander
         ([WORKS, (TCP, PROMPT, SEEN)], "-???"),
