@@ -28,7 +28,7 @@ picture: demo
 
 test: .venv/installed-dev
 	.ci/system-packages test
-	$(BIN)/pytest --numprocesses 4 --dist loadfile
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
 soak: .venv/installed-dev
 	.ci/system-packages test

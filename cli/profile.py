@@ -74,7 +74,10 @@ def profile(
     ]
     findings += [f"It {pauses_text(summary.pauses)}."] * bool(summary.pauses)
     findings.append("`pools`, `report` and `export resolvers` give the verdicts. They need the probe server's log.")
-    table = Table("Questions", ("", "Count"), [(name.replace("_", " "), n) for name, n in summary.counters.items()])
+    note = "Replies include duplicates. Many are no answer, since some questions are meant to fail."
+    table = Table(
+        "Questions", ("", "Count"), [(name.replace("_", " "), n) for name, n in summary.counters.items()], note
+    )
     caution = "No question was answered. Either these resolvers have gone, or `dnsurvey doctor --profile` will say why."
     common.show(
         as_json, asdict(summary), Section("Profile", findings, [table], [caution] * (not summary.counters["answers"]))

@@ -117,4 +117,8 @@ def forget(
 
 
 def _listed(rows: Counter[str]) -> str:
-    return ", ".join(f"{count:,} {table.replace('_', ' ')}" for table, count in rows.items()) or "nothing"
+    labels = {"targets": "targets (once for each scan)"}
+    return (
+        ", ".join(f"{count:,} {labels.get(table) or table.replace('_', ' ')}" for table, count in rows.items())
+        or "nothing"
+    )

@@ -45,6 +45,12 @@ Canaries = Annotated[
     list[str] | None, Option(metavar="ENDPOINT...", help="Resolvers of your own, asked to check the whole path.")
 ]
 MaxOutage = Annotated[float, Option(min=0, metavar="SECONDS", help="Stop after a pause this long.")]
+_LABELS = {
+    "answers": "answers, with duplicates",
+    "checks": "checks of the path",
+    "clock_steps": "jumps of the clock",
+    "stray": "stray: to no probe",
+}
 
 
 class Again(StrEnum):
@@ -211,7 +217,11 @@ def _scan_section(summary: "ScanSummary") -> Section:
     if summary.pauses:
         findings.append(f"It {pauses_text(summary.pauses)}.")
     tables = [
-        Table(title, ("", "Count"), [(name.replace("_", " "), count) for name, count in counts.items()])
+        Table(
+            title,
+            ("", "Count"),
+            [(_LABELS.get(name) or name.replace("_", " "), count) for name, count in counts.items()],
+        )
         for title, counts in (("Probes", summary.counters), ("Replies", summary.replies))
     ]
     is_unchecked = summary.finished and not (summary.replies["answer"] or summary.counters.get("checks_answered"))

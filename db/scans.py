@@ -73,4 +73,5 @@ def pause_records(connection: Connection, scan_id: int) -> list[PauseRecord]:
 
 def pauses_text(records: Sequence[PauseRecord]) -> str:
     seconds, repeated = sum(pause.seconds for pause in records), sum(pause.repeated for pause in records)
-    return f"paused {len(records):,} time(s), for {duration(seconds)} in all, and went back over {repeated:,} targets"
+    times = "once" if len(records) == 1 else f"{len(records):,} times"
+    return f"paused {times}, for {duration(seconds)} in all, and went back over {repeated:,} targets"

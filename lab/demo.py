@@ -2,6 +2,8 @@
 
 import logging
 import shlex
+import shutil
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -22,6 +24,7 @@ from .survey.demo import FIRST, SECOND, remove_database, study
 log = logging.getLogger(__name__)
 
 BANNER = "Lab results: every figure but the papers' comes from a simulated network on one machine."
+_ON_PURPOSE = "The demo kills the probe server in mid-scan on purpose, to show that the scan loses nothing."
 WIDTH = 100
 DIFFERENCES_SHOWN = 8
 
@@ -39,7 +42,7 @@ def run_demo(out: Path, layout: Layout) -> tuple[str, bool]:
         parts += [channels(lab), landscape(lab)]
     scope = Scope(FIRST, table=read_as_table(lab.as_table), operators=read_operators([("public", lab.public_ranges)]))
     with Database(db) as database:
-        write_report(database, out / "report.html", scope, banner=BANNER, compare_with=SECOND)
+        write_report(database, out / "report.html", scope, banner=f"{BANNER} {_ON_PURPOSE}", compare_with=SECOND)
     tables = (Table(part.title, ("", "Found", "True", "Same"), part.checks) for part in parts)
     (out / "checks.txt").write_text("\n\n".join([BANNER, *map(table_text, tables)]) + "\n")
     return "\n".join(_summary(parts, out, lab.network.dropped)), all(all_same(part.checks) for part in parts)
@@ -69,5 +72,8 @@ def _summary(parts: Sequence[Part], out: Path, dropped: int) -> Iterator[str]:
         yield f"The lab dropped {dropped:,} packets on purpose, so some hosts were missed."
     yield f"\nAll checks:  {out / 'checks.txt'}"
     yield f"Report:      {out / 'report.html'}"
-    yield f"Try next:    dnsurvey pools --survey {FIRST} --db {shlex.quote(str(out / 'dnsurvey.db'))}"
+    own = Path(sys.executable).with_name("dnsurvey")
+    is_nearby = own.is_relative_to(Path.cwd()) and not shutil.which("dnsurvey")  # as after `make demo`
+    program = own.relative_to(Path.cwd()) if is_nearby else "dnsurvey"
+    yield f"Try next:    {program} pools --survey {FIRST} --db {shlex.quote(str(out / 'dnsurvey.db'))}"
     yield "             a study of your own, with docs/first-study.md"

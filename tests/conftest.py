@@ -20,6 +20,14 @@ def pytest_configure():
     settings.load_profile("seeded")
 
 
+# They start first, so that no worker is left with one of them at the end.
+LONGEST = "test_demo test_manual test_first_study test_kills test_runs test_resolvers test_resolving test_measure"
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in LONGEST.split())
+
+
 @pytest.fixture
 def network():
     from dnsurvey.lab.simulated.network import SimulatedNetwork

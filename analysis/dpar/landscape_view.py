@@ -70,7 +70,10 @@ def landscape_section(result: Landscape) -> Section:
         list(_cautions(result)),
         pictures if result.ipv4.clients or result.ipv6.clients else [],
         _METHOD,
-        [Table("Sources", ("Source", "Files", "Packets", "Looks masked", "Used"), sources), packets_table(packets)],
+        [
+            Table("Sources", ("Source", "Files", "Packets", "Addresses look anonymised", "Used"), sources),
+            packets_table(packets),
+        ],
         LANDSCAPE,
     )
 
@@ -134,7 +137,12 @@ def _strategies(families: dict[str, FamilyLandscape]) -> Table:
         for name, records in family.strategies.items()
     ]
     note = "Records count every IPv4 base, or every active IPv6 base, and the delegations."
-    return Table("Policies of active bases", ("", "none", "udp", "cookie", "Delegations", "Records"), rows, note)
+    return Table(
+        "Policies of active bases",
+        ("", "none, with delegations", "udp", "cookie", "Delegations", "Records"),
+        rows,
+        note,
+    )
 
 
 def _uniformity(result: Landscape) -> Table:
@@ -149,7 +157,10 @@ def _uniformity(result: Landscape) -> Table:
     labels = ["No clients", "Some clients", names[0], "Several clients", *names[1:4], "Mixed", *names[4:]]
     ours4, ours6 = ([family.uniformity[key] for key in _PAPER_UNIFORMITY] for family in (result.ipv4, result.ipv6))
     columns = (column(ours4, 2**24), column(paper4, 2**24), column(ours6, 2**48), column(paper6, 2**48))
-    return Table("Uniformity within subnets (the paper's Table I)", _HEADER, list(zip(labels, *columns, strict=True)))
+    note = "Shares are of all subnets, then of those with some clients, then with several, and last of the mixed ones."
+    return Table(
+        "Uniformity within subnets (the paper's Table I)", _HEADER, list(zip(labels, *columns, strict=True)), note
+    )
 
 
 def _cost(families: dict[str, FamilyLandscape]) -> Table:

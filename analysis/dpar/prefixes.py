@@ -135,6 +135,13 @@ def _family(family: Family, tables: Sequence[AsTable]) -> FamilyPrefixes:
     )
 
 
+def _sharing(label: str, part: FamilyPrefixes) -> str:
+    base = f"/{FAMILIES[label.lower()].base}"
+    found = part.ases_per_block[base]
+    shared = f" Of the {found.blocks:,} with smaller prefixes inside, {percent(found.one_as_share)} have just one AS."
+    return f"The ASes in one {base} must agree on its record." + shared * bool(found.blocks)
+
+
 def prefixes_section(result: Prefixes) -> Section:
     parts = result.present.items()
     paper = {key: lengths.paper for shares in _SHARES.values() for key, lengths in shares.items()}
@@ -153,7 +160,7 @@ def prefixes_section(result: Prefixes) -> Section:
         [
             finding(
                 f"{label}: {sum(part.prefix_lengths.values()):,} prefixes, from a table of {part.table_kind}.",
-                "Where several ASes announce addresses in one block, they must agree on that block's record.",
+                _sharing(label, part),
             )
             for label, part in parts
         ]
@@ -167,8 +174,8 @@ def prefixes_section(result: Prefixes) -> Section:
             Table("Prefix lengths", ("Lengths", "Share", "Of", "Paper, 2021"), shares),
         ],
         [
-            f"The {label} table holds flattened ranges, cut here into the fewest prefixes. That gives more ASes "
-            "for each block than real announcements do."
+            f"The {label} table holds flattened ranges, which never overlap. They are cut here into the fewest "
+            "prefixes. That gives more ASes for each block than real announcements do."
             for label, part in parts
             if part.table_kind == "ranges"
         ],

@@ -36,7 +36,7 @@ _IF_NONE = {
     "reaches_ipv6": "No query came over IPv6. Check that the probe server's IPv6 address can be reached.",
     "validates": "No resolver refused the bogus zone. Check its DS record with `dnsurvey doctor --bogus-zone`.",
 }
-_ZONES = {"with_challenges": "An unsigned zone", "without_challenges": "A signed zone, or --staged"}
+_ZONES = {"with_challenges": "With challenges", "without_challenges": "Without challenges"}
 _METHOD = (
     "Each open resolver got up to eight more questions. One name is answered only over TCP, one lies in a subzone "
     "whose server has only IPv6, and one fails DNSSEC. All are several labels deep. A control question shows that the "
@@ -59,9 +59,10 @@ def profile_section(result: Profile) -> Section:
         _shares(result.traits),
         Table(
             "How the guard would serve them",
-            ("Zone", "By cookie", "By challenge", "By TCP", "Not at all"),
+            ("", "By cookie", "By challenge", "By TCP", "Not at all"),
             [(_ZONES[zone], *(share_text(ways[way]) for way in WAYS)) for zone, ways in result.guard.items()],
-            f"For a large answer, with the guard's defaults: up to {GUARD_CHAIN} challenges, and no pools.",
+            f"For a large answer, with the guard's defaults: up to {GUARD_CHAIN} challenges, and no pools. "
+            "A signed zone gets no challenges, nor does one that is only partly guarded.",
         ),
         Table(
             "By kind and by operator",
@@ -95,7 +96,7 @@ def _shares(shares: Shares) -> Table:
 
 def _counts(title: str, counts: Mapping[str, Counts]) -> Table:
     rows = [(LABELS[trait], found.true, found.false, found.null) for trait, found in counts.items()]
-    note = "Take no shares from these. Behind a forwarder a refusal may be either's, so most validators lack a verdict."
+    note = "Take no shares from these. An upstream that validates gets no verdict, as its forwarder may have done it."
     return Table(title, ("Trait", "Yes", "No", "No verdict"), rows, note)
 
 

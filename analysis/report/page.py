@@ -67,11 +67,23 @@ def write_report(
         report_sections(database, scope, exclude_sources, compare_with),
         scope.table and scope.table.name,
     )
-    page = rendered("page.html", sections, banner=banner, made=moment(time.time()), version=VERSION, as_table=as_table)
+    page = rendered(
+        "page.html",
+        sections,
+        banner=banner or _banner(sections),
+        made=moment(time.time()),
+        version=VERSION,
+        as_table=as_table,
+    )
     with whole_file(output) as file:
         file.write(page.encode(errors="replace"))
     if parts:
         _save_parts(sections, parts)
+
+
+def _banner(sections: Sequence[Section]) -> str:
+    is_lab = any("--allow-reserved" in caution for section in sections for caution in section.cautions)
+    return "Lab or private-network results: some or all of these figures are not of the public Internet." * is_lab
 
 
 def _save_parts(sections: Sequence[Section], folder: Path) -> None:

@@ -53,6 +53,8 @@ SURVEY = Guide(
         "challenges.",
         "Pool": "RDNS addresses that share the work of one look-up: one gets the challenge, and another comes back "
         "with it. That one must be challenged in turn, so pools make chains longer.",
+        "Group": "A pool is counted once for each address that asked first, so one service of 12 addresses can count "
+        "as 12 pools. Pools that share addresses form one group.",
         "Basic, explicit, /24, /16": "Four rules for whose return a server accepts. Basic: only an address that it has "
         "challenged. Explicit: also one that earlier chains showed to be in the same pool. /24 and /16: also any "
         "address in the same block of 256 or of 65,536 addresses.",
@@ -103,7 +105,8 @@ LANDSCAPE = Guide(
         "that they can drop others that claim its addresses.",
         "Policy": "What a record says: udp (any way), cookie (with a DNS cookie, or over TCP), tcp, or none (no "
         "queries).",
-        "Base, subnet": "One record covers a base, which is a /16 of IPv4 or a /40 of IPv6. A base has 256 subnets.",
+        "Base, subnet": "One record covers a base, which is a /16 of IPv4 or a /40 of IPv6. A base has 256 subnets. If "
+        "most are idle its policy is none, and the others are delegated.",
         "Delegation": "A subnet that needs a record of its own, since its policy differs from its base's.",
         "Client, active": "A client is an address that sent a query in the captures. A base or subnet with one is "
         "active.",

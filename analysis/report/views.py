@@ -71,6 +71,11 @@ def share(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 pool" and "2 pools"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def percent(value: float | None) -> str:
     """Never rounds to none or all what is neither."""
     if value is None:

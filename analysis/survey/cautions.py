@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ...db.scans import pauses_text
-from ..report.views import finding
+from ..report.views import counted, finding
 from .pools import Pools
 
 _NOTABLE_LOSS = 0.01
@@ -29,8 +29,8 @@ _DROPS = {
 def doubts_about_the_count(result: Pools) -> Iterator[str]:
     if result.suspect_subnets:
         yield finding(
-            f"{result.suspect_subnets:,} /24(s) look intercepted: nearly every address answers. "
-            f"Without them there are {result.open_resolvers - result.in_suspect_subnets:,} open resolvers.",
+            f"Nearly every address answers in {counted(result.suspect_subnets, '/24')}, which looks like interception. "
+            f"Without those there are {result.open_resolvers - result.in_suspect_subnets:,} open resolvers.",
             "Probably one device in front of such a block of 256 addresses answers for all of them.",
         )
     if any(result.unconfirmed.values()):
@@ -47,7 +47,7 @@ def doubts_about_the_count(result: Pools) -> Iterator[str]:
         yield f"Caution: {doubted:,} targets were probed while the path may have been broken. The count may be too low."
     if gap := result.losses["server_gap_seconds"]:
         repeated = sum(pause.repeated for scan in result.scans for pause in scan.pauses)
-        effect = f"It went back over {repeated:,} targets." if repeated else "The count may be too low."
+        effect = f"It noticed, and probed {repeated:,} targets again." if repeated else "The count may be too low."
         yield f"Caution: the scan sent for {gap:,g} s while no probe server ran. {effect}"
 
 
@@ -62,7 +62,7 @@ def cautions(result: Pools) -> Iterator[str]:
         totals = sum((Counter(record.counters) for record in records), Counter())
         yield from (f"{who}: {totals[name]:,} {text}." for name, text in _DROPS.items() if totals[name])
     if unclosed := sum(not server.closed for server in result.servers):
-        yield f"{unclosed:,} run(s) of the probe server are live or were killed; each may lack its last second."
+        yield f"Probe server runs that go on or were killed: {unclosed:,}. Each may lack its last second."
     yield from (f"{result.losses[name]:,} {text}." for name, text in _LOSSES.items() if result.losses.get(name))
     if (
         result.owners

@@ -43,7 +43,7 @@ _REPLIES = {
     "stray": "Not credited: stray",
 }
 _WITHOUT_REPLY = {
-    "silent": "No reply: silent",
+    "silent": "No DNS reply",
     "opted_out": "No reply: opted out during the scan",
     "unreachable": "No reply: could not be sent to",
     "not_yet_probed": "No reply: not yet probed",
@@ -51,7 +51,7 @@ _WITHOUT_REPLY = {
 }
 _ARRIVALS = {
     "in_chains": "In a chain of an open resolver",
-    "repeated": "Retransmitted, given up, or a bystander's",
+    "repeated": "Sent again, given up, or a third party's look-up",
     "unfinished": "Of a probe with no finished chain",
     "without_answer": "Of a target that did not return the answer",
     "late": "Repeated long after the probe",
@@ -70,13 +70,14 @@ _ARRIVALS = {
     "ignored": "No query",
 }
 _METHOD = (
-    "Each target got one query for a name of its own. The probe server answered with CNAME challenges "
-    "until a requester repeated, up to seven times. An open resolver is a target that returned the final answer.",
+    "Each target got one query, or more if the scan went back after a fault. The probe server answered with CNAME "
+    "challenges until a requester repeated, up to seven times. An open resolver is a target that returned the final "
+    "answer.",
     "Every finished chain counts towards RDNS addresses and pools. Where a probe finished several, one drawn by lot "
     "stands for it in the shares. A pool group is a set of RDNS addresses that chains connect.",
     "An open resolver is pooled if its chain holds two or more addresses. A pool is all such chains with one "
-    "first address. The explicit column replays the chains in a seeded random order, starting with no "
-    "knowledge. The /24 and /16 columns accept a requester in the prefix of an earlier one (/48 and /32 for IPv6).",
+    "first address. The explicit rule replays the chains in a seeded random order, starting with no "
+    "knowledge. The /24 and /16 rules accept a requester in the prefix of an earlier one (/48 and /32 for IPv6).",
 )
 
 
@@ -155,8 +156,8 @@ def _findings(result: Pools) -> Iterator[str]:
             "is nearer to the number of services.",
         )
         yield finding(
-            f"One challenge is enough for {first['basic']}. That rises to {first['/24']} with /24 pools, "
-            f"{first['/16']} with /16 pools and {first['explicit']} with explicit pools.",
+            f"One challenge is enough for {first['basic']}. It is enough for {first['/24']} under the /24 rule, "
+            f"{first['/16']} under the /16 rule and {first['explicit']} under the explicit one.",
             f"Each challenge costs a round trip. Of {result.whole_chains:,} open resolvers, {first['/24']} pay just "
             "one if the server takes any address in the challenged one's block of 256 for the same requester.",
         )
@@ -195,6 +196,7 @@ def _chain_table(result: Pools) -> Table:
         paper = _PAPER_CDF[scheme]
         rows += [(scheme, *map(percent, cdf)), ("  paper, 2016", *paper, *[""] * (len(LENGTHS) - len(paper)))]
     note = f"Of {result.whole_chains:,} open resolvers, the share that each rule accepts within so many challenges."
+    note += " 8+ holds the rest."
     return Table("Challenges needed (the paper's Table 1)", ("Rule", *LENGTHS), rows, note)
 
 

@@ -50,7 +50,7 @@ def _owner_tables(result: Pools, owners: Owners) -> list[Table]:
             "Where they are",
             ("", "ASes", "Countries", "Organisations", "Unrouted", "Paper, 2016"),
             [(name, s.ases, s.countries, s.organisations, s.unrouted, paper) for name, s, paper in spreads],
-            "An organisation is an AS description without its handle.",
+            "ASes whose names differ only in their first word, which is a registry's code, are one organisation.",
         ),
         ranking("ASes with most open resolvers", "Open resolvers", owners.by_as[:TOP], result.open_resolvers),
         Table("Countries with most open resolvers", ("Country", "Open resolvers", "Share"), countries),

@@ -101,7 +101,7 @@ def _survey(lab: Internet) -> Iterator[Part]:
     finding = f"{found['open_resolvers']:,} open resolvers, served by {found['rdns_addresses']:,} recursive servers"
     yield Part("Survey", finding, checks)
     pools = {row["first"]: set(row["members"]) for row in exported(lab, "pools", "--survey", FIRST)}
-    finding = f"{percent(found['pooled_share'])} ask through a pool of addresses; there are {found['pools']:,} pools"
+    finding = f"{percent(found['pooled_share'])} ask through a pool: several addresses that share a look-up"
     yield Part("Pools", finding, [one_by_one("pools right in every member", pools, true_pools(lab.hosts))])
 
 

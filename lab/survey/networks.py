@@ -1,7 +1,11 @@
 """Whose the lab's addresses are. AS numbers are from the private range, and country codes are user-assigned."""
 
 import itertools
+import random
 from collections.abc import Iterator
+
+Owner = tuple[int, str, str]  # as iptoasn has it: AS number, country and name
+Row = tuple[str, str, Owner]
 
 PUBLIC_RANGES = "127.40.0.0/15\n"  # as the public resolver would publish them
 
@@ -20,26 +24,38 @@ _OF_A_WHOLE_16 = {
     40: (64519, "XD", "LAB-PUBLIC Lab public resolver"),
     41: (64519, "XD", "LAB-PUBLIC Lab public resolver"),
 }
-_IPV6 = "::1\t::1\t64512\tXA\tLAB-CORE Lab infrastructure\n"
 
 
-def _rows() -> Iterator[tuple[int, int, int, int, str, str]]:
-    """A /16, the first and the last of some of its /24s, and their owner."""
+def _access_network(index: int) -> Owner:
+    name = f"LAB-NET-{index + 1} Lab {_TRADES[index % len(_TRADES)]} {index + 1}"
+    return 64600 + index, _COUNTRIES[index % len(_COUNTRIES)], name
+
+
+def _of_the_survey() -> Iterator[Row]:
     for block, owner in _OF_A_WHOLE_16.items():
-        yield block, 0, 255, *owner
+        yield f"127.{block}.0.0", f"127.{block}.255.255", owner
     for index, (size, end) in enumerate(zip(_SIZES, itertools.accumulate(_SIZES), strict=True)):
-        name = f"LAB-NET-{index + 1} Lab {_TRADES[index % len(_TRADES)]} {index + 1}"
-        owner = 64600 + index, _COUNTRIES[index % len(_COUNTRIES)], name
-        yield 16, end - size, end - 1, *owner
-        yield 32, _UPSTREAM_SUBNETS * index, _UPSTREAM_SUBNETS * (index + 1) - 1, *owner
+        yield f"127.16.{end - size}.0", f"127.16.{end - 1}.255", _access_network(index)
+        first = _UPSTREAM_SUBNETS * index
+        yield f"127.32.{first}.0", f"127.32.{first + _UPSTREAM_SUBNETS - 1}.255", _access_network(index)
+    yield "::1", "::1", _OF_A_WHOLE_16[0]
+
+
+def _of_the_captures() -> Iterator[Row]:
+    draw = random.Random(1)
+
+    def owner() -> Owner:
+        return _access_network(draw.choices(range(len(_SIZES)), _SIZES)[0])
+
+    for first, second in itertools.product((10, *range(240, 256)), range(0, 256, 16)):
+        cut = draw.choice((63, 127, 191))  # so that some /16s have two owners
+        yield f"{first}.{second}.0.0", f"{first}.{second + 8}.{cut}.255", owner()
+        yield f"{first}.{second + 8}.{cut + 1}.0", f"{first}.{second + 15}.255.255", owner()
+    for part in range(16):
+        yield f"2001:db8:{part:x}000::", f"2001:db8:{part:x}fff:ffff:ffff:ffff:ffff:ffff", owner()
 
 
 def as_table_text() -> str:
     """The lab's networks in iptoasn's format."""
-    return (
-        "".join(
-            f"127.{block}.{first}.0\t127.{block}.{last}.255\t{asn}\t{country}\t{name}\n"
-            for block, first, last, asn, country, name in sorted(_rows())
-        )
-        + _IPV6
-    )
+    rows = itertools.chain(_of_the_survey(), _of_the_captures())
+    return "".join(f"{first}\t{last}\t{asn}\t{country}\t{name}\n" for first, last, (asn, country, name) in rows)

@@ -42,7 +42,7 @@ def run_scan(plan: Plan, options: ScanOptions, db: Path) -> ScanSummary:
         run_id, scan_id, journal = begin(database, "scan", plan, options, past.furthest)
         loop = ScanLoop(plan, options, outlet, scan_id, past, journal, signals)
         offer_metrics(loop.metrics)
-        log.info("scan %d: %s", scan_id, forecast(plan))
+        log.info("scan %d: %s; then it waits %g s for late replies", scan_id, forecast(plan), options.cooldown)
         with BackgroundWriter(database, run_id, replies, COLUMNS, loop.collect) as writer:
             outage = loop.run(writer) if plan.position < plan.size else None
         with database.read() as connection:
