@@ -126,7 +126,9 @@ def test_gone_resolvers_a_second_survey_and_what_the_report_says(study, tmp_path
     found = run_json("pools", "--db", db, "--survey", "second", *public)["profile"]
     assert found["traits"]["minimises"]["true"] == sum("minimises" in now[row["address"]].traits for row in rows)
     assert found["by_operator"]["public"]["validates"]["share"] == 1
-    ways = Counter(map(way_of, rows))
+    rows = [row for row in rows_of(db, "first") if row["tcp_fallback"] is not None]
+    found, ways = run_json("pools", "--db", db, "--survey", "first")["profile"], Counter(map(way_of, rows))
+    assert {5, 6} <= {row["chain_length"] for row in rows if not features_of(row["egress"][0])["cookie"]}
     assert {way: share["true"] for way, share in found["guard"]["with_challenges"].items() if share["true"]} == ways
     assert run_json("compare", "first", "second", "--db", db)["profile"]["validates"]["new"]["true"] > 0
     run("report", "--db", db, "-o", report := tmp_path / "report.html")
