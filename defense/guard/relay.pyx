@@ -235,7 +235,7 @@ cdef bytes forwarded(Message query, size_t strip, uint16_t query_id):
 
 cpdef bytes relayed(Message query, Message response, bytes options, bint answers_only=False):
     """The response, for the query's own name and with more EDNS `options`. None if it cannot be read or held."""
-    if not response.m.well_formed or response.m.questions != 1 or query.m.name.size < response.m.name.size:
+    if not response.m.well_formed or response.m.questions != 1 or not query.name.endswith(response.name):
         return None
     cdef Writer w
     cdef Cursor c = _reading(response, 0)

@@ -21,7 +21,7 @@ from support.profiles import profile, profile_arguments, profile_server
 from support.real_survey import survey
 from support.sink import busiest_second
 
-HOSTS = make_population(200, seed=3)
+HOSTS = make_population(200, seed=2)
 OPENED = {host.address: host for host in HOSTS if host.role in OPEN}
 
 
