@@ -83,7 +83,7 @@ def test_a_closed_pipe_or_terminal_changes_nothing(opener, db):
 
 def test_the_forecast_comes_first_and_progress_is_plain(db):
     lines = run(*scan_arguments(db, "127.16.0.0/27", "--cooldown", 0)).stderr.split("\n")
-    assert lines[0].startswith("scan 1: 32 targets at 100 probes a second") and lines[0].endswith("0.0808 Mbit/s")
+    assert lines[0].startswith("scan 1: 32 targets at 100 probes a second") and " at 0.0808 Mbit/s;" in lines[0]
     assert lines[1:] == ["32 of 32 targets (100.0%), hits 0.00%, drops 0, failed 0", ""]
 
 

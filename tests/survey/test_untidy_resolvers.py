@@ -145,7 +145,7 @@ def test_a_middlebox_that_answers_for_a_whole_subnet(tmp_path, db, sample, count
         1,
         count or boxed,
     )
-    assert f"Without them there are {honest} open" in run("pools", "--db", db).stdout
+    assert f"Without those there are {honest} open" in run("pools", "--db", db).stdout
 
 
 def test_a_forwarding_unbound_joins_no_upstreams_into_a_pool(tmp_path, db):
