@@ -105,6 +105,11 @@ class Checks:
     def note_failures(self, serials: Iterable[int], now: float) -> None:
         self.failing.update(check.resolver for serial in serials if (check := self._open.get(serial, now)))
 
+    def of_found_resolvers(self, serials: Iterable[int], now: float) -> list[int]:
+        """Those of these checks that went to no canary."""
+        checks = ((serial, self._open.get(serial, now)) for serial in serials)
+        return [serial for serial, check in checks if check and check.resolver not in self._plan.canaries]
+
     def answers(self, serials: Iterable[int], now: float) -> list[Check]:
         """The checks with these serial numbers, each only once."""
         passed = []

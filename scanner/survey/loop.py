@@ -196,12 +196,13 @@ class ScanLoop:
             checks.note_found(found[-FOUND_KEPT:].tolist())
         checks.note_failures(evidence.failed_checks, now)
         hits = self._order.positions(found).tolist()
-        health.note(now, self._refused.position, hits, checks.answers(evidence.checks, now))
+        # A resolver that has given a whole answer truncates because the chain was long. A canary may always do so.
+        passed = evidence.checks + checks.of_found_resolvers(evidence.truncated_checks, now)
+        health.note(now, self._refused.position, hits, checks.answers(passed, now))
         if evidence.failures:
             shunning = health.note_failures(now, self._order.positions(self._unblocked(evidence.failures)).tolist())
-            checks.note_found(
-                map(self._target_at, sorted(shunning)[: FOUND_KEPT // 2])
-            )  # the rest show that the path works
+            some = sorted(shunning)[: FOUND_KEPT // 2]  # the other places stay with those that show that the path works
+            checks.note_found(map(self._target_at, some))
 
     def _unblocked(self, targets: list[int]) -> NDArray[np.uint32]:
         addresses = np.array(targets, np.uint32)

@@ -9,6 +9,7 @@ class Evidence(NamedTuple):
     failures: list[int]
     checks: list[int]
     failed_checks: list[int]
+    truncated_checks: list[int]
 
 class Receiver:
     answers: int

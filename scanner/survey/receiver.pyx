@@ -15,15 +15,15 @@ from ...protocol.outcomes import Reply
 
 COLUMNS = ("time", "source", "port", "size", "target", "outcome", "rcode", "payload")
 
-# This attempt's targets, and the checks' serial numbers, whose replies came from the server or were SERVFAIL.
-Evidence = namedtuple("Evidence", ["hits", "failures", "checks", "failed_checks"])
+# This attempt's targets, and the checks' serial numbers, whose replies came from the server, were SERVFAIL, or were cut.
+Evidence = namedtuple("Evidence", ["hits", "failures", "checks", "failed_checks", "truncated_checks"])
 
 cdef enum:
     ABSENT = -1  # the writer stores it as NULL
     KEPT_BYTES = 512
     SERVFAIL = 2
 
-cdef int ANSWER = Reply.ANSWER
+cdef int ANSWER = Reply.ANSWER, TRUNCATED = Reply.TRUNCATED
 
 
 @cython.final
@@ -35,7 +35,7 @@ cdef class Receiver:
     cdef list values
 
     def __init__(self, ReplyRule rule not None):
-        self.rule, self.values, self.evidence = rule, [], Evidence([], [], [], [])
+        self.rule, self.values, self.evidence = rule, [], Evidence([], [], [], [], [])
 
     def take(self):
         """The rows since the last call, as one flat list in the order of COLUMNS."""
@@ -44,7 +44,7 @@ cdef class Receiver:
 
     def take_evidence(self):
         """What the replies since the last call show of the path."""
-        evidence, self.evidence = self.evidence, Evidence([], [], [], [])
+        evidence, self.evidence = self.evidence, Evidence([], [], [], [], [])
         return evidence
 
     def reached_server(self, bytes wire not None, uint32_t source):
@@ -58,8 +58,12 @@ cdef class Receiver:
         cdef Ruling ruling = self.rule.judge(reply, source)
         cdef bint failed = ruling.target != NO_TARGET and reply.rcode == SERVFAIL
         if ruling.attempt == CHECK and ruling.target != NO_TARGET:
-            if ruling.reached_server or failed:
-                (self.evidence.checks if ruling.reached_server else self.evidence.failed_checks).append(ruling.target)
+            if ruling.reached_server:
+                self.evidence.checks.append(ruling.target)
+            elif failed:
+                self.evidence.failed_checks.append(ruling.target)
+            elif ruling.outcome == TRUNCATED:
+                self.evidence.truncated_checks.append(ruling.target)
             return
         if ruling.attempt == self.attempt and (ruling.reached_server or failed):
             (self.evidence.hits if ruling.reached_server else self.evidence.failures).append(ruling.target)

@@ -94,6 +94,22 @@ def the_only_resolver_answers_once(new_range):
     assert summary["counters"]["unconfirmed_targets"] > 0 and "could not be confirmed" in lab.log()
 
 
+def later_chains_are_too_long_for_the_resolvers(new_range):
+    with new_range(bits=24) as lab:
+        lab.truncates = lambda target: lab.sink.targets.count(target) > 1
+        with lab.scanning(*QUICK):
+            summary = lab.summary()
+    assert not summary["pauses"] and summary["counters"]["sent"] == 256
+    assert summary["counters"]["checks_answered"] and "unconfirmed_targets" not in summary["counters"]
+
+
+def a_canary_truncates_everything(new_range):
+    with new_range(every=0) as lab:
+        lab.resolvers, lab.truncates = {"127.9.0.1"}, lambda _: True
+        with lab.scanning("--canary", f"127.9.0.1:{lab.port}", "--max-outage", 0.5):
+            assert "no canary has answered" in lab.summary(status=1)["outage"]
+
+
 def a_tenth_of_the_packets_are_lost(new_range):
     with new_range(bits=19) as lab:
         chance = random.Random(1)
@@ -174,6 +190,8 @@ CASES = {
         no_probe_leaves_until_the_canary_answers,
         checks_obey_a_low_rate_and_leave_room_for_probes,
         the_only_resolver_answers_once,
+        later_chains_are_too_long_for_the_resolvers,
+        a_canary_truncates_everything,
         a_tenth_of_the_packets_are_lost,
         every_target_is_a_resolver,
         nearly_all_resolvers_opt_out,

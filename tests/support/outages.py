@@ -31,7 +31,7 @@ class Range:
         self.server_db = self.folder / "server.db" if apart else self.db
         self.port = PORT + number
         self.sink = Sink(self._reply, self.port)
-        self.ignores = self.fails = lambda target: False
+        self.ignores = self.fails = self.truncates = lambda target: False
         self._server, self._failed = Endpoint(f"127.0.1.{number}", 5353), set()
         self._serving = contextlib.ExitStack()
 
@@ -53,6 +53,8 @@ class Range:
         if target not in self.resolvers or self.ignores(target):
             return []
         question = wire[12 : wire.index(0, 12) + 5]
+        if self.truncates(target):
+            return [(target, wire[:2] + bytes.fromhex("8380 0001 0000 0000 0000") + question)]
         with contextlib.suppress(OSError):
             if question not in self._failed and not self.fails(target):
                 record = b"\xc0\x0c\0\1\0\1\0\0\0\0\0\4" + self._resolve(question, target)
