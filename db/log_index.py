@@ -1,17 +1,19 @@
 """What the survey's two logs hold and where, kept up by reading only their new rows."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import polars as pl
 from sqlalchemy import Connection, Table, select
 
-from ..protocol.outcomes import STEPS, Arrival
+from ..protocol.outcomes import STEPS, Arrival, Reply
+from ..protocol.permutation import Permutation
 from . import columns
 from .columns import Bits, last_id, read_chunks
-from .schema import arrivals, log_state, replies
+from .schema import arrivals, log_state, replies, runs, scans
+from .targets import Targets
 
 SCAN_NUMBER = "(tag >> 32)"  # see protocol/probe.pxd
 
@@ -38,6 +40,19 @@ class Span(NamedTuple):
         return range(self.start, self.stop)
 
 
+class Block(NamedTuple):
+    """A scan's replies with ids from `start` up to `stop` are from targets between these positions of its order.
+
+    Replies come in nearly that order, so one target's are found by reading a block or two.
+    """
+
+    scan_id: int
+    start: int
+    stop: int
+    lowest: int
+    highest: int
+
+
 @dataclass
 class LogIndex:
     edits: int
@@ -47,6 +62,7 @@ class LogIndex:
     replies: dict[int, Span] = field(default_factory=dict)  # by run
     questions: dict[int, Span] = field(default_factory=dict)  # a profile's arrivals, by scan number
     bogus_keys: dict[int, Span] = field(default_factory=dict)  # all under 0
+    blocks: list[Block] = field(default_factory=list)
     is_stored: bool = False
 
     def save(self, connection: Connection) -> None:
@@ -70,8 +86,31 @@ class LogIndex:
             _extend(self.steps, rows.filter(pl.col("outcome").is_in(STEPS))["number"], ids)
             _extend(self.questions, rows.filter(outcome=int(Arrival.PROFILE))["number"], ids)
             _extend(self.bogus_keys, rows.filter(outcome=int(Arrival.BOGUS_KEY))["number"], ids)
-        for rows, ids in self._new_rows(connection, replies, {"run": Bits("run_id", 32)}):
+        target = f"ifnull(target, 0) * (outcome != {Reply.OTHER_SCAN:d})"  # or 0, if it is none of the run's
+        orders = _Orders(connection)
+        for rows, ids in self._new_rows(connection, replies, {"run": Bits("run_id", 31), "target": Bits(target, 32)}):
             _extend(self.replies, rows["run"], ids)
+            for (run,), own in rows.filter(pl.col("target") != 0).group_by("run"):
+                scan_id, order = orders[run]
+                positions = order.positions(own["target"].to_numpy())
+                self.blocks.append(Block(scan_id, ids.start, ids.stop, int(positions.min()), int(positions.max())))
+
+    def ids_of_replies(self, connection: Connection, positions: Mapping[int, int]) -> list[range]:
+        """Where the replies of one target can lie, given its position in each scan."""
+        holding = {(b.start, b.stop) for b in self.blocks if b.lowest <= positions.get(b.scan_id, -2) <= b.highest}
+        unread = range(self.next_ids.get(replies.name, 0), last_id(connection, replies) + 1)
+        return [*(range(*ends) for ends in sorted(holding)), unread]
+
+
+class _Orders(dict[int, tuple[int, Permutation]]):
+    """By run, its scan's id and order. Each is read on first use."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def __missing__(self, run: int) -> tuple[int, Permutation]:
+        scan = self._connection.execute(select(scans).join(runs).where(runs.c.id == run)).one()
+        return self.setdefault(run, (scan.id, Targets.read(self._connection, scan.id).order(scan)))
 
 
 def _extend(spans: dict[int, Span], keys: pl.Series, ids: range) -> None:
@@ -79,13 +118,19 @@ def _extend(spans: dict[int, Span], keys: pl.Series, ids: range) -> None:
         spans[key] = spans.get(key, Span()) | Span(rows, ids.start, ids.stop)
 
 
+def stored_log_index(connection: Connection) -> LogIndex:
+    """The index as an analysis last left it, which lacks the rows stored since."""
+    edits, stored = connection.execute(select(log_state.c.edits, log_state.c.contents)).first() or (0, None)
+    if not stored or stored["edits"] != edits:
+        return LogIndex(edits)
+    names = ("steps", "replies", "questions", "bogus_keys")
+    spans = {name: {int(key): Span(*span) for key, span in stored[name].items()} for name in names}
+    blocks = [Block(*block) for block in stored["blocks"]]
+    return LogIndex(edits, stored["next_ids"], Counter(stored["outcomes"]), **spans, blocks=blocks, is_stored=True)
+
+
 def read_log_index(connection: Connection) -> LogIndex:
     """The index, as of the connection's snapshot."""
-    edits, stored = connection.execute(select(log_state.c.edits, log_state.c.contents)).first() or (0, None)
-    index = LogIndex(edits)
-    if stored and stored["edits"] == edits:
-        names = ("steps", "replies", "questions", "bogus_keys")
-        spans = {name: {int(key): Span(*span) for key, span in stored[name].items()} for name in names}
-        index = LogIndex(edits, stored["next_ids"], Counter(stored["outcomes"]), **spans, is_stored=True)
+    index = stored_log_index(connection)
     index.catch_up(connection)
     return index

@@ -31,6 +31,10 @@ class ScanOrder:
     def blocked(self) -> AddressSet:
         return AddressSet.union(blocked for _, blocked in self.opt_outs)
 
+    def position_of(self, address: int) -> int:
+        """Or -1, if the address is not in this shard."""
+        return int(self.permutation.positions(np.array([address], np.uint32))[0])
+
     def is_passed(self, positions: NDArray[np.int64]) -> NDArray[np.bool_]:
         return (positions >= 0) & (positions < self.scan.position)
 

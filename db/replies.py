@@ -12,6 +12,8 @@ from ..protocol.outcomes import Reply
 from ..protocol.probe import ANSWER_PREFIX, ProbeKey
 from ..protocol.replies import ReplyRule
 from .columns import Bits, last_id, read_chunks, schema_of
+from .log_index import stored_log_index
+from .probed import ScanOrder
 from .runs import answer_prefix_of, runs_of, server_runs
 from .schema import replies
 
@@ -38,11 +40,15 @@ def read_replies(connection: Connection, scan: Row[Any], ids: range | None = Non
         yield pl.DataFrame([_judged_again(row, rules) for row in rows], schema_of(_COLUMNS), orient="row")
 
 
-def replies_of_target(connection: Connection, chosen: Sequence[Row[Any]], target: int) -> dict[int, pl.DataFrame]:
-    """By scan, one target's replies as `read_replies` gives them. It takes one pass over the log."""
-    rows = connection.execute(select(replies).where(replies.c.target == target)).all()
+def replies_of_target(connection: Connection, orders: Sequence[ScanOrder], target: int) -> dict[int, pl.DataFrame]:
+    """By scan, one target's replies as `read_replies` gives them."""
+    positions = {order.scan.id: order.position_of(target) for order in orders}
+    rows: list[Row[Any]] = []
+    for ids in stored_log_index(connection).ids_of_replies(connection, positions):
+        within = replies.c.id.between(ids.start, ids.stop - 1)
+        rows += connection.execute(select(replies).where(within, replies.c.target == target))
     found = {}
-    for scan in chosen:
+    for scan in (order.scan for order in orders):
         own_runs, rules = {run.id for run in runs_of(connection, scan.id)}, _rules(connection, scan)
         own = [_judged_again(row, rules) for row in rows if row.run_id in own_runs]
         found[scan.id] = pl.DataFrame(own, schema_of(_COLUMNS), orient="row")

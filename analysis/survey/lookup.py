@@ -42,11 +42,12 @@ class Lookup:
 def look_up(database: Database, address: IPv4Address) -> Lookup:
     with database.read() as connection:
         names = {scan: survey.name for survey in all_surveys(connection) for scan in survey.scans}
-        received = replies_of_target(connection, list(names), int(address))
+        orders = [ScanOrder(connection, scan) for scan in names]
+        received = replies_of_target(connection, orders, int(address))
         visits = []
-        for scan in sorted(names, key=lambda scan: scan.id):
-            best = best_replies(received[scan.id]).select("outcome", "time").rows()
-            visits.append(_visit(connection, ScanOrder(connection, scan), names[scan], int(address), best))
+        for order in orders:
+            best = best_replies(received[order.scan.id]).select("outcome", "time").rows()
+            visits.append(_visit(connection, order, names[order.scan], int(address), best))
         visits += [_questioned(connection, profile, int(address)) for profile in all_profiles(connection)]
     return Lookup(str(address), sorted(visits, key=lambda visit: visit.scan))
 
@@ -58,7 +59,7 @@ def _questioned(connection: Connection, profile: Row[Any], address: int) -> Visi
     rows = connection.execute(own).all()
     times, outcomes = [row.time for row in rows if not row.outcome], [row.outcome for row in rows if row.outcome]
     blocked_since = min((row.time for row, blocked in order.opt_outs if address in blocked), default=None)
-    position = int(order.permutation.positions(np.array([address], np.uint32))[0])
+    position = order.position_of(address)
     reason = None if times else _why_not(order, address, position, is_passed=False)
     return Visit(
         scan=profile.id,
@@ -77,7 +78,7 @@ def _questioned(connection: Connection, profile: Row[Any], address: int) -> Visi
 
 def _visit(connection: Connection, order: ScanOrder, survey: str, address: int, best: list[tuple[int, int]]) -> Visit:
     scan = order.scan
-    position = int(order.permutation.positions(np.array([address], np.uint32))[0])
+    position = order.position_of(address)
     opt_outs = [row for row, blocked in order.opt_outs if address in blocked]
     blocked_since = min((row.time for row in opt_outs), default=None)
     sent = _sending_times(connection, scan, position)

@@ -1,11 +1,15 @@
 """Asking again, and looking up what was asked, on real sockets."""
 
 import time
+from ipaddress import IPv4Address
 
 import dns.message
 import dns.rrset
 import pytest
 
+from dnsurvey.analysis.survey.lookup import look_up
+from dnsurvey.db.log_index import read_log_index
+from dnsurvey.db.store import Database
 from dnsurvey.protocol.addresses import ipv4_text
 from dnsurvey.protocol.probe import ProbeKey, target_in
 from support.commands import refusal, run, run_json, saved, sql
@@ -111,3 +115,26 @@ def test_lookup_says_when_each_address_was_probed_or_why_not(tmp_path, db):
     assert found["time_is_rough"] and began < found["time"] < time.time()
     sql(db, "UPDATE scans SET position = 50")
     assert visit(order[99])["reason"] == "not yet reached"
+
+
+def test_lookup_finds_early_late_and_new_replies_once_the_log_is_indexed(db, monkeypatch):
+    monkeypatch.setattr("dnsurvey.db.columns.CHUNK", 4)
+    arguments = scan_arguments(db, "127.16.0.0/27", "--seed", 1, "--cooldown", 0.3)
+    order = run(*arguments, "--dry-run").stdout.split()
+    with answering(db, order[:20], order[20:24]):
+        run(*arguments)
+
+    sql(db, "UPDATE replies SET id = 100 WHERE id = 1")  # the first target's reply came last
+
+    def outcomes():
+        with Database(db) as database:
+            return [[visit.outcome for visit in look_up(database, IPv4Address(a)).scans] for a in order]
+
+    with Database(db) as database, database.write() as connection:
+        (index := read_log_index(connection)).save(connection)
+        assert sum(map(len, index.ids_of_replies(connection, {1: 22}))) <= 8
+    first = ["answer"] * 20 + ["error"] * 4 + [None] * 8
+    assert outcomes() == [[outcome] for outcome in first]
+    with answering(db, order[30:]):
+        run(*arguments, "--survey", "second")
+    assert outcomes() == [[outcome, "answer" if n >= 30 else None] for n, outcome in enumerate(first)]
