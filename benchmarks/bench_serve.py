@@ -27,7 +27,7 @@ def run(folder: Path) -> None:
             figures = dnsperf(ADDRESS, queries, server.pid)
         with closing(sqlite3.connect(db)) as connection:
             (stored,) = connection.execute("SELECT count(issued) FROM arrivals").fetchone()
-        verify(stored == figures["answered"], f"{stored} stored of {figures['answered']}")
+        verify(stored == figures["answered"], f"{stored} stored of {figures['answered']}: {log.read_text()[-2000:]}")
         return {**figures, "bytes/arrival": db.stat().st_size / stored}
 
     def peer(program: str, settings: str) -> Figures:
