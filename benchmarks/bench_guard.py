@@ -68,11 +68,12 @@ def replaying(server: str, challenges: bool) -> float:
 
 def amplification(folder: Path) -> None:
     fresh = switching(BACKEND, 0)
-    rows = [("NSD alone", fresh, fresh, fresh)]
+    rows: list[tuple[object, ...]] = [("NSD alone", fresh, fresh, fresh)]
     for mode in MODES:
         with guard(folder, mode.split()):
-            best = max(switching(FRONT, bots) for bots in range(1, 6))
-            rows.append((f"guard {mode}", switching(FRONT, 0), best, replaying(FRONT, mode != "--staged")))
+            challenges = mode != "--staged"
+            best = max(switching(FRONT, bots) for bots in range(1, 6)) if challenges else None
+            rows.append((f"guard {mode}", switching(FRONT, 0), best, replaying(FRONT, challenges)))
     header = ("", "Fresh query", "Best switch", f"{REPLAYS} replays")
     print(f"\n{table_text(Table('Amplification of a 1,000-byte record, in DNS bytes', header, rows))}")
 

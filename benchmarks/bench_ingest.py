@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from harness import CORES, Figures, compare, first_release, target, timed, verify
+from harness import CORES, Figures, cached, compare, first_release, target, timed, verify
 from isal import igzip
 
 from dnsurvey.lab.dpar.captures import PCAP_HEADER, START, pcap_record, query_frame
@@ -67,7 +67,8 @@ def measure(folder: Path) -> None:
         name: str, packets: int = PACKETS, cores: Sequence[int] = CORES[:1], command: list[str] = DNSURVEY
     ) -> Figures:
         (db := folder / "ingest.db").unlink(missing_ok=True)
-        usage = timed([*command, "dpar", "ingest", folder / name, "--db", db, "--jobs", len(cores), "--json"], *cores)
+        path = cached(folder / name)
+        usage = timed([*command, "dpar", "ingest", path, "--db", db, "--jobs", len(cores), "--json"], *cores)
         result = json.loads(usage.output)
         verify(sum(result["queries"].values()) == sum(result["packets"].values()) == packets, usage.output)
         return {"packets/CPU s": packets / usage.cpu, **usage.figures}
@@ -75,7 +76,7 @@ def measure(folder: Path) -> None:
     def tshark() -> Figures:
         fields = ["-e", "ip.src", "-e", "ipv6.src", "-e", "tcp.dstport", "-e", "dns.opt.code"]
         usage = timed(
-            ["tshark", "-n", "-r", folder / "small", "-Y", "dns.flags.response == 0", "-T", "fields", *fields]
+            ["tshark", "-n", "-r", cached(folder / "small"), "-Y", "dns.flags.response == 0", "-T", "fields", *fields]
         )
         verify(usage.output.count("\n") == TSHARK_PACKETS, "tshark missed queries")
         return {"packets/CPU s": TSHARK_PACKETS / usage.cpu, **usage.figures}
@@ -90,7 +91,7 @@ def measure(folder: Path) -> None:
             "plain, first release": lambda: ours("plain", command=first_release()),
             "gzip, two cores": lambda: ours("gzip", cores=CORES[:2]),
             "decompressing alone": lambda: {
-                "seconds": timed([sys.executable, "-c", DECOMPRESS, folder / "gzip"]).seconds
+                "seconds": timed([sys.executable, "-c", DECOMPRESS, cached(folder / "gzip")]).seconds
             },
             "8 files, one core": lambda: ours("long", LONGER * PACKETS),
             "8 files, two cores": lambda: ours("long", LONGER * PACKETS, CORES[:2]),

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from harness import CORES, Figures, compare, first_release, target, timed, verify
+from harness import CORES, Figures, cached, compare, first_release, target, timed, verify
 from made_up_surveys import RESOLVERS, forget_derived, in_first_format, write_survey
 
 from dnsurvey.lab.machine.programs import DNSURVEY
@@ -20,7 +20,7 @@ def measure(db: Path, first_db: Path) -> None:
     results = set()
 
     def pools(command: list[str], path: Path) -> Figures:
-        usage = timed([*command, "pools", "--db", path, "--json"], *CORES[:2])
+        usage = timed([*command, "pools", "--db", cached(path), "--json"], *CORES[:2])
         found = json.loads(usage.output)
         results.add(json.dumps([found[key] for key in SAME]))
         verify(len(results) == 1 and found["open_resolvers"] == RESOLVERS, f"the results differ: {results}")

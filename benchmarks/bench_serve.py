@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from harness import Figures, compare, compiled, dnsperf, first_release, pinned, target, verify
+from harness import REPEATS, Figures, compare, compiled, dnsperf, first_release, pinned, target, verify
 
 from dnsurvey.lab.machine.programs import DNSURVEY, running
 from dnsurvey.lab.real.servers import RealServer
@@ -54,6 +54,7 @@ def run(folder: Path) -> None:
             "NSD": lambda: peer("nsd", ""),
             "bare echo": echo,
         },
+        3 * REPEATS,  # single runs differ by a fifth
     )
     rate = result["serve"]["queries/s"]
     target("serve / NSD", rate / result["NSD"]["queries/s"], least=0.9)

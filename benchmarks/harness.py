@@ -63,6 +63,15 @@ def compiled(name: str, folder: Path) -> Path:
     return folder / name
 
 
+def cached(path: Path) -> Path:
+    """Reads the file, or the folder's files, so that no run pays for what the system has dropped from its cache."""
+    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+        with open(file, "rb", buffering=0) as opened:
+            while opened.read(1 << 22):
+                pass
+    return path
+
+
 def timed(arguments: Sequence[object], *cores: int) -> Usage:
     """The whole command, start-up included."""
     with tempfile.NamedTemporaryFile("r") as peak:
