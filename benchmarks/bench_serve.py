@@ -1,5 +1,6 @@
 """`serve`, storing every arrival, beside BIND with its query log and NSD with no log."""
 
+import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -22,6 +23,7 @@ def run(folder: Path) -> None:
     def ours(command: list[str] = DNSURVEY) -> Figures:
         db, log = folder / "serve.db", folder / "serve.log"
         db.unlink(missing_ok=True)
+        os.sync()  # or the disk, still busy with the last run's files, may stall this one
         arguments = ["serve", "probe.example", "--listen", ADDRESS, "--db", db]
         with running(pinned([*command, *arguments]), log, lambda: "listening" in log.read_text()) as server:
             figures = dnsperf(ADDRESS, queries, server.pid)

@@ -139,8 +139,9 @@ def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Serie
 
 def _joined(parts: list[Derived], accounts: Accounts) -> Derived:
     """Each part numbered its own chains, and here they get one numbering."""
-    all_chains = pl.concat(part.chains for part in parts)
-    ids = all_chains.select(pl.struct(_CHAIN).rank("dense") - 1).to_series().cast(pl.UInt32)
+    all_chains = pl.concat(part.chains.select(_CHAIN) for part in parts)
+    distinct = all_chains.unique().sort(_CHAIN).with_row_index("id")
+    ids = all_chains.join(distinct, on=_CHAIN, maintain_order="left")["id"]
     resolvers, further, start = [], [], 0
     for part in parts:
         own = ids.slice(start, len(part.chains))
@@ -149,7 +150,7 @@ def _joined(parts: list[Derived], accounts: Accounts) -> Derived:
         start += len(part.chains)
     return Derived(
         pl.concat(resolvers).sort("address"),
-        all_chains.with_columns(id=ids).unique("id").sort("id"),
+        distinct,
         pl.concat(further).sort("address", "chain_id"),
         pl.concat(part.requesters for part in parts).group_by("address").sum().sort("address"),
         accounts,
