@@ -5,6 +5,7 @@ import functools
 import os
 import platform
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -48,6 +49,7 @@ def first_release() -> list[str]:
     root = Path(__file__).parents[1]
     folder = root / ".venv" / "first-release"
     if not (command := folder / ".venv/bin/dnsurvey").exists():
+        shutil.rmtree(folder, ignore_errors=True)  # a build that was interrupted
         subprocess.run(["git", "clone", "--quiet", "--no-checkout", root, folder], check=True)
         subprocess.run(["git", "-C", folder, "checkout", "--quiet", "fd5a612"], check=True)
         subprocess.run(["make", "-C", folder, "setup", f"PYTHON={sys.executable}"], check=True)
