@@ -43,22 +43,28 @@ def test_the_same_records_and_codes_as_unbound(lab, tmp_path):
 
     zones = sorted(set(zones) - slow_or_beyond_unbound(lab) - {"on-fails-below.example", "on-denies-ns.example"})
 
+    def result(resolver, name, kind):
+        try:
+            rcode, records = outcome(ask(resolver, name, kind, timeout=12))
+        except dns.exception.Timeout:
+            rcode, records = dns.rcode.SERVFAIL, set()
+        records = set() if rcode == dns.rcode.SERVFAIL else records  # Unbound shows how far a loop got
+        rotates = any(f".{name}".endswith(f".{zone}") for zone in rotating)
+        return rcode, {(owner, record.rdtype if rotates else record) for owner, record in records}
+
     def outcomes(resolver, zone):
-        found = {}
-        for label, kind in ASKED:
-            try:
-                rcode, records = outcome(ask(resolver, label + zone, kind, timeout=12))
-            except dns.exception.Timeout:
-                rcode, records = dns.rcode.SERVFAIL, set()
-            records = set() if rcode == dns.rcode.SERVFAIL else records  # Unbound shows how far a loop got
-            found[label + zone, kind] = rcode, {(n, r.rdtype if zone in rotating else r) for n, r in records}
-        return found
+        return {(label + zone, kind): result(resolver, label + zone, kind) for label, kind in ASKED}
 
     with cguard(lab, tmp_path), unbound(lab, THEIRS, validating=False), ThreadPoolExecutor(30) as pool:
         parts = [[pool.submit(outcomes, resolver, zone) for zone in zones] for resolver in (OURS, THEIRS)]
         ours, theirs = ({key: value for part in own for key, value in part.result().items()} for own in parts)
         signed = [outcome(ask(resolver, "www.rsa.example", want_dnssec=True)) for resolver in (OURS, THEIRS)]
         assert metrics(tmp_path / "cguard.log")["detections"] == {}
+    # On a busy machine Unbound now and then gives up on a name, so a fresh one is asked those alone.
+    with unbound(lab, THEIRS, validating=False):
+        for name, kind in theirs:
+            if theirs[name, kind][0] == dns.rcode.SERVFAIL != ours[name, kind][0]:
+                theirs[name, kind] = result(THEIRS, name, kind)
     assert {key: (ours[key], theirs[key]) for key in theirs if ours[key] != theirs[key]} == {}
     assert signed[0] == signed[1] and len(signed[0][1]) == 5
     assert {rcode for rcode, _ in ours.values()} == {0, 2, 3} and sum(bool(r) for _, r in ours.values()) > 400

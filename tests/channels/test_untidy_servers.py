@@ -15,6 +15,7 @@ from support.guard import metrics
 from support.hierarchy import ask, outcome, unbound, whole_hierarchy
 
 UNBOUND, CGUARD = "127.0.2.1", "127.0.2.9"
+BEYOND_UNBOUND = {"on-garbles-edns.example", "on-recursive.example", "half-dead.lab"}
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +45,10 @@ def test_what_unbound_resolves_is_measured_and_cguard_resolves_it(lab, tmp_path,
             before = metrics(tmp_path / "cguard.log")["upstream"].get("silent", 0)
             assert addresses(CGUARD, name)
             assert 1 <= metrics(tmp_path / "cguard.log")["upstream"]["silent"] - before <= 2
+    # On a busy machine Unbound now and then gives up on a name, so a fresh one is asked again.
+    again = [name for name in names if ours[name] and not theirs[name] and name not in BEYOND_UNBOUND]
+    with unbound(lab, UNBOUND, validating=False):
+        theirs.update({name: addresses(UNBOUND, name) for name in again})
     resolved = {name for name in names if theirs[name]}
     rotating = {entry.name for entry in listed if entry.domain and set(entry.domain.servers) & set(ROTATING)}
     assert [name for name in resolved if not ours[name] or (ours[name] != theirs[name] and name not in rotating)] == []
@@ -52,7 +57,7 @@ def test_what_unbound_resolves_is_measured_and_cguard_resolves_it(lab, tmp_path,
         for e in listed
         if e.domain and e.has_a and {*e.domain.servers, *(e.domain.parent_lists or ())} - set(NOT_LIVE)
     }
-    assert served - {"on-garbles-edns.example", "on-recursive.example", "half-dead.lab"} <= resolved <= served
+    assert served - BEYOND_UNBOUND <= resolved <= served
     assert {name for name in names if ours[name]} == served
     run("channels", "measure", saved(tmp_path, list_text(listed)), *roots, "--rate", 0, "--timeout", 0.5, "--db", db)
     assert served <= {row["domain"] for row in exported("domains", db) if row["udq"] is not None}

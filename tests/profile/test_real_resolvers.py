@@ -70,7 +70,6 @@ def test_each_set_up_gets_its_four_columns(anchor, tmp_path, db):
     behind = verdicts(db, "rdns")
     assert (behind["127.0.2.2"], behind["127.0.2.3"], behind["127.0.2.5"]) == ("T---", "TM6-", "-M--")
     assert not any(f"127.0.2.{host}" in behind for host in (23, 41, 42, 43, 44))
-    assert all(letters(row)[0] == "T" and letters(row)[1] in "M?" for row in exported("pools", db))
 
     upstreams = {address for resolver, _ in cast for address in resolver.upstreams}
     got = Counter(address for _, address in queries if address.startswith("127.0.2.") and address not in upstreams)
@@ -78,6 +77,16 @@ def test_each_set_up_gets_its_four_columns(anchor, tmp_path, db):
     after = run_json("pools", "--db", db)
     assert all(after[key] == before[key] for key in ("open_resolvers", "rdns_addresses", "pools", "chain_cdf"))
     assert after["profile"]["traits"]["validates"]["true"] == 7
+
+
+def test_a_pool_gets_what_its_members_agree_on(anchor, tmp_path, db):
+    # Unbound draws an address for each query, so it takes many forwarders to see every member do everything.
+    hosts = [f"127.0.10.{host}" for host in range(1, 61)]
+    cast = [RealResolver("unbound", "127.0.2.6", egress=POOL), forwarders(hosts, "127.0.2.6")]
+    with profile_server(db), all_running(tmp_path, cast):
+        survey(db, "127.0.10.0/26", len(hosts))
+        profile(db, "--cooldown", 1)
+    assert {letters(row) for row in exported("pools", db)} == {"TM--"}
 
 
 def test_a_tenth_of_all_packets_is_lost(anchor, tmp_path, db):

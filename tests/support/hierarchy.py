@@ -57,7 +57,7 @@ def slow_or_beyond_unbound(name_servers):
 
 
 def unbound(name_servers, address, validating):
-    settings = "do-ip6: yes\noutgoing-interface: ::1\nrrset-roundrobin: no\naggressive-nsec: no\n"
+    settings = "do-ip6: yes\noutgoing-interface: ::1\nrrset-roundrobin: no\naggressive-nsec: no\nlog-servfail: yes\n"
     settings += f'trust-anchor-file: "{name_servers.trust_anchor}"' if validating else 'module-config: "iterator"'
     return RealResolver("unbound", address, settings=settings).start(name_servers.root_hints.parent)
 
