@@ -21,11 +21,11 @@ def pytest_configure():
 
 
 # They start first, so that no worker is left with one of them at the end.
-LONGEST = "test_demo test_manual test_first_study test_kills test_runs test_resolvers test_resolving test_measure"
+LONGEST = "demo manual first_study kills runs resolvers resolving measure table_1"
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.stem not in LONGEST.split())
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONGEST.split())
 
 
 @pytest.fixture

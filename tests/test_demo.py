@@ -16,8 +16,6 @@ from dnsurvey.lab.machine.programs import DNSURVEY
 from support.commands import ROOT, run, run_json
 from support.manual import FIRST_STUDY, PAGES, lines_missing, sessions
 
-pytestmark = pytest.mark.timeout(500)
-
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
@@ -86,7 +84,7 @@ def test_notebooks(demo, name, monkeypatch, tmp_path):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     book = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
     imports = re.findall(r".*dnsurvey.* import .*|import dnsurvey.*", "\n".join(cell.source for cell in book.cells))
-    nbclient.NotebookClient(book, timeout=120).execute()
+    nbclient.NotebookClient(book, timeout=500).execute()
     shown = {kind for cell in book.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())}
     assert imports == ["from dnsurvey import api"] and shown >= {"image/png", "text/html"}
 

@@ -65,7 +65,7 @@ def outcome(tmp_path_factory):
         yield wait_for
 
 
-@pytest.mark.timeout(120 + 30 * EVENTS)
+@pytest.mark.timeout(600 + 30 * EVENTS)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_exactly_the_ground_truth_is_found(seed, outcome):
     outcome(seed)

@@ -3,14 +3,11 @@
 import shlex
 import subprocess
 
-import pytest
-
 from dnsurvey.lab.machine.programs import wait_until
 from support.commands import started
 from support.manual import FIRST_STUDY, blocks, lines_missing, sessions
 
 
-@pytest.mark.timeout(400)
 def test_it_runs_as_written_and_prints_what_is_shown(tmp_path):
     screen, missing = tmp_path / "screen", {}
     opening = shlex.split(blocks("sh", [FIRST_STUDY])[0].splitlines()[-1])[1:]

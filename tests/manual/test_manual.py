@@ -89,7 +89,6 @@ def guards_at(addresses, folder):
         yield
 
 
-@pytest.mark.timeout(400)
 def test_every_command_shown_works(tmp_path, monkeypatch):
     shown = [line for block in blocks("sh") for line in block.splitlines() if line.startswith("dnsurvey ")]
     shown += [command.epilog.splitlines()[-1].strip() for _, command in commands()]

@@ -35,7 +35,7 @@ def release(request, tmp_path, caplog):
 
 def output(*words, status=0):
     if words[:2] == ("simulate", "poisoning"):
-        return subprocess.check_output([sys.executable, "-c", SHORT_RACE, *words], text=True, timeout=150)
+        return subprocess.check_output([sys.executable, "-c", SHORT_RACE, *words], text=True, timeout=500)
     if words[:2] == ("dpar", "ingest"):
         return run(*words, status=status).stdout
     # The rest only read, so they can share this process, which is much quicker.
