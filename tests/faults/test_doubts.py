@@ -1,5 +1,6 @@
 """When a scan must doubt its path, and when it must not."""
 
+import contextlib
 import random
 import time
 from collections import Counter
@@ -25,12 +26,11 @@ def the_path_is_broken_from_the_start(new_range):
 
 def a_long_outage_ends_the_run_and_resuming_finishes_it(new_range):
     with new_range() as lab:
-        with lab.scanning(*QUICK, "--max-outage", 1):
-            lab.after(1300)
-            with lab.uplink_down():
+        with lab.uplink_down(after=1300):
+            with lab.scanning(*QUICK, "--max-outage", 1):
                 assert not lab.summary(status=1)["finished"] and "--resume" in lab.log()
-                with lab.scanning(*QUICK, "--max-outage", 1, "--resume"):
-                    assert not lab.summary(status=1)["finished"]
+            with lab.scanning(*QUICK, "--max-outage", 1, "--resume"):
+                assert not lab.summary(status=1)["finished"]
         with lab.scanning(*QUICK, "--resume"):
             assert lab.summary()["finished"]
         assert lab.found() == lab.resolvers
@@ -50,7 +50,8 @@ def a_resume_begins_in_the_last_moment_of_an_outage(new_range):
 
 
 def a_silence_moves_the_checkpoint_back_before_any_pause(new_range):
-    with new_range(bits=19) as lab, lab.scanning(settings={f"{HEALTH}.PATIENCE": 600}):
+    # Slow answers hold the checkpoint back too, so the scan must outlast any wait for it.
+    with new_range(bits=16) as lab, lab.scanning("--rate", 500, settings={f"{HEALTH}.PATIENCE": 600}):
         lab.after(1)
         assert wait_until(lambda: sql(lab.db, "SELECT position FROM scans")[0][0] > 1000, PATIENCE)
         with lab.uplink_down():
@@ -59,13 +60,12 @@ def a_silence_moves_the_checkpoint_back_before_any_pause(new_range):
 
 
 def a_canary_shows_an_outage_in_an_empty_range(new_range):
-    with new_range(bits=22, every=0) as lab:
+    with new_range(bits=22, every=0) as lab, contextlib.ExitStack() as scan:
         lab.resolvers = {canary := "127.9.0.1"}
-        with lab.scanning(*QUICK, "--canary", f"{canary}:{lab.port}"):
-            lab.after(300)
-            with lab.server_killed():
-                assert wait_until(lambda: "a check went unanswered" in lab.log(), PATIENCE)
-            summary = lab.summary()
+        with lab.server_killed(after=300):
+            scan.enter_context(lab.scanning(*QUICK, "--canary", f"{canary}:{lab.port}"))
+            assert wait_until(lambda: "a check went unanswered" in lab.log(), PATIENCE)
+        summary = lab.summary()
     asked = Counter(lab.sink.targets)
     assert lab.sink.targets[0] == canary and summary["replies"]["answer"] == 0
     assert len(asked) == 1025 and min(asked.values()) == 2
@@ -136,9 +136,10 @@ def nearly_all_resolvers_opt_out(new_range):
 
 
 def some_resolvers_shun_the_server_after_an_outage(new_range):
-    with new_range(bits=21) as lab, lab.scanning(*QUICK, settings={f"{HEALTH}.SILENT_WAIT": 0}):
-        lab.after(1000)
-        with lab.server_killed():
+    with new_range(bits=21) as lab, contextlib.ExitStack() as scan:
+        with lab.server_killed(after=1000):
+            scan.enter_context(lab.scanning(*QUICK, settings={f"{HEALTH}.SILENT_WAIT": 0}))
+            lab.after(1000)
             lab.until_paused()
             shunning, until = set(sorted(lab.resolvers)[::2]), float("inf")
             lab.fails = lambda target: target in shunning and time.monotonic() < until
@@ -148,10 +149,11 @@ def some_resolvers_shun_the_server_after_an_outage(new_range):
 
 
 def those_that_shun_it_are_not_among_the_resolvers_checked(new_range):
-    with new_range(bits=21) as lab, lab.scanning(*QUICK):
-        lab.after(1500)
-        with lab.server_killed():
-            shunning = lab.resolvers - set(lab.sink.targets[500:1800])
+    with new_range(bits=21) as lab, contextlib.ExitStack() as scan:
+        with lab.server_killed(after=1500):
+            scan.enter_context(lab.scanning(*QUICK))
+            lab.after(1500)
+            shunning = lab.resolvers - set(lab.sink.targets[500:1500])
             lab.until_paused()
             lab.fails = lambda target: target in shunning
         assert wait_until(lambda: "shun" in lab.log(), PATIENCE)

@@ -1,5 +1,6 @@
 """A scan whose path breaks still finds every open resolver. Each scan here has the default options."""
 
+import contextlib
 import os
 import time
 from functools import partial
@@ -14,9 +15,10 @@ SECONDS = float(os.environ.get("FAULT_SECONDS", "0"))
 
 
 def a_fault(fault, new_range, after=1300, apart=False):
-    with new_range(apart=apart) as lab, lab.scanning("--rate", 1000):
-        lab.after(after)
-        with fault(lab):
+    with new_range(apart=apart) as lab, contextlib.ExitStack() as scan:
+        with fault(lab, after):
+            scan.enter_context(lab.scanning("--rate", 1000))
+            lab.after(after)
             began = time.monotonic()
             lab.until_paused()
             time.sleep(max(0, began + SECONDS - time.monotonic()))

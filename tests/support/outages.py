@@ -33,7 +33,7 @@ class Range:
         self.sink = Sink(self._reply, self.port)
         self.ignores = self.fails = self.truncates = lambda target: False
         self._server, self._failed = Endpoint(f"127.0.1.{number}", 5353), set()
-        self._serving = contextlib.ExitStack()
+        self._serving, self._kill_at = contextlib.ExitStack(), None
 
     def __enter__(self):
         self.start_server()
@@ -50,6 +50,8 @@ class Range:
         assert wait_until(answers(self._server, "probe.example"), PATIENCE)
 
     def _reply(self, target, wire):
+        if len(self.sink.targets) == self._kill_at:
+            self.server.kill()
         if target not in self.resolvers or self.ignores(target):
             return []
         question = wire[12 : wire.index(0, 12) + 5]
@@ -106,16 +108,20 @@ class Range:
         return {row["address"] for row in exported("resolvers", db) if row["kind"] == "resolver"}
 
     @contextlib.contextmanager
-    def server_killed(self):
-        self._serving.close()
+    def server_killed(self, after=0):
+        """At once, or once so many queries have come. The other faults take `after` in the same way."""
+        self._kill_at = after
+        if not after:
+            self._serving.close()
         yield
+        self._serving.close()
         self.start_server()
 
-    def firewall_refusing(self):
-        return self.dropping("output")
+    def firewall_refusing(self, after=0):
+        return self.dropping("output", f"numgen inc mod 1000000000 >= {after}")
 
-    def uplink_down(self):
-        return self.dropping("input")
+    def uplink_down(self, after=0):
+        return self.dropping("input", f"numgen inc mod 1000000000 >= {after}")
 
     @contextlib.contextmanager
     def dropping(self, hook, match=""):
