@@ -1,5 +1,6 @@
 """The whole run happens inside a network namespace, so that no bug can send a packet out."""
 
+import gc
 import os
 
 import pytest
@@ -26,6 +27,12 @@ LONGEST = "demo manual first_study kills runs resolvers resolving measure table_
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONGEST.split())
+
+
+def pytest_collection_finish():
+    # The simulated servers run in this process. A sweep of all that is imported would silence them for a second.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -33,7 +33,7 @@ def lab(tmp_path_factory):
 
 def cguard(lab, folder, *options):
     roots = ["--root-hints", lab.root_hints, "--trust-anchor", lab.trust_anchor, "--allow-reserved"]
-    return own_server(["cguard", "--listen", OURS, *roots, "--timeout", 0.5, *options], folder / "cguard.log")
+    return own_server(["cguard", "--listen", OURS, *roots, *options], folder / "cguard.log")
 
 
 def test_the_same_records_and_codes_as_unbound(lab, tmp_path):

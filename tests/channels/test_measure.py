@@ -41,7 +41,9 @@ def listed(lab):
 def arguments(lab, db, names, *more):
     path = saved(db.parent, names if isinstance(names, str) else list_text(names))
     roots = ["--root-hints", lab.root_hints, "--trust-anchor", lab.trust_anchor, "--allow-reserved"]
-    return ["channels", "measure", path, *roots, "--rate", 0, "--timeout", 0.5, "--tries", 2, "--db", db, *more]
+    # One thread plays all the simulated servers. On a busy machine, a long queue for it would look like silence.
+    pace = ["--rate", 0, "--concurrency", 20, "--timeout", 0.5, "--tries", 3]
+    return ["channels", "measure", path, *roots, *pace, "--db", db, *more]
 
 
 def verdicts(db, keys=PROBED):
