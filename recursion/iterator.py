@@ -16,6 +16,8 @@ from .candidates import Candidates
 from .finder import Budget, Finder
 from .steps import Cut, LameError, Outcome, RecursionOfferedError, ResolutionError, Step, read_step
 
+PLAIN_TRIES = 2  # without EDNS, at a server that is silent with it
+
 _RETRIED = (Failure.SILENT, Failure.LOCAL, Failure.NO_ROUTE)
 _MOST_DOUBTFUL = 3
 _FAILURE_SECONDS = 60
@@ -104,19 +106,24 @@ class Iterator(Finder):
                         break
         for attempt in () if tried.doubtful else self._retries(query, tried):
             yield attempt
-        for address in list(tried.recursive):
-            yield address, query._replace(flags=dns.flags.RD)
+        again = list(tried.recursive)
+        for _ in range(self.tries):
+            tried.silent = []
+            for address in again:
+                yield address, query._replace(flags=dns.flags.RD)
+            again = tried.silent
 
     def _retries(self, query: Query, tried: _Tried) -> Iterable[tuple[str, Query]]:
         if query.hurried and (silent := list(tried.silent)):  # the tries are for all the servers together
             yield from ((silent[turn % len(silent)], query) for turn in range(self.tries - 1 - len(silent)))
             yield max(silent, key=lambda a: self.client.round_trip(a) is not None), query._replace(hurried=False)
             return
-        for turn in range(1, self.tries):
+        with_edns = [True] * (self.tries - 1)
+        if self.tries > 2 and query.kind not in (DS, DNSKEY):  # some firewalls drop EDNS, but keys need it
+            with_edns[-1:] = [False] * min(PLAIN_TRIES, self.tries - 2)
+        for edns in with_edns:
             again, tried.silent = tried.silent, []
-            # Some firewalls drop EDNS. Keys are of no use without it.
-            is_plain = turn == self.tries - 1 > 1 and query.kind not in (DS, DNSKEY)
-            yield from ((address, query._replace(edns=not is_plain)) for address in again)
+            yield from ((address, query._replace(edns=edns)) for address in again)
 
     async def _attempt(self, address: str, cut: Cut, query: Query, tried: _Tried) -> Step | None:
         try:

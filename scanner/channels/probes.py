@@ -8,6 +8,7 @@ from dns.name import Name
 from dns.rdatatype import DNSKEY, A
 
 from ...protocol.wire import AA, RD
+from ...recursion.iterator import PLAIN_TRIES
 from ...recursion.signatures import UNKNOWN_ALGORITHM, BogusError, verify
 from ...recursion.steps import LameError, Outcome, read_step
 from ...transport.client import Client, Failure, NoAnswerError, Query, Reply
@@ -102,7 +103,8 @@ class Prober:
         except NoAnswerError as error:
             if error.failure is not Failure.SILENT or not query.edns:
                 raise
-        return await self._client.ask(address, query._replace(edns=False))  # some firewalls drop EDNS
+        # Some firewalls drop EDNS.
+        return await self._client.ask(address, query._replace(edns=False), min(PLAIN_TRIES, self._tries))
 
     async def _tcp(self, found: Findings, address: str, query: Query, zone: Name, alive: bool) -> Verdict:
         try:

@@ -7,7 +7,7 @@ import ssl
 import subprocess
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import dns.flags
 import dns.message
@@ -18,6 +18,7 @@ from dnsurvey.lab.channels.demo import measure_rounds
 from dnsurvey.lab.channels.domains import SERVERS, list_text, make_list
 from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.scanner.channels.measure import MeasureOptions, measure
+from dnsurvey.transport.client import Client
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
 from support.hierarchy import SIGNED_BY_BIND, ask, slow_or_beyond_unbound, unbound, whole_hierarchy
 from support.network import captured_queries, dropping
@@ -111,6 +112,24 @@ def test_loss_changes_no_verdict(lab, listed, db):
     with dropping("numgen random mod 100 < 5"):
         run(*arguments(lab, db, listed, "--tries", 7))
     assert verdicts(db) == truth(listed)
+
+
+def test_no_fallback_hangs_on_one_packet(lab, listed, db, tmp_path, monkeypatch):
+    """The first copy of each query is lost, and the server without EDNS sits behind a firewall that drops it."""
+    send, copies = Client._udp_once, Counter()
+
+    async def lossy(self, address, query):
+        copies[key := (address, query.name, query.kind, query.flags, query.edns)] += 1
+        if copies[key] == 1 or (address == SERVERS["no-edns"] and query.edns):
+            raise TimeoutError
+        return await send(self, address, query)
+
+    monkeypatch.setattr(Client, "_udp_once", lossy)
+    chosen = [entry for entry in listed if entry.name.endswith(("on-recursive.example", "on-no-edns.example"))]
+    chosen += [dataclasses.replace(entry, name=f"mail.{entry.name}") for entry in chosen]
+    files = {"root_hints": lab.root_hints, "trust_anchor": lab.trust_anchor}
+    measure(MeasureOptions(saved(tmp_path, list_text(chosen)), rate=0, allow_reserved=True, **files), db)
+    assert len(chosen) == 4 and verdicts(db) == truth(chosen)
 
 
 def test_chain_verdicts_agree_with_unbound_and_a_resolver_finds_the_same(lab, listed, db, tmp_path):
