@@ -6,7 +6,7 @@ SOAK_EVENTS ?= 25
 BIN := .venv/bin
 COMPILED := $(wildcard */*.pyx */*.pxd */*/*.pyx */*/*.pxd)
 
-.PHONY: setup demo picture test soak check bench fuzz package clean
+.PHONY: setup demo picture test soak mutations check bench fuzz package clean
 
 setup: .venv/installed
 
@@ -34,6 +34,10 @@ soak: .venv/installed-dev
 	.ci/system-packages test
 	SOAK_SEEDS="$(SOAK_SEEDS)" SOAK_EVENTS=$(SOAK_EVENTS) $(BIN)/pytest tests/faults/test_soak.py
 	FAULT_SECONDS=8 $(BIN)/pytest tests/faults/test_outages.py
+
+mutations: .venv/installed-dev
+	.ci/system-packages test
+	PYTHONPATH=tests $(BIN)/python -m mutations.run $(ONLY)
 
 check: .venv/installed-dev
 	$(BIN)/ruff check
