@@ -10,11 +10,13 @@ import pytest
 from dnsurvey import api
 from dnsurvey.analysis.survey.sampling import Sample
 from dnsurvey.db.probed import Probed
-from dnsurvey.db.schema import scans
+from dnsurvey.db.schema import exclusions, scans
 from dnsurvey.db.store import Database
 from dnsurvey.db.surveys import chosen_surveys
 from dnsurvey.lab.survey.networks import as_table_text
 from dnsurvey.lab.survey.population import OPEN, make_population
+from dnsurvey.protocol.address_set import AddressSet
+from dnsurvey.protocol.outcomes import Exclusion
 from dnsurvey.scanner.survey.plan import ScanOptions, make_plan
 from support.commands import exported, refusal, run, run_json, saved
 from support.survey import Survey
@@ -103,6 +105,15 @@ def test_the_sampled_share_counts_each_address_once(db):
     assert sample.sampled == sample.probed.holds(everyone).mean()
 
 
+def test_the_range_leaves_out_what_opted_out_on_the_way(db):
+    store(db, [1], max_targets="50%")
+    blocked = AddressSet([0x7F0900C0], [0x7F0900FF]).to_bytes()
+    with Database(db) as database, database.write() as connection:
+        row = {"run_id": 1, "number": 0, "time": 0, "position": 10, "reason": Exclusion.OPT_OUT, "addresses": blocked}
+        connection.execute(exclusions.insert().values(row))
+    assert run_json("pools", "--db", db)["estimate"]["range_size"] == 192
+
+
 @pytest.fixture(scope="module")
 def sampled(tmp_path_factory):
     db, hosts = tmp_path_factory.mktemp("sampled") / "test.db", make_population(900, 1, ipv6=False)
@@ -127,6 +138,7 @@ def test_a_sample_is_scaled_and_marked(sampled):
         (estimate["chain_cdf"]["/24"][0], found["chain_cdf"]["/24"][0]),
     ):
         assert interval["value"] == value and 0.02 < interval["high"] - interval["low"] < 0.1
+    assert set(estimate["chain_cdf"]) == set(found["chain_cdf"]) - {"explicit"}
     first_half = set(b"".join(plan.remaining()).decode().split()[: -(-plan.size // 2)])
     chains = [chain for host in hosts if host.address in first_half for chain in chains_of(host)]
     assert estimate["growth"][9] == {

@@ -6,11 +6,13 @@ import dns.edns
 import dns.flags
 import dns.message
 import dns.rcode
+import dns.rrset
 import pytest
 
 from dnsurvey.analysis.survey.pools import FamilyChange, analyse_pools
 from dnsurvey.analysis.survey.scope import Scope
 from dnsurvey.db.store import Database
+from dnsurvey.inputs.ranges import parse_range
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.outcomes import Reply
 from support.commands import sql
@@ -37,6 +39,27 @@ def of_chains(survey, *chains):
         survey.resolve(f"127.9.0.{host}", [*chain, chain[0]])
     survey.save()
     return analysed(survey.db)
+
+
+def test_a_changed_answer_is_not_open(survey, db):
+    name = survey.name(TARGET)
+    survey.reply(TARGET, [*survey.follow(name, [A, A])[:-1], dns.rrset.from_text(name, 0, "IN", "A", "127.6.6.6")])
+    survey.save()
+    result = analysed(db)
+    assert (result.open_resolvers, result.rdns_addresses, result.targets["changed"]) == (0, 0, 1)
+
+
+def test_a_prefix_rule_accepts_its_whole_prefix_and_no_more(survey):
+    others = ("127.1.0.255", "127.2.1.0", "127.3.255.255", "127.5.0.0")
+    result = of_chains(survey, *([f"127.{n}.0.0", other] for n, other in enumerate(others, 1)))
+    assert (result.chain_cdf["/24"][0], result.chain_cdf["/16"][0]) == (1 / 4, 3 / 4)
+
+
+def test_an_operator_is_found_anywhere_in_a_whole_chain(survey, db):
+    of_chains(survey, [A, B], [C], [D])
+    sql(db, "DELETE FROM arrivals WHERE source = ?", D)
+    found = analysed(db, operators={"second": [parse_range(B)]}).operators["second"]
+    assert (found.open_resolvers, found.share, found.pools) == (1, 0.5, 1)
 
 
 def test_the_eighth_requester_is_an_rdns_address(survey):
@@ -146,8 +169,12 @@ def test_where_a_sampled_subnet_begins_to_look_intercepted(db, in_range, probed,
 
 @pytest.mark.parametrize(
     ("scan_stopped", "second_server", "gap"),
-    [(1028, (1000, 1010, "probe.example"), 0), (1038, (1020, 1040, "other.example"), 10)],
-    ids=["cooldown and overlap", "another zone"],
+    [
+        (1028, (1000, 1010, "probe.example"), 0),
+        (1038, (1020, 1040, "other.example"), 10),
+        (1038, (1100, 1200, "probe.example"), 10),
+    ],
+    ids=["cooldown and overlap", "another zone", "a server after the scan"],
 )
 def test_the_server_gap_is_of_sending_time_and_of_the_scans_zone(survey, db, scan_stopped, second_server, gap):
     survey.save()
