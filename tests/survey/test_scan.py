@@ -3,7 +3,8 @@
 import base64
 import signal
 import socket
-import statistics
+import subprocess
+import sys
 import time
 from collections import Counter
 
@@ -22,8 +23,17 @@ from dnsurvey.scanner.survey.sender import Sender
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
 from support.sink import PORT, Sink, busiest_second, scan_arguments
 
+# dnsurvey, which also writes down each sleep that it asks for. When it really wakes is up to the machine.
+SLEEPS_NOTED = """
+import select, sys
+from dnsurvey.cli.main import main
+notes, real = open(sys.argv.pop(1), "w", buffering=1), select.select
+select.select = lambda *arguments: (print(arguments[3], file=notes), real(*arguments))[1]
+main()
+"""
 
-def sending_times(addresses, rate, subnet_rate):
+
+def sending_times(addresses, rate, subnet_rate, late=0.0002):
     """When each probe leaves, on a clock of our own that wakes a little late, as a real one does."""
     order = Permutation(AddressSet.of([(0x7F100000, 0x7F100000 + addresses - 1)]), 1)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
@@ -33,7 +43,7 @@ def sending_times(addresses, rate, subnet_rate):
         while not sender.finished:
             wait = sender.send_due(now)
             times += [now] * (sender.sent - len(times))
-            now += wait + 0.0002
+            now += wait + late
     return times, order.addresses(0, 8000).tolist()
 
 
@@ -45,6 +55,11 @@ def test_the_rate_is_held_and_even(rate, addresses):
         assert all(0.199 < later - earlier < 0.201 for earlier, later in zip(times, times[1:], strict=False))  # noqa: RUF007
 
 
+def test_only_50_ms_of_a_stall_are_made_up_for():
+    times, _ = sending_times(65536, 1000, 100, late=5)
+    assert 50 <= max(Counter(times).values()) <= 52
+
+
 @pytest.mark.parametrize(("cap", "addresses"), [(100, 256), (100, 1024), (7, 512)])
 def test_no_second_exceeds_a_subnets_cap(cap, addresses):
     times, targets = sending_times(addresses, 0, cap)
@@ -53,13 +68,15 @@ def test_no_second_exceeds_a_subnets_cap(cap, addresses):
         assert 0.8 * cap <= busiest_second(own) <= cap
 
 
-def test_probes_leave_in_dry_run_order_at_the_default_rate(db):
+def test_probes_leave_in_dry_run_order_at_the_default_rate(db, tmp_path):
     arguments = scan_arguments(db, "127.16.0.0/16", "--seed", 3, "--max-targets", 1500, "--cooldown", 0)
     with Sink() as sink:
-        done = run(*arguments)
+        command = [sys.executable, "-c", SLEEPS_NOTED, tmp_path / "sleeps", *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=500, check=True)
     assert sink.targets == run(*arguments, "--dry-run").stdout.split()
-    assert sink.times[-1] - sink.times[0] > 1.47
-    assert statistics.median(b - a for a, b in zip(sink.times, sink.times[1:], strict=False)) > 0.0005
+    assert sink.times[-1] - sink.times[0] > 1.44  # 1.5 s, less the 50 ms that a late first probe may make up for
+    # However late it wakes, it sends at most 52 probes, and then sleeps only until the next is due.
+    assert sum(float(sleep) < 0.0011 for sleep in (tmp_path / "sleeps").read_text().split()) >= 1500 // 52
     assert "hits" in done.stderr and "drops" in done.stderr
     assert counters(db, "scan") == [
         {"sent": 1500, "skipped": 0, "send_failures": 0, "kernel_drops": 0, "clock_steps": 0, "rows_dropped": 0}
