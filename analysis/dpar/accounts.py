@@ -49,6 +49,7 @@ _LOSSES = {
     "tcp_segments_cut_by_snap_length": "TCP segments were cut by the capture's snap length where it may hide queries",
     "unknown_cookies": "logged UDP queries lack their bytes, so their cookies are unknown; they count as having none",
     "unknown_transports": "logged queries name no transport, so their cookies are unknown too; they count as plain UDP",
+    "unlogged_queries": "logged responses are to a kind of query that their log lacks, so those queries are missing",
 }
 
 

@@ -12,6 +12,7 @@ cdef struct Entry:  # the fields of dnstap's Message that counting needs
     Cursor server
     Cursor address
     Cursor query
+    Cursor response
 
 
 cdef class Dnstap:
@@ -19,6 +20,8 @@ cdef class Dnstap:
     cdef object outcomes
     cdef object losses
     cdef set logs_queries
+    cdef set logged_kinds
+    cdef object answered_kinds
     cdef dict stand_ins
     cdef int64_t seconds
 

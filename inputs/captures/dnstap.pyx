@@ -65,7 +65,7 @@ cdef bint _read_entry(Cursor* c, Entry* entry) noexcept:
     cdef Cursor message = confined(c, 0)
     cdef Field field
     cdef uint64_t answered = 0, answered_nanoseconds = 0
-    entry.server = entry.address = entry.query = message
+    entry.server = entry.address = entry.query = entry.response = message
     while left(c):
         field = _field(c)
         if field.number == 1:
@@ -90,6 +90,8 @@ cdef bint _read_entry(Cursor* c, Entry* entry) noexcept:
             answered = field.value
         elif field.number == 13:
             answered_nanoseconds = field.value
+        elif field.number == 14:
+            entry.response = field.data
     if not entry.seconds:
         entry.seconds, entry.nanoseconds = answered, answered_nanoseconds
     return entry.kind and not (c.failed or message.failed)
@@ -118,6 +120,16 @@ cdef int _evidence(Entry* entry) noexcept:
     return COOKIE if message.cookie.at else NO_COOKIE
 
 
+cdef int _kind_answered(Entry* entry) noexcept:
+    """The kind of query that a response answers. Without recursion on offer it may be either, which is 0."""
+    if entry.kind == AUTH_RESPONSE:
+        return AUTH_QUERY
+    cdef Cursor response = entry.response
+    take(&response, 3)
+    cdef bint recursion_available = u8(&response) & 0x80
+    return CLIENT_QUERY if recursion_available or response.failed else 0
+
+
 @cython.final
 cdef class Dnstap:
     """Responses stand in for queries where a server logs only them, so they are held until a query is seen."""
@@ -125,6 +137,7 @@ cdef class Dnstap:
     def __cinit__(self, Sink sink not None):
         self.sink, self.outcomes, self.losses = sink, defaultdict(int), defaultdict(int)
         self.logs_queries, self.stand_ins = set(), {}
+        self.logged_kinds, self.answered_kinds = set(), defaultdict(int)
 
     cdef double read(self, Cursor* frame) except -1:
         """Returns the entry's time, or 0."""
@@ -143,6 +156,10 @@ cdef class Dnstap:
         cdef bint is_query = entry.kind in (AUTH_QUERY, CLIENT_QUERY)
         # The two kinds are not kept apart, since BIND may answer an AUTH_QUERY with a CLIENT_RESPONSE.
         server = entry.server.data[entry.server.at:entry.server.end]
+        if is_query:
+            self.logged_kinds.add((server, entry.kind))
+        elif _kind_answered(entry):
+            self.answered_kinds[server, _kind_answered(entry)] += 1
         if not is_query and server in self.logs_queries:
             return "response"
         cdef Flow flow
@@ -183,7 +200,10 @@ cdef class Dnstap:
                     self.count(&flow, evidence)
                 self.outcomes["response"] -= times
                 self.outcomes["response_for_query"] += times
+        for (server, kind), times in self.answered_kinds.items():
+            if server in self.logs_queries and (server, kind) not in self.logged_kinds:
+                self.losses["unlogged_queries"] += times
         result = +Counter(self.outcomes), Counter(self.losses)
-        for table in (self.stand_ins, self.outcomes, self.losses):
+        for table in (self.stand_ins, self.answered_kinds, self.outcomes, self.losses):
             table.clear()
         return result

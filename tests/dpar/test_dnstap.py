@@ -92,13 +92,21 @@ def test_a_log_is_counted_once_whatever_the_port_and_as_it_grows(tmp_path, db):
     assert sum(result.queries["udp"] for result in results) == 30 and results[2].already_counted == 1
 
 
-@pytest.mark.parametrize("logged", ["all", "auth response; client response"])
-def test_what_bind_writes(tmp_path, logged):
+def test_responses_of_a_kind_whose_queries_are_not_logged_are_reported(tmp_path, db):
+    entries = [entry(AUTH_RESPONSE), entry(CLIENT_QUERY), entry(AUTH_RESPONSE), entry(AUTH_QUERY, server=b"another")]
+    path = saved(tmp_path, log(entries))
+    for command in (("ingest", path), ("landscape",)):
+        said = " ".join(run("dpar", *command, "--db", db).stdout.split())
+        assert "2 logged responses are to a kind of query" in said
+
+
+def logged_by_bind(tmp_path, logged, recursion="no"):
+    """The log of three queries: two that desire recursion, and one with a cookie that does not."""
     saved(tmp_path, "@ 60 SOA ns hostmaster 1 1 1 1 1\n@ NS ns\nns A 127.0.0.1\n", "zone")
     saved(tmp_path, ". 60 NS root.\nroot. 60 A 127.0.0.1\n", "hints")
     options = (
         f'directory "{tmp_path}"; pid-file none; session-keyfile none; listen-on port 5399 {{ 127.0.0.1; }}; '
-        "listen-on-v6 { none; }; recursion no; notify no; dnssec-validation no; "
+        f"listen-on-v6 {{ none; }}; recursion {recursion}; notify no; dnssec-validation no; "
         f'dnstap {{ {logged}; }}; dnstap-output file "log";'
     )
     zones = 'zone "." { type hint; file "hints"; }; zone "example" { type primary; file "zone"; };'
@@ -112,11 +120,29 @@ def test_what_bind_writes(tmp_path, logged):
                 ask(message, "127.0.0.1", 30, 5399, source="127.0.0.9")
         finally:
             named.terminate()
-    found, capture = counted(tmp_path / "log")
+    return tmp_path / "log"
+
+
+@pytest.mark.parametrize("logged", ["all", "auth response; client response"])
+def test_what_bind_writes(tmp_path, logged):
+    found, capture = counted(path := logged_by_bind(tmp_path, logged))
     kinds = Counter({kind: count for (client, kind), count in found.items() if client == "127.0.0.9"})
     if logged == "all":
-        assert kinds == {"udp": 1, "cookie": 1, "tcp": 1} and by_us(tmp_path / "log") == by_dnstap_read(
-            tmp_path / "log"
-        )
+        assert kinds == {"udp": 1, "cookie": 1, "tcp": 1} and by_us(path) == by_dnstap_read(path)
     else:
         assert kinds == {"udp": 2, "tcp": 1} and capture.losses == {"unknown_cookies": 2}
+
+
+@pytest.mark.parametrize(
+    ("logged", "recursion", "missing"),
+    [
+        ("all", "no", 0),
+        ("all", "yes", 0),
+        ("auth query; client response", "no", 0),
+        ("auth query; client response", "yes", 2),
+        ("client query; auth response", "yes", 1),
+    ],
+)
+def test_queries_that_bind_answers_but_does_not_log_are_reported(tmp_path, logged, recursion, missing):
+    found, capture = counted(logged_by_bind(tmp_path, logged, recursion))
+    assert (found.total(), capture.losses.get("unlogged_queries", 0)) == (3 - missing, missing)
