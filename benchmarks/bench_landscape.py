@@ -7,7 +7,7 @@ import numpy as np
 from harness import Figures, compare, target, timed, verify
 
 from dnsurvey.db.store import Database
-from dnsurvey.ingest.counting import Counted, File
+from dnsurvey.ingest.counting import Counted, File, ReadFile
 from dnsurvey.ingest.ledger import Ledger
 from dnsurvey.inputs.captures.reader import Capture
 from dnsurvey.inputs.captures.sinks import COUNTS
@@ -27,9 +27,8 @@ def run(folder: Path) -> None:
     counts["udp"], counts["cookie"] = draw.integers(1, 500, CLIENTS), draw.random(CLIENTS) < 0.1
     with Database(folder / "ditl.db", create=True) as database:
         ledger = Ledger(database, 53)
-        ledger.add(
-            Counted([(File(Path("made-up"), "a-root", None), Capture("", "", 0, {}, {}, False), False)], [], counts)
-        )
+        read = ReadFile(File(Path("made-up"), "a-root", None), Capture("", "", 0, {}, {}, False), False)
+        ledger.add(Counted([read], [], counts))
         ledger.commit(closed=True)
 
     def landscape() -> Figures:
