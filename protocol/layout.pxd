@@ -12,6 +12,7 @@ cdef enum:
     FLAG_AA = 0x0400
     FLAG_TC = 0x0200
     FLAG_RD = 0x0100
+    FLAG_RA = 0x0080
     FLAG_CD = 0x0010
     TYPE_A = 1
     TYPE_CNAME = 5

@@ -8,7 +8,7 @@ from libc.string cimport memcmp, memcpy
 
 from .cursor cimport put16, put32
 from .layout cimport (
-    FLAG_AA, FLAG_CD, FLAG_QR, FLAG_RD, FLAG_TC, HEADER, MASK_OPCODE, TYPE_CNAME, TYPE_OPT, Layout, Span,
+    FLAG_AA, FLAG_CD, FLAG_QR, FLAG_RA, FLAG_RD, FLAG_TC, HEADER, MASK_OPCODE, TYPE_CNAME, TYPE_OPT, Layout, Span,
     read_layout,
 )
 
@@ -23,7 +23,7 @@ cdef enum:
     MAX_SERVER_COOKIE = 32
 
 EDNS_SIZE = _EDNS_SIZE
-AA, TC, RD, RA = FLAG_AA, FLAG_TC, FLAG_RD, 0x0080
+AA, TC, RD, RA = FLAG_AA, FLAG_TC, FLAG_RD, FLAG_RA
 SILENCE, NOERROR, FORMERR, SERVFAIL, NXDOMAIN, NOTIMP, REFUSED, BADVERS, BADCOOKIE = -1, 0, 1, 2, 3, 4, 5, 16, 23
 
 

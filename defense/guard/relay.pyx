@@ -10,7 +10,7 @@ from libc.string cimport memcpy, memset
 
 from ...protocol.cursor cimport Cursor, confined, cursor, left, put16, take, u8, u16
 from ...protocol.layout cimport (
-    FLAG_RD, HEADER, OPTION_COOKIE, TYPE_CNAME, TYPE_OPT, TYPE_SIG, TYPE_SOA, skip_name,
+    FLAG_RA, FLAG_RD, HEADER, OPTION_COOKIE, TYPE_CNAME, TYPE_OPT, TYPE_SIG, TYPE_SOA, skip_name,
 )
 from ...protocol.wire cimport (
     ARCOUNT_AT, FLAGS_AT, ID_AT, MAX_LABEL, MAX_MESSAGE, MAX_NAME, NSCOUNT_AT, OPT_HEAD, POINTER, POINTER_SIZE,
@@ -24,7 +24,6 @@ cdef enum:
     RDLENGTH_SIZE = 2
     OPTION_KEEPALIVE = 11
     OPTION_PADDING = 12
-    FLAG_RA = 0x0080
 
 cdef enum:
     TYPE_NS = 2

@@ -19,8 +19,8 @@ cdef class Dnstap:
     cdef Sink sink
     cdef object outcomes
     cdef object losses
-    cdef set logs_queries
-    cdef set logged_kinds
+    cdef set logs_queries  # servers with a query that was counted
+    cdef set logged_kinds  # (server, kind) of every query, even one that names no client
     cdef object answered_kinds
     cdef dict stand_ins
     cdef int64_t seconds

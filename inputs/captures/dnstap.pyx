@@ -4,8 +4,8 @@ cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
-from ...protocol.cursor cimport Cursor, confined, cursor, left, take, u8, u32
-from ...protocol.layout cimport HEADER, Layout, read_layout
+from ...protocol.cursor cimport Cursor, confined, cursor, left, take, u8, u16, u32
+from ...protocol.layout cimport FLAG_RA, HEADER, Layout, read_layout
 from .sinks cimport TCP, UDP, Flow, Sink
 
 from collections import Counter, defaultdict
@@ -125,9 +125,9 @@ cdef int _kind_answered(Entry* entry) noexcept:
     if entry.kind == AUTH_RESPONSE:
         return AUTH_QUERY
     cdef Cursor response = entry.response
-    take(&response, 3)
-    cdef bint recursion_available = u8(&response) & 0x80
-    return CLIENT_QUERY if recursion_available or response.failed else 0
+    take(&response, 2)  # the ID
+    cdef int flags = u16(&response)
+    return CLIENT_QUERY if flags & FLAG_RA or response.failed else 0
 
 
 @cython.final
@@ -154,12 +154,12 @@ cdef class Dnstap:
         if entry.kind not in (AUTH_QUERY, AUTH_RESPONSE, CLIENT_QUERY, CLIENT_RESPONSE):
             return "outgoing_entry" if entry.kind <= LAST_OUTGOING else "other_entry"
         cdef bint is_query = entry.kind in (AUTH_QUERY, CLIENT_QUERY)
-        # The two kinds are not kept apart, since BIND may answer an AUTH_QUERY with a CLIENT_RESPONSE.
         server = entry.server.data[entry.server.at:entry.server.end]
         if is_query:
             self.logged_kinds.add((server, entry.kind))
-        elif _kind_answered(entry):
-            self.answered_kinds[server, _kind_answered(entry)] += 1
+        elif kind := _kind_answered(entry):
+            self.answered_kinds[server, kind] += 1
+        # A query of either kind rules out stand-ins, since BIND may answer an AUTH_QUERY with a CLIENT_RESPONSE.
         if not is_query and server in self.logs_queries:
             return "response"
         cdef Flow flow

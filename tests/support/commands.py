@@ -19,10 +19,10 @@ DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public sample files are not beside the checkout")
 
 
-def run(*arguments, status=0, **options):
-    """With options for `subprocess`, it is a new interpreter; without, a quicker fork."""
-    if options:
-        done = subprocess.run([*DNSURVEY, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options)
+def run(*arguments, status=0, program=DNSURVEY, **options):
+    """With another program, or options for `subprocess`, it is a new interpreter; without, a quicker fork."""
+    if options or program != DNSURVEY:
+        done = subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options)
     else:
         with tempfile.NamedTemporaryFile("r") as output, tempfile.NamedTemporaryFile("r") as errors:
             with forked(arguments, output.name, errors.name) as process:

@@ -3,7 +3,6 @@
 import base64
 import signal
 import socket
-import subprocess
 import sys
 import time
 from collections import Counter
@@ -71,8 +70,7 @@ def test_no_second_exceeds_a_subnets_cap(cap, addresses):
 def test_probes_leave_in_dry_run_order_at_the_default_rate(db, tmp_path):
     arguments = scan_arguments(db, "127.16.0.0/16", "--seed", 3, "--max-targets", 1500, "--cooldown", 0)
     with Sink() as sink:
-        command = [sys.executable, "-c", SLEEPS_NOTED, tmp_path / "sleeps", *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=500, check=True)
+        done = run(*arguments, program=[sys.executable, "-c", SLEEPS_NOTED, tmp_path / "sleeps"])
     assert sink.targets == run(*arguments, "--dry-run").stdout.split()
     assert sink.times[-1] - sink.times[0] > 1.44  # 1.5 s, less the 50 ms that a late first probe may make up for
     # However late it wakes, it sends at most 52 probes, and then sleeps only until the next is due.
