@@ -24,7 +24,7 @@ CHECKS_TO_GO_ON = 2
 SILENT_WAIT, FAILING_WAIT = 10.0, 90.0
 LEAST_SHUNNING, SHUNNING_SHARE = 3, 0.05  # of the resolvers that a repeat asks for the second time
 UNPROVEN_WAIT = 8.0  # for resolvers that have never answered a check
-FUTILE_REPEATS = 2
+FUTILE_REPEATS, MOST_REPEATS = 2, 8  # of a stretch whose silence begins at the same target; at any
 
 
 class Trail:
@@ -65,7 +65,8 @@ class Health:
         self.pause: Pause | None = None
         self.unconfirmed = 0  # targets that it let pass, though the doubt about them was not cleared
         self._checks, self._hits = checks, hits
-        self._doubted_until = self._futile = 0
+        self._doubted_until = 0
+        self._silences: list[int] = []  # where it began, in each pass over the stretch in doubt
         self._begin_pass(start, now)
         if checks.canaries:  # no probe leaves before they have answered
             self.stop("no canary has answered", now)
@@ -223,15 +224,19 @@ class Health:
         """Ends the pause, and returns the position to send from."""
         pause, self.pause = self.pause, None
         assert pause
-        # A stretch that stays silent each time, while checks pass at once, is taken to be empty.
         is_futile = pause.good < self._doubted_until and pause.first_heard - pause.began < PATIENCE
-        self._futile = self._futile + 1 if is_futile and not pause.is_for_shunning else 0
+        if pause.is_for_shunning or not is_futile:
+            self._silences.clear()
+        self._silences.append(pause.good)
+        # A stretch that stays silent each time, while checks pass at once, is taken to be empty.
+        # Short outages in a row look the same, except that each begins at another target.
+        is_empty = self._silences.count(pause.good) > FUTILE_REPEATS or len(self._silences) > MOST_REPEATS
         self._doubted_until = pause.position
         if is_hopeless := self._is_hopeless(pause, now):
             self._checks.forget_found()
-        if is_hopeless or self._futile >= FUTILE_REPEATS:
+        if is_hopeless or is_empty:
             self.unconfirmed += pause.position - pause.good
-            self._futile, self.checkpoint = 0, pause.position
+            self._silences, self.checkpoint = [], pause.position
             self._hits.begin_at(pause.position)
         known = {position for position in self._hits.positions if position >= self.checkpoint}
         self._hits.go_back_to(self.checkpoint)

@@ -94,6 +94,40 @@ def the_only_resolver_answers_once(new_range):
     assert summary["counters"]["unconfirmed_targets"] > 0 and "could not be confirmed" in lab.log()
 
 
+def silent_in_turn(lab, starts, stop=1800):
+    """The nth time that a target is asked, it is silent if its place in the order is from `starts[n]` to `stop`."""
+    places, asked = {}, Counter()
+
+    def ignores(target):
+        place, turn = places.setdefault(target, len(lab.sink.targets)), asked[target]
+        asked[target] += 1
+        return turn < len(starts) and starts[turn] <= place < stop
+
+    lab.ignores = ignores
+
+
+def three_short_outages_strike_one_stretch(new_range):
+    with new_range(bits=21) as lab:
+        silent_in_turn(lab, [1000, 600, 800])
+        with lab.scanning(*QUICK):
+            assert "unconfirmed_targets" not in lab.summary()["counters"]
+        assert lab.found() == lab.resolvers
+
+
+def a_stretch_is_silent_every_time(new_range):
+    with new_range(bits=21) as lab:
+        silent_in_turn(lab, [1000] * 5)
+        with lab.scanning(*QUICK):
+            assert lab.summary()["counters"]["unconfirmed_targets"] >= 800
+
+
+def a_silence_keeps_moving(new_range):
+    with new_range(bits=21) as lab:
+        silent_in_turn(lab, range(500, 1200, 100))
+        with lab.scanning(*QUICK, settings={f"{HEALTH}.MOST_REPEATS": 3}):
+            assert lab.summary()["counters"]["unconfirmed_targets"] >= 600
+
+
 def later_chains_are_too_long_for_the_resolvers(new_range):
     with new_range(bits=24) as lab:
         lab.truncates = lambda target: lab.sink.targets.count(target) > 1
@@ -192,6 +226,9 @@ CASES = {
         no_probe_leaves_until_the_canary_answers,
         checks_obey_a_low_rate_and_leave_room_for_probes,
         the_only_resolver_answers_once,
+        three_short_outages_strike_one_stretch,
+        a_stretch_is_silent_every_time,
+        a_silence_keeps_moving,
         later_chains_are_too_long_for_the_resolvers,
         a_canary_truncates_everything,
         a_tenth_of_the_packets_are_lost,
