@@ -17,9 +17,10 @@ def channels(lab: Internet) -> Part:
         root_hints=lab.name_servers.root_hints,
         trust_anchor=lab.name_servers.trust_anchor,
         rate=0,
-        concurrency=30,
-        timeout=0.3,
-        tries=5 if lab.layout.loss else 2,
+        # One thread plays all the simulated servers. On a busy machine, a long queue for it would look like silence.
+        concurrency=20,
+        timeout=0.5,
+        tries=5 if lab.layout.loss else 3,
         port=lab.layout.port,
         allow_reserved=True,
         vantage="lab",
