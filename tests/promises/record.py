@@ -69,12 +69,19 @@ def write_database(folder, work):
     """By the release's own commands, in its lab."""
     db = work / "lab/dnsurvey.db"
     with lab(work / "lab") as inside:
-        inside("scan", "127.16.0.0/17", *scan_options(5), "--rate", 8000, "--subnet-rate", 0, "--db", db)
+        fast = ("--rate", 8000, "--subnet-rate", 0, "--db", db)
+        (work / "opt-out.txt").write_text("127.16.100.0/24\n")
+        first = ("--survey", "week-1", "--blocklist", work / "opt-out.txt")
+        inside("scan", "127.16.0.0/17", *scan_options(5), *first, *fast)
+        inside("profile", *scan_options(2), "--bogus-zone", "bogus.example", "--max-targets", 40, *fast)
         inside("scan", "127.0.2.0/28", *scan_options(2), "--db", db)
+        inside("scan", "127.0.3.0/28", *scan_options(2), "--canary", "127.0.7.9", "--max-outage", 1, *fast, status=1)
+        inside("scan", "--again", "found", "--from", "week-1", *scan_options(2), "--survey", "week-2", *fast)
         for top in (10, 50):
             options = [*measure_options(work / "lab"), "--top", top, "--timeout", 0.5, "--tries", 2]
             inside("channels", "measure", work / "lab/lab-top.csv", *options, "--db", db)
     run_installed("dpar", "ingest", shutil.copy(folder / "traffic.pcap", work), "--source", "lab", "--db", db)
+    run_installed("forget", "127.16.101.0/24", "--yes", "--db", db)
     assert not db.with_name("dnsurvey.db-wal").exists()
     rows = {table: run_installed("export", table, "--db", db, "--format", "jsonl").splitlines() for table in TABLES}
     rows = {table: list(map(json.loads, lines)) for table, lines in rows.items()}

@@ -1,6 +1,6 @@
 """What a program can see of the installed dnsurvey, as lines of fact. An addition adds lines, and a break loses one.
 
-This must run on any release, so it imports nothing internal. `run` takes a command's words and returns its output.
+This must run on the newest release, so it imports nothing internal. `run` takes a command's words and returns its output.
 `files` is a copy of a release's folder.
 """
 
@@ -25,7 +25,7 @@ import typer
 from dnsurvey import api
 
 DNSURVEY = Path(sys.executable).with_name("dnsurvey")
-TABLES = ("arrivals", "replies", "resolvers", "pools", "domains", "servers", "clients")
+TABLES = ("arrivals", "replies", "resolvers", "chains", "rdns", "pools", "domains", "servers", "clients")
 _OPTION_KINDS = {
     bool: "is a flag",
     int: "takes a whole number",
@@ -98,7 +98,12 @@ def _json_of(run, command, *arguments):
 
 def json_of_analyses(run, files):
     db, asn, capture = ("--db", files / "survey.db"), files / "asn.tsv", files / "traffic.pcap"
+    owners = ("--asn", asn, "--operators", f"public={_operator_file(files)}")
     yield from _json_of(run, "pools", *db, "--asn", asn)
+    yield from _json_of(run, "pools", *db, *owners, "--scan", 1)
+    yield from _json_of(run, "compare", 1, "latest", *db, *owners)
+    yield from _json_of(run, "lookup", "127.16.0.1", *db)
+    yield from _json_of(run, "status", *db)
     yield from _json_of(run, "channels report", *db)
     yield from _json_of(run, "dpar ingest", capture, "--source", "lab", "--db", files / "ingested.db")
     yield from _json_of(run, "dpar landscape", *db, "--asn", asn)
@@ -111,6 +116,11 @@ def json_of_analyses(run, files):
     yield from _json_of(run, "simulate latency", *db)
 
 
+def _operator_file(files):
+    (files / "public.txt").write_text("127.0.0.0/9\n")
+    return files / "public.txt"
+
+
 def json_of_poisoning(run, files):
     return _json_of(run, "simulate poisoning")
 
@@ -119,9 +129,13 @@ def json_of_measurements(run, files):
     db = ("--db", files / "measured.db")
     with lab(files / "lab") as inside:
         yield from _json_of(inside, "scan", "127.16.0.0/28", *scan_options(0.2), *db)
+        inside("scan", "127.16.0.0/20", *scan_options(0.5), "--rate", 8000, "--subnet-rate", 0, *db)
+        yield from _json_of(inside, "profile", *scan_options(0.2), "--max-targets", 2, *db)
         yield from _json_of(inside, "channels measure", files / "top.txt", *measure_options(files / "lab"), *db)
     found = run("dpar", "check", "--address", "127.16.0.1", "--resolver", "127.0.7.9", "--json", status=1)
     yield from keys("dpar check --address", json.loads(found))
+    found = run("guard-check", "example", "--server", "127.0.7.9", "--json", status=1)
+    yield from keys("guard-check", json.loads(found))
 
 
 def scan_options(cooldown):
@@ -143,6 +157,15 @@ def exports(run, files):
         yield from _columns(f"{table}: api.table", api.table(table, db))
 
 
+def column_order(run, files):
+    """New columns go last, so each released one keeps its place."""
+    (files / "share.key").write_bytes(bytes(range(32)))
+    for table in TABLES:
+        for name, options in ((table, ()), (f"{table}, pseudonymised", ("--pseudonymise", files / "share.key"))):
+            header = run("export", table, "--db", files / "survey.db", *options).splitlines()[0]
+            yield from (f"{name}: column {place:02} is {column}" for place, column in enumerate(header.split(","), 1))
+
+
 def _columns(name, frame):
     return (f"{name} has {column} as {kind}" for column, kind in frame.schema.items())
 
@@ -160,6 +183,7 @@ def python_api(run, files):
     db, asn = files / "survey.db", files / "asn.tsv"
     calls = {
         "pools": (db, asn),
+        "compare": ("1", "latest", db, asn),
         "channels": (db,),
         "landscape": (db, asn),
         "prefixes": (asn,),
@@ -202,15 +226,26 @@ def metrics(run, files):
         "127.0.7.1": [*guard, "--dpar"],
         "127.0.7.2": [*guard, "--dpar-log-only"],
         "127.0.7.3": ["cguard", "--root-hints", files / "root.hints", "--allow-reserved"],
+        "127.0.7.4": ["serve", "example", "--metrics", "127.0.7.4", "--db", files / "served.db"],
     }
     for address, words in servers.items():
-        with _started([*words, "--listen", address, "--timeout", 0.3], files / "log", "listening") as log:
+        timeout = ["--timeout", 0.3] * (words[0] != "serve")
+        with _started([*words, "--listen", address, *timeout], files / "log", "listening", "counters at"):
             dns.query.udp(dns.message.make_query("www.example", "A"), address, timeout=60)
-            url = re.search(r"counters at (\S+)", log)[1]
-            text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60).read().decode()
-        yield f"{words[0]}: offers {url}"
-        yield from (f"{name}: is a {kind}" for name, kind in re.findall(r"^# TYPE (\w+) (\w+)", text, re.M))
-        yield from (f"{name}: has {labels}" for name, labels in re.findall(r"^(\w+)\{(.*)\}", text, re.M))
+            yield from _metrics(words[0], files / "log")
+    scan = ["scan", nobody, *scan_options(60), "--metrics", "127.0.7.5", "--db", files / "scanned.db"]
+    with _started(scan, files / "log", "counters at", "scan 1:"):
+        yield from _metrics("scan", files / "log")
+
+
+def _metrics(command, log):
+    url = re.search(r"counters at (\S+)", log.read_text())[1]
+    text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60).read().decode()
+    yield f"{command}: offers {url}"
+    yield from (f"{name}: is a {kind}" for name, kind in re.findall(r"^# TYPE (\w+) (\w+)", text, re.M))
+    # Which ICMP errors have come by now is chance.
+    labelled = re.findall(r"^(\w+)\{(.*)\}", text, re.M)
+    yield from (f"{name}: has {labels}" for name, labels in labelled if "icmp" not in labels)
 
 
 @contextlib.contextmanager
@@ -218,7 +253,7 @@ def lab(folder):
     """Yields a `run` for the lab's own network."""
     with _started(["lab", "--resolvers", 100, "--out", folder], folder.with_suffix(".log"), "is listening") as log:
         entrance = ["nsenter", "--net", "-t", re.search(r"nsenter .* -t (\d+)", log)[1]]
-        yield lambda *words: run_installed(*words, launcher=entrance)
+        yield lambda *words, status=0: run_installed(*words, status=status, launcher=entrance)
 
 
 def run_installed(*words, status=0, launcher=()):
@@ -228,19 +263,19 @@ def run_installed(*words, status=0, launcher=()):
 
 
 @contextlib.contextmanager
-def _started(words, log, ready):
+def _started(words, log, *signs):
     with log.open("w") as file, subprocess.Popen([DNSURVEY, *map(str, words)], stdout=file, stderr=file) as process:
         try:
             deadline = time.monotonic() + 120
-            while ready not in log.read_text():
+            while not all(sign in log.read_text() for sign in signs):
                 assert process.poll() is None and time.monotonic() < deadline, log.read_text()
                 time.sleep(0.02)
             yield log.read_text()
         finally:
             process.terminate()
+            if words[0] == "scan":  # which would wait for late replies
+                process.kill()
 
 
-PARTS = {
-    part.__name__: part
-    for part in (commands, json_of_analyses, json_of_measurements, json_of_poisoning, exports, python_api, metrics)
-}
+_JSON = (json_of_analyses, json_of_measurements, json_of_poisoning)
+PARTS = {part.__name__: part for part in (commands, *_JSON, exports, column_order, python_api, metrics)}
