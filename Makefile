@@ -6,7 +6,7 @@ SOAK_EVENTS ?= 25
 BIN := .venv/bin
 COMPILED := $(wildcard */*.pyx */*.pxd */*/*.pyx */*/*.pxd)
 
-.PHONY: setup demo picture test soak mutations check bench fuzz package clean
+.PHONY: setup demo picture test quick soak mutations check bench fuzz package clean
 
 setup: .venv/installed
 
@@ -29,6 +29,9 @@ picture: demo
 test: .venv/installed-dev
 	.ci/system-packages test
 	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
+
+quick: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 -m "not slow"
 
 soak: .venv/installed-dev
 	.ci/system-packages test

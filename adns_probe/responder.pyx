@@ -1,24 +1,15 @@
-"""The probe server's answers, and the row that each query leaves.
-
-A challenge is one label under the zone, so that QNAME minimisation has nothing to ask:
-
-    probe (16 characters) | start time (4) | a mark for each requester so far (4 each) | MAC (8)
-
-At those sizes, seven challenges and the answer fit 512 bytes under a short zone.
-
-The MAC also names the challenge: a row keeps the one asked for and the one issued, and the analysis
-follows these links, so a retransmission is a side branch and never a step.
-"""
+"""The probe server's answers, and the row that each query leaves."""
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from ..protocol.base32 cimport digits, put_digits
+from ..protocol.base32 cimport put_digits
+from ..protocol.chain cimport MAC_DIGITS, MARK_DIGITS, MARK_MASK, TIME_DIGITS, Chain, read_chain
 from ..protocol.cursor cimport Cursor, confined, cursor, left, put32, u8, u16
 from ..protocol.layout cimport FLAG_AA, FLAG_TC, TYPE_A
-from ..protocol.probe cimport PROBE_DIGITS, Prefix, Probe, final_answer, read_probe, to_prefix
+from ..protocol.probe cimport PROBE_DIGITS, Prefix, final_answer, to_prefix
 from ..protocol.rule cimport CHALLENGE, EXHAUSTED, LONGEST, Rule, mark_of
 from ..protocol.siphash cimport Key, siphash, to_key
 from ..protocol.wire cimport Message, alias, record
@@ -34,11 +25,6 @@ COLUMNS = (
 )
 
 cdef enum:
-    TIME_DIGITS = 4
-    MARK_DIGITS = 4
-    MARK_MASK = (1 << 5 * MARK_DIGITS) - 1
-    MAC_DIGITS = 8
-    FIXED_DIGITS = PROBE_DIGITS + TIME_DIGITS + MAC_DIGITS
     CHAIN_TTL = 60
     MAX_GROWTH = 100  # of a UDP response over its query, so that the server is no amplifier
     ABSENT = -1  # the writer stores it as NULL
@@ -59,30 +45,6 @@ cdef struct Step:
     int count
     int64_t asked
     int64_t issued
-
-
-cdef struct Chain:
-    Probe probe
-    uint32_t start
-    int count
-    uint32_t[LONGEST] marks
-    uint64_t mac
-
-
-cdef bint read_chain(Cursor label, Chain* chain) noexcept:
-    """False unless the label has the shape of a probe or a challenge."""
-    cdef int i, rest = <int>left(&label) - FIXED_DIGITS
-    chain.probe = read_probe(&label)
-    chain.count = 0
-    if left(&label):
-        if rest <= 0 or rest % MARK_DIGITS or rest > LONGEST * MARK_DIGITS:
-            return False
-        chain.start = digits(&label, TIME_DIGITS)
-        chain.count = rest // MARK_DIGITS
-        for i in range(chain.count):
-            chain.marks[i] = digits(&label, MARK_DIGITS)
-        chain.mac = digits(&label, MAC_DIGITS)
-    return not label.failed
 
 
 cdef str subnet_text(Message query):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..db.runs import begin_run, lasting_secret
-from ..db.schema import arrivals
+from ..db.schema.arrivals import arrivals
 from ..db.store import Database
 from ..db.writer import BackgroundWriter, Batch
 from ..protocol.addresses import Endpoint, parse_address

@@ -1,7 +1,8 @@
 """The Python API: what the commands compute, as Polars data frames and Matplotlib figures."""
 
 from ..base.errors import DnsurveyError
-from .measurements import channels, landscape, prefixes
+from .dpar import landscape, prefixes
+from .measurements import channels
 from .result import Result
 from .simulations import simulate_chains, simulate_delay, simulate_latency, simulate_rounds
 from .surveys import compare, pools, table

@@ -1,13 +1,14 @@
 """One analysis, in every form that a notebook needs."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from ..analysis.report.views import Section, section_text
+from ..analysis.views.sections import Section, section_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +22,8 @@ DB = "dnsurvey.db"
 class Result:
     def __init__(self, data: dict[str, Any], section: Section, **frames: pl.DataFrame) -> None:
         self.data = data  # what the command prints with --json
-        self.findings, self.notes = list(map(str, section.findings)), list(section.cautions)
+        self.findings, self.cautions = list(map(str, section.findings)), list(map(asdict, section.cautions))
+        self.notes = [*(caution.text for caution in section.cautions), *section.notes]
         self.frames = frames
         self._section = section
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import polars as pl
 
 from ..analysis.report.exports import table_frames
-from ..analysis.report.views import joined_sections
-from ..analysis.survey.compare import GroupChange, compare_surveys
-from ..analysis.survey.compare_view import comparison_section
+from ..analysis.study.compare import GroupChange, compare_surveys
+from ..analysis.study.compare_view import comparison_section
 from ..analysis.survey.pools import Pools, analyse_pools
 from ..analysis.survey.scope import Scope
 from ..analysis.survey.view import survey_sections
+from ..analysis.views.sections import joined_sections
 from ..db.store import Database
 from ..inputs.as_tables.reader import read_as_table
 from ..inputs.operators import read_operators

@@ -7,7 +7,7 @@ from pathlib import Path
 import dns.message
 from harness import LOAD, SUBJECT, Figures, compare, dnsperf, first_release, pinned, target, verify
 
-from dnsurvey.analysis.report.views import Table, table_text
+from dnsurvey.analysis.views.sections import Table, table_text
 from dnsurvey.lab.machine.programs import DNSURVEY, Running, answers, running
 from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.protocol.addresses import Endpoint

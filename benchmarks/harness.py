@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dnsurvey.analysis.report.views import Table, table_text
+from dnsurvey.analysis.views.sections import Table, table_text
 
 REPEATS = int(os.environ.get("REPEATS", 5))
 CORES = sorted(os.sched_getaffinity(0))

@@ -11,7 +11,9 @@ from sqlalchemy import Connection, Table
 
 from dnsurvey.db.bulk import insert_flat
 from dnsurvey.db.runs import begin_run, update_run
-from dnsurvey.db.schema import DERIVED, arrivals, log_state, replies, scans, stretches
+from dnsurvey.db.schema.arrivals import arrivals
+from dnsurvey.db.schema.derived import DERIVED, log_state
+from dnsurvey.db.schema.scans import replies, scans, stretches
 from dnsurvey.db.store import Database
 from dnsurvey.protocol.addresses import ipv4_text
 from dnsurvey.protocol.outcomes import Arrival, Reply

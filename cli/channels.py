@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.report.views import Section, Table
+from ..analysis.views.sections import Section, Table
 from ..protocol.addresses import Endpoint
 from . import common
 from .common import DEFAULT_DB, Db, Json, command

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 from typer.core import TyperCommand
 
-from ..analysis.report.views import Section, section_text
+from ..analysis.views.sections import Section, section_text
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
@@ -137,7 +137,7 @@ def command(app: typer.Typer, example: str) -> Callable[[F], F]:
 
 def show(as_json: bool, data: Mapping[str, Any], section: Section, figure: Path | None = None) -> None:
     if figure:
-        from ..analysis.report.drawing import save_pictures
+        from ..analysis.views.drawing import save_pictures
 
         save_pictures(section.pictures, figure)
     print(json.dumps(data, indent=2) if as_json else section_text(section))

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from ..analysis.report.views import Section, Table
+from ..analysis.views.sections import Section, Table
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint, parse_network
 from ..protocol.channels import channel_order

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.report.views import Section, Table, printable
+from ..analysis.views.sections import Section, Table, printable
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import parse_address, parse_network
 from ..protocol.dpar import MEANING, SUBNETS, Record
@@ -45,7 +45,7 @@ def ingest(
 ) -> None:
     """Count each client's queries in captures. Running it again resumes."""
     from ..analysis.dpar import accounts
-    from ..db.schema import TRANSPORTS
+    from ..db.schema.captures import TRANSPORTS
     from ..ingest.run import ingest as run_ingest
 
     result = run_ingest(paths, db, port, source, jobs or os.cpu_count() or 1, scheduler)

@@ -9,14 +9,14 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.report.views import printable
+from ..analysis.views.sections import printable
 from ..base.errors import DnsurveyError, IncompleteError
 from ..base.version import VERSION
-from . import channels, data, defences, dpar, profile, simulate, study, survey
+from . import channels, data, defences, dpar, probe_server, profile, simulate, study, survey
 from .common import group
 
 app = group("Measure the DNS, and run three defences. New here? Start with `dnsurvey demo`.", True)
-for commands in (survey.app, profile.app, study.app, defences.app, data.app):
+for commands in (probe_server.app, survey.app, profile.app, study.app, defences.app, data.app):
     app.add_typer(commands)
 app.add_typer(channels.app, name="channels")
 app.add_typer(dpar.app, name="dpar")

@@ -7,12 +7,13 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from ..analysis.report.views import Section, Table
+from ..analysis.views.sections import Section, Table
 from ..base.errors import IncompleteError
 from . import common
 from .common import DEFAULT_DB, AllowReserved, Blocklists, Db, Json, command
+from .probe_server import BogusZone
 from .streams import outlive_the_terminal
-from .survey import BogusZone, Canaries, Cooldown, MaxOutage, MaxTargets, ProbeZone, Resume, Seed, Shard, SubnetRate
+from .survey import Canaries, Cooldown, MaxOutage, MaxTargets, ProbeZone, Resume, Seed, Shard, SubnetRate
 
 app = common.group()
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.report.views import joined_sections
+from ..analysis.views.sections import joined_sections
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import parse_address, parse_network
 from . import common
@@ -51,8 +51,8 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Show what changed between two surveys."""
-    from ..analysis.survey.compare import compare_surveys
-    from ..analysis.survey.compare_view import comparison_section
+    from ..analysis.study.compare import compare_surveys
+    from ..analysis.study.compare_view import comparison_section
     from ..db.store import Database
 
     with Database(db) as database:
@@ -67,7 +67,7 @@ def lookup(
     as_json: Json = False,
 ) -> None:
     """Say which scans probed an address, and when."""
-    from ..analysis.survey.lookup import look_up, lookup_section
+    from ..analysis.study.lookup import look_up, lookup_section
     from ..db.store import Database
 
     parsed = parse_address(address.strip())

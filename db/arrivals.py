@@ -6,7 +6,7 @@ import polars as pl
 from sqlalchemy import Connection
 
 from .columns import Bits, read_chunks
-from .schema import arrivals
+from .schema.arrivals import arrivals
 
 _TIME_UNITS = 2**31  # a second, at which a date's every bit is kept
 _WIDTHS = {"qtype": 16, "edns_size": 16, "target": 32, "step": 3, "tag": 48}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, select
 
-from .schema import erasures
+from .schema.runs import erasures
 
 SURVEY_TABLES = ("scans", "targets", "replies", "arrivals", "questions")
 

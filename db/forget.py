@@ -13,11 +13,12 @@ from ..base.errors import DnsurveyError, IncompleteError
 from ..protocol.address_set import AddressSet
 from ..protocol.addresses import Network
 from ..protocol.probe import ProbeKey
-from . import schema
 from .log_index import SCAN_NUMBER
 from .mentions import Mentions
 from .runs import is_live
-from .schema import erasures, exclusions, runs, scans
+from .schema.derived import DERIVED, log_state
+from .schema.runs import erasures, runs
+from .schema.scans import OF_A_SCANS_RUNS, exclusions, scans
 from .store import Database, driver_of
 from .surveys import all_profiles, chosen_surveys
 from .targets import Targets
@@ -138,7 +139,7 @@ class ScanErasure:
         named = f"{SCAN_NUMBER} IN ({', '.join(map(str, self._numbers))})"
         return [
             Edit("arrivals", named + " AND NOT is_a_siblings(target, tag)" * bool(self._siblings)),
-            *(Edit(table.name, own) for table in schema.OF_A_SCANS_RUNS),
+            *(Edit(table.name, own) for table in OF_A_SCANS_RUNS),
             *(Edit(table, f"scan_id IN ({ids})") for table in ("scan_targets", "runs")),
             Edit("scans", f"id IN ({ids})"),
         ]
@@ -186,9 +187,9 @@ def _erase(connection: Connection, erasure: Erasure) -> Counter[str]:
             shortened.update(name for (name,) in driver_of(connection).execute(own))
         removed[edit.table] += edit.apply(connection)
     if removed := +removed:
-        for table in schema.DERIVED:
+        for table in DERIVED:
             connection.execute(table.delete())
-        connection.execute(schema.log_state.update().values(edits=schema.log_state.c.edits + 1, contents=None))
+        connection.execute(log_state.update().values(edits=log_state.c.edits + 1, contents=None))
         record = {"rows": removed, "runs": sorted(shortened), "scans": [scan.uuid for scan in erasure.scans]}
         connection.execute(erasures.insert().values(uuid=str(uuid.uuid4()), time=time.time(), **record))
     return removed

@@ -32,11 +32,14 @@ def upgrade(connection: Connection) -> None:
 
 
 def show_as_current(driver: sqlite3.Connection) -> None:
-    """For this connection alone, a table that the file lacks is empty, and a column that it lacks is NULL."""
+    """For this connection alone, a table that the file lacks is empty. A column that it lacks is NULL, or is worked
+    out as its `formerly` says."""
     driver.execute("PRAGMA temp_store = MEMORY")
     for table in metadata.sorted_tables:
         stored = {row[1] for row in driver.execute(f"PRAGMA main.table_info({table.name})")}
         if not stored >= set(table.c.keys()):
-            columns = ", ".join(f'"{name}"' if name in stored else f'NULL AS "{name}"' for name in table.c.keys())  # noqa: SIM118
-            rows = f"FROM main.{table.name}" if stored else "WHERE 0"
-            driver.execute(f"CREATE TEMP VIEW {table.name} AS SELECT {columns} {rows}")
+            padded = ", ".join(f'"{c.name}"' if c.name in stored else f'NULL AS "{c.name}"' for c in table.c)
+            rows = f"SELECT {padded} {f'FROM main.{table.name}' if stored else 'WHERE 0'}"
+            worked_out = {c.name: c.info["formerly"] for c in table.c if c.name not in stored and "formerly" in c.info}
+            columns = ", ".join(f"{worked_out.get(c.name, c.name)} AS {c.name}" for c in table.c)
+            driver.execute(f"CREATE TEMP VIEW {table.name} AS SELECT {columns} FROM ({rows})")

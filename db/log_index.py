@@ -12,7 +12,10 @@ from ..protocol.outcomes import STEPS, Arrival, Reply
 from ..protocol.permutation import Permutation
 from . import columns
 from .columns import Bits, last_id, read_chunks
-from .schema import arrivals, log_state, replies, runs, scans
+from .schema.arrivals import arrivals
+from .schema.derived import log_state
+from .schema.runs import runs
+from .schema.scans import replies, scans
 from .targets import Targets
 
 SCAN_NUMBER = "(tag >> 32)"  # see protocol/probe.pxd

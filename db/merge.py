@@ -9,21 +9,11 @@ from typing import Any
 from sqlalchemy import Connection, Table, func, select
 
 from ..base.errors import InputError
-from .schema import (
-    JOURNAL,
-    arrivals,
-    captures,
-    clients,
-    domains,
-    erasures,
-    questions,
-    replies,
-    rounds,
-    runs,
-    scans,
-    servers,
-    tallies,
-)
+from .schema.arrivals import arrivals
+from .schema.captures import captures, clients, tallies
+from .schema.channels import domains, rounds, servers
+from .schema.runs import erasures, runs
+from .schema.scans import JOURNAL, questions, replies, scans
 from .store import Database, driver_of
 from .targets import Targets
 
@@ -163,6 +153,9 @@ class _Merge:
 
     def _copy(self, table: Table, owner: str, their_id: int, our_id: int, skip: int = 0) -> None:
         names = [column.name for column in table.c if column.name not in ("id", owner)]
+        if self._is_attached and table in (arrivals, replies):  # where an older file shows only the columns that it has
+            stored = {row[1] for row in driver_of(self._ours).execute(f"PRAGMA source.table_info({table.name})")}
+            names = [name for name in names if name in stored]
         order = ", ".join(column.name for column in table.primary_key)
         listed, values, ours = ", ".join(names), (our_id, their_id, skip), driver_of(self._ours)
         rows = f"SELECT ?, {listed} FROM {{}} WHERE {owner} = ? {{}} ORDER BY {order} LIMIT -1 OFFSET ?"

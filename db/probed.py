@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Row
 from ..protocol.address_set import AddressSet
 from ..protocol.outcomes import Exclusion
 from .scans import journal_of, unreachable_of
-from .schema import exclusions
+from .schema.scans import exclusions
 from .targets import Targets
 
 Addresses = NDArray[np.uint32]

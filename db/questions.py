@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row
 
 from .columns import Bits, read_chunks
 from .runs import runs_of
-from .schema import questions
+from .schema.scans import questions
 
 QUESTION = ["target", "number"]
 

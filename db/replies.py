@@ -15,7 +15,7 @@ from .columns import Bits, last_id, read_chunks, schema_of
 from .log_index import stored_log_index
 from .probed import ScanOrder
 from .runs import answer_prefix_of, runs_of, server_runs
-from .schema import replies
+from .schema.scans import replies
 
 _IS_CREDITED = pl.col("outcome") < Reply.OTHER_SCAN
 _COLUMNS = {

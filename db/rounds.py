@@ -5,7 +5,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 
 from ..base.errors import DnsurveyError
-from .schema import rounds
+from .schema.channels import rounds
 
 
 def all_rounds(connection: Connection) -> list[Row[Any]]:

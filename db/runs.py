@@ -1,11 +1,13 @@
 """The record that each start of a command leaves."""
 
+import contextlib
 import os
 import time
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from ipaddress import IPv4Network
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, Row, select
@@ -14,7 +16,8 @@ from sqlalchemy.dialects.sqlite import insert
 from ..base.processes import is_alive, own_identity
 from ..base.version import VERSION
 from ..protocol.probe import ANSWER_PREFIX
-from .schema import runs, secrets
+from .schema.runs import runs, secrets
+from .store import Database, DatabaseError
 
 HEARTBEAT = 1.0  # an idle run's row is written this often, which shows that it lives
 STALE_AFTER = 10.0
@@ -69,6 +72,15 @@ def server_runs(connection: Connection, zone: str) -> list[Row[Any]]:
 
 def answer_prefix_of(run: Row[Any]) -> IPv4Network:
     return IPv4Network(run.parameters.get("answer_prefix", ANSWER_PREFIX))
+
+
+def served_prefix(db: Path, zone: str) -> IPv4Network | None:
+    """The --answer-prefix of the probe server, if it stores into this database."""
+    if not db.exists():
+        return None
+    with contextlib.suppress(DatabaseError), Database(db, untouched=True) as database, database.read() as connection:
+        return next(map(answer_prefix_of, reversed(server_runs(connection, zone))), None)
+    return None
 
 
 def runs_of(connection: Connection, scan_id: int) -> list[Row[Any]]:

@@ -11,7 +11,8 @@ from ..protocol.address_set import AddressSet
 from ..protocol.outcomes import Exclusion
 from ..protocol.permutation import Permutation
 from .runs import runs_of
-from .schema import exclusions, pauses, runs, stretches
+from .schema.runs import runs
+from .schema.scans import exclusions, pauses, stretches
 
 
 def journal_of(connection: Connection, table: Table, scan_id: int) -> list[Row[Any]]:

@@ -9,10 +9,10 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 
 from ..base.errors import DnsurveyError, quoted
-from .schema import scans
+from .schema.scans import scans
 
 LATEST = "latest"
-PROFILE = "profile"  # the `again` of a scan that is a profile: it belongs to a survey, but finds no resolvers
+SCAN, PROFILE = "scan", "profile"  # the kinds in `scans`. A profile belongs to a survey, but finds no resolvers.
 
 _IN_ORDER = select(scans).order_by(scans.c.started, scans.c.uuid)
 
@@ -32,7 +32,7 @@ def all_surveys(connection: Connection) -> list[Survey]:
     """Oldest first. An unnamed survey gets a name that is the same in every database that holds it."""
     members: dict[str, list[Row[Any]]] = {}
     passes: Counter[str] = Counter()
-    for scan in connection.execute(_IN_ORDER.where(scans.c.again.is_distinct_from(PROFILE))):
+    for scan in connection.execute(_IN_ORDER.where(scans.c.kind.is_distinct_from(PROFILE))):
         name = scan.survey or _unnamed(scan.uuid)
         if not scan.survey and scan.shards > 1:
             shared = f"{scan.targets_digest} {scan.seed}"
@@ -46,7 +46,7 @@ def all_surveys(connection: Connection) -> list[Survey]:
 
 def all_profiles(connection: Connection, of: Sequence[Survey] | None = None) -> list[Row[Any]]:
     """Oldest first."""
-    found = connection.execute(_IN_ORDER.where(scans.c.again == PROFILE))
+    found = connection.execute(_IN_ORDER.where(scans.c.kind == PROFILE))
     return [scan for scan in found if of is None or any(survey.name == scan.survey for survey in of)]
 
 

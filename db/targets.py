@@ -7,7 +7,7 @@ from sqlalchemy import Connection, Row, select
 
 from ..protocol.address_set import AddressSet
 from ..protocol.permutation import Permutation
-from .schema import scan_targets
+from .schema.scans import scan_targets
 
 
 class Targets(NamedTuple):

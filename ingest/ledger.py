@@ -15,7 +15,7 @@ from sqlalchemy.dialects.sqlite import insert
 from ..base.errors import DnsurveyError, InputError
 from ..db.bulk import insert_flat
 from ..db.runs import begin_run, update_run
-from ..db.schema import captures, clients, tallies
+from ..db.schema.captures import captures, clients, tallies
 from ..db.store import Database
 from ..inputs.captures.reader import Capture, digest_of_start
 from .counting import Counted, Counts, File, combined

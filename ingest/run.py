@@ -14,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..base.errors import InputError
-from ..db.schema import TRANSPORTS
+from ..db.schema.captures import TRANSPORTS
 from ..db.store import Database
 from ..inputs.captures.reader import NotACaptureError, files_under
 from ..inputs.captures.sinks import COUNTS

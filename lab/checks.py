@@ -6,7 +6,7 @@ import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ..analysis.report.views import percent
+from ..analysis.views.sections import percent
 from ..base.errors import DnsurveyError
 from .internet import Internet
 from .machine.programs import DNSURVEY

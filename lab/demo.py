@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..analysis.report.page import write_report
-from ..analysis.report.views import Table, table_text
 from ..analysis.survey.scope import Scope
+from ..analysis.views.sections import Table, table_text
 from ..base.errors import DnsurveyError
 from ..db.store import Database
 from ..inputs.as_tables.reader import read_as_table

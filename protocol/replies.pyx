@@ -4,11 +4,10 @@ cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING
 from libc.stdint cimport uint8_t, uint16_t, uint32_t
 
+from .chain cimport Chain, read_chain
 from .cursor cimport Cursor, confined, cursor, left, take, u8, u16, u32
 from .layout cimport FLAG_QR, FLAG_TC, HEADER, TYPE_A, TYPE_CNAME, skip_name
-from .probe cimport (
-    CHECK, NOT_OURS, PROBE_DIGITS, Probe, ProbeKey, final_answer, put_probe, read_probe, to_prefix,
-)
+from .probe cimport CHECK, NOT_OURS, PROBE_DIGITS, Probe, ProbeKey, final_answer, read_probe, to_prefix
 from .wire cimport Message
 
 from .outcomes import Reply
@@ -16,35 +15,38 @@ from .probe import ANSWER_PREFIX
 
 cdef int ANSWER = Reply.ANSWER, CHANGED = Reply.CHANGED, TRUNCATED = Reply.TRUNCATED, EMPTY = Reply.EMPTY
 cdef int ERROR = Reply.ERROR, MALFORMED = Reply.MALFORMED, OTHER_SCAN = Reply.OTHER_SCAN, STRAY = Reply.STRAY
+cdef Trace NO_TRACE = Trace(challenges=0, challenge=-1, upstream=-1, ttl=-1)
 
 
 cdef struct AnswerSection:
     bint whole
     bint has_final
     bint has_other_address
-    bint has_challenge
+    Trace trace
 
 
 cdef Cursor _from_start(bytes data) noexcept:
     return cursor(<const uint8_t*>PyBytes_AS_STRING(data), len(data))
 
 
-cdef bint _is_challenge(Cursor name, Probe probe) noexcept:
-    """Whether a name's first label goes on from the probe's, in any letter case."""
-    cdef uint8_t[PROBE_DIGITS] expected
-    cdef int i
-    put_probe(expected, probe)
+cdef void _note_challenge(Cursor name, Probe probe, Trace* trace) noexcept:
+    """Keeps the longest of the challenges that go on from the probe."""
+    cdef Chain chain
+    cdef uint8_t[63] lower
     cdef Cursor label = confined(&name, u8(&name))
-    for i in range(PROBE_DIGITS):
-        if u8(&label) | 0x20 != expected[i]:
-            return False
-    return left(&label) > 0
+    cdef size_t i, size = min(left(&label), sizeof(lower))
+    for i in range(size):
+        lower[i] = u8(&label) | 0x20  # which leaves the digits as they are
+    if read_chain(cursor(lower, size), &chain) and chain.count > trace.challenges:
+        if chain.probe.target == probe.target and chain.probe.tag == probe.tag:
+            trace.challenges, trace.challenge, trace.upstream = chain.count, chain.mac, chain.marks[0]
 
 
 cdef AnswerSection _read_answers(Message reply, Probe probe, uint32_t final) noexcept:
-    cdef AnswerSection found = AnswerSection(whole=False, has_final=False, has_other_address=False, has_challenge=False)
+    cdef AnswerSection found = AnswerSection(whole=False, has_final=False, has_other_address=False, trace=NO_TRACE)
     cdef Cursor c = _from_start(reply.wire), data
     cdef int i, kind
+    cdef uint32_t ttl
     take(&c, HEADER)
     for i in range(reply.m.questions):
         skip_name(&c)
@@ -52,15 +54,16 @@ cdef AnswerSection _read_answers(Message reply, Probe probe, uint32_t final) noe
     for i in range(reply.m.answers):
         skip_name(&c)
         kind = u16(&c)
-        take(&c, 6)  # class and TTL
+        take(&c, 2)  # class
+        ttl = u32(&c)
         data = confined(&c, u16(&c))
         if c.failed:
             break
         if kind == TYPE_CNAME:
-            found.has_challenge |= _is_challenge(data, probe)
+            _note_challenge(data, probe, &found.trace)
         elif kind == TYPE_A and left(&data) == 4:
             if u32(&data) == final:
-                found.has_final = True
+                found.has_final, found.trace.ttl = True, ttl
             else:
                 found.has_other_address = True
     found.whole = not c.failed
@@ -103,7 +106,7 @@ cdef class ReplyRule:
         self.key, self.zone, self.prefix = key, zone, to_prefix(prefix)
 
     cdef Ruling judge(self, Message reply, uint32_t source) except *:
-        cdef Ruling ruling = Ruling(outcome=STRAY, target=NO_TARGET, attempt=0, reached_server=False)
+        cdef Ruling ruling = Ruling(outcome=STRAY, target=NO_TARGET, attempt=0, reached_server=False, trace=NO_TRACE)
         cdef Probe probe
         cdef uint16_t query_id
         cdef bint named = _read_probe_name(reply, self.zone, &probe)
@@ -122,7 +125,8 @@ cdef class ReplyRule:
         ruling.target = probe.target
 
         cdef AnswerSection answers = _read_answers(reply, probe, final_answer(probe, self.prefix))
-        ruling.reached_server = answers.has_final or answers.has_challenge
+        ruling.reached_server = answers.has_final or answers.trace.challenges
+        ruling.trace = answers.trace
         ruling.outcome = _outcome(reply, answers)
         return ruling
 

@@ -11,11 +11,11 @@ from sqlalchemy import Connection, Row, select
 
 from ...db.erasures import Erased, erased_from
 from ...db.rounds import all_rounds, chosen_round
-from ...db.schema import runs
+from ...db.schema.runs import runs
 from ...db.store import Database
 from ...protocol.channels import PREFERENCE
-from ..report.intervals import wilson
-from ..report.views import share
+from ..views.intervals import wilson
+from ..views.sections import share
 from .verdicts import (
     DAY,
     GAPS,

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, select
 
 from ...db.frames import frames_of
 from ...db.rounds import all_rounds
-from ...db.schema import domains, servers
+from ...db.schema.channels import domains, servers
 from ...protocol.channels import PREFERENCE
 
 DAY = 86_400

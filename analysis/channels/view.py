@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
-from ..report.drawing import COLOURS, chart
-from ..report.reading import CHANNELS
-from ..report.views import Picture, Section, Table, finding, moment, percent, share
+from ..views.drawing import COLOURS, chart
+from ..views.reading import CHANNELS
+from ..views.sections import Picture, Section, Table, finding, moment, percent, share
 from .support import Bounds, Channels, Group, Share
 from .verdicts import GAPS, PROBED
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from ...inputs.captures.unread import Unread, unread_by_cause
-from ..report.views import Table, percent
+from ..views.sections import Table, percent
 
 _NAMED_FILES = 5
 

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, func, select
 
 from ...base.errors import DnsurveyError, InputError, quoted
 from ...db.columns import read_columns
-from ...db.schema import TRANSPORTS, captures, clients, tallies
+from ...db.schema.captures import TRANSPORTS, captures, clients, tallies
 from ...db.store import Database
 from ...protocol.addresses import Network, unpack
 from ...protocol.dpar import IPV4, IPV6, Family, Policy

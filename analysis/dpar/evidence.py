@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, select
 
-from ...db.schema import captures, tallies
+from ...db.schema.captures import captures, tallies
 from .accounts import unread_packets
 
 HOUR = 3600

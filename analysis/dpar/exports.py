@@ -4,7 +4,7 @@ import polars as pl
 from sqlalchemy import Connection
 
 from ...db.frames import Frames, dotted
-from ...db.schema import TRANSPORTS
+from ...db.schema.captures import TRANSPORTS
 from ...protocol.dpar import FAMILIES, IPV4
 from .clients import address_text, chosen_tallies, client_days, per_client
 

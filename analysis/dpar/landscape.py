@@ -13,12 +13,12 @@ from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError
 from ...db.erasures import Erased, erased_from
-from ...db.schema import captures
+from ...db.schema.captures import captures
 from ...db.store import Database
 from ...inputs.as_tables.table import AsTable
 from ...inputs.captures.unread import Unread, notably_unread
 from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy
-from ..report.views import share
+from ..views.sections import share
 from .clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client, shift_to
 
 STRATEGIES = ("dominant", "least-secure")

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...protocol.dpar import FAMILIES, Policy
-from ..report.drawing import COLOURS, chart
-from ..report.reading import LANDSCAPE
-from ..report.views import Picture, Section, Table, finding, percent, share
+from ..views.drawing import COLOURS, chart
+from ..views.reading import LANDSCAPE
+from ..views.sections import Picture, Section, Table, finding, percent, share
 from .accounts import log_cautions, loss_cautions, packets_table, unread_cautions
 from .landscape import TOP, FamilyLandscape, Landscape
 

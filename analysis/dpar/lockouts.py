@@ -8,7 +8,7 @@ from ...base.durations import duration
 from ...db.store import Database
 from ...protocol.addresses import pack
 from ...protocol.dpar import ABSENT, Policy, Record, is_base, prefix_text, prefixes_of
-from ..report.views import Section, Table
+from ..views.sections import Section, Table
 from .clients import clients_in, counted_tallies
 from .evidence import HOUR, Evidence, evidence_of
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ...base.errors import DnsurveyError
 from ...inputs.as_tables.table import AsTable, prefixes_of
 from ...protocol.dpar import FAMILIES, Family
-from ..report.drawing import chart
-from ..report.reading import PREFIXES
-from ..report.views import Picture, Section, Table, finding, percent, share
+from ..views.drawing import chart
+from ..views.reading import PREFIXES
+from ..views.sections import Picture, Section, Table, finding, percent, share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,7 +12,7 @@ from ...db.columns import Bits, read_chunks
 from ...db.frames import ipv4_number
 from ...db.log_index import LogIndex, Span, of_scan_number
 from ...db.questions import read_questions
-from ...db.schema import arrivals
+from ...db.schema.arrivals import arrivals
 from ...protocol.outcomes import Arrival
 from ...protocol.probe import ProbeKey
 from ...protocol.questions import MOST_QUESTIONS

@@ -9,9 +9,9 @@ import polars as pl
 from ...inputs.operators import Operators
 from ...protocol.outcomes import Kind
 from ...protocol.rule import GUARD_CHAIN
-from ..report.intervals import wilson
 from ..survey.operators import depends_on
 from ..survey.population import Population
+from ..views.intervals import wilson
 from .traits import Traits
 from .verdicts import TRAITS
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from ...protocol.rule import GUARD_CHAIN
-from ..report.drawing import chart
-from ..report.reading import PROFILE
-from ..report.views import Picture, Section, Table, finding, percent
+from ..views.drawing import chart
+from ..views.reading import PROFILE
+from ..views.sections import Picture, Section, Table, finding, percent
 from .shares import WAYS, Counts, Profile, Share, Shares, TraitChange
 from .verdicts import NO_LOG
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import jinja2
 
-from .reading import PAPERS
-from .views import Picture, Section, Table, cell_text
+from ..views.reading import PAPERS
+from ..views.sections import Picture, Section, Table, cell_text
 
 _FORMULA = re.compile(r"[=+\-@].")
 

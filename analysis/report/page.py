@@ -9,7 +9,7 @@ from sqlalchemy import select
 from ...base.errors import InputError
 from ...base.version import VERSION
 from ...db.output import whole_file
-from ...db.schema import runs
+from ...db.schema.runs import runs
 from ...db.store import Database
 from ...db.surveys import LATEST, named_survey
 from ..channels.support import analyse_channels
@@ -17,13 +17,13 @@ from ..channels.view import channels_section
 from ..dpar.landscape import analyse_landscape
 from ..dpar.landscape_view import landscape_section
 from ..dpar.prefixes import analyse_prefixes, prefixes_section
-from ..survey.compare import compare_surveys
-from ..survey.compare_view import comparison_section
+from ..study.compare import compare_surveys
+from ..study.compare_view import comparison_section
 from ..survey.pools import analyse_pools
 from ..survey.scope import EVERYTHING, Scope
 from ..survey.view import survey_sections
+from ..views.sections import Section, moment
 from .html import file_name, rendered, table_csv
-from .views import Section, moment
 
 
 def report_sections(
@@ -82,7 +82,7 @@ def write_report(
 
 
 def _banner(sections: Sequence[Section]) -> str:
-    is_lab = any("--allow-reserved" in caution for section in sections for caution in section.cautions)
+    is_lab = any("--allow-reserved" in caution for section in sections for caution in section.notes)
     return "Lab or private-network results: some or all of these figures are not of the public Internet." * is_lab
 
 

@@ -11,10 +11,11 @@ from ...base.processes import is_alive
 from ...db.rounds import all_rounds
 from ...db.runs import is_live, runs_of, total_counters
 from ...db.scans import PauseRecord, pause_records
-from ...db.schema import pauses, runs, scans, stretches
+from ...db.schema.runs import runs
+from ...db.schema.scans import pauses, scans, stretches
 from ...db.store import Database
 from ...db.surveys import PROFILE, survey_names
-from .views import Section, Table, moment, percent, share
+from ..views.sections import Section, Table, moment, percent, share
 
 RECENT_STRETCHES = 10
 
@@ -96,7 +97,7 @@ def _scan(connection: Connection, scan: Row[Any], survey: str) -> ScanStatus:
     return ScanStatus(
         id=scan.id,
         survey=survey,
-        is_profile=scan.again == PROFILE,
+        is_profile=scan.kind == PROFILE,
         state=state,
         targets=scan.size,
         done=scan.position,

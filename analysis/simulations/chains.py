@@ -14,8 +14,8 @@ from ...inputs.captures.reader import files_under, read_capture
 from ...inputs.captures.sinks import SizePairs
 from ...inputs.compression import Unpacked
 from ...protocol.rule import MAX_CHAIN, Rule
-from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, percent
+from ..views.drawing import chart
+from ..views.sections import Picture, Section, Table, percent
 from .rounds import Accounting
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ import polars as pl
 
 from ...base.errors import DnsurveyError
 from ...inputs.zeek import Kind, read_logs
-from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, percent
+from ..views.drawing import chart
+from ..views.sections import Picture, Section, Table, percent
 from .rounds import Accounting
 
 if TYPE_CHECKING:

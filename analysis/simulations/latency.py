@@ -15,8 +15,8 @@ from ...db.rounds import all_rounds, chosen_round
 from ...db.store import Database
 from ..channels.support import analyse_channels
 from ..channels.verdicts import domain_verdicts, picked
-from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, percent
+from ..views.drawing import chart
+from ..views.sections import Picture, Section, Table, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from ...base.errors import DnsurveyError
 from ...protocol.rule import Rule
-from ..report.drawing import chart
-from ..report.views import Picture, Section, Table, percent
+from ..views.drawing import chart
+from ..views.sections import Picture, Section, Table, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

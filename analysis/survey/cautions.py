@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ...db.scans import pauses_text
-from ..report.views import counted, finding
+from ..views.sections import counted, finding
 from .pools import Pools
 
 _NOTABLE_LOSS = 0.01

@@ -28,7 +28,7 @@ Accounts = dict[str, Counter[str]]
 
 @dataclass(frozen=True)
 class Derived:
-    """One scan's rows of the derived tables in db/schema.py, each frame in the order of its key."""
+    """One scan's rows of the derived tables in db/schema/derived.py, each frame in the order of its key."""
 
     resolvers: pl.DataFrame
     chains: pl.DataFrame

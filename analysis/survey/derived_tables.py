@@ -13,12 +13,13 @@ from typing import Any
 import polars as pl
 from sqlalchemy import Connection, Row, select
 
-from ...db import schema
 from ...db.bulk import insert_flat
 from ...db.columns import Bits, read_columns
 from ...db.log_index import LogIndex, Span, read_log_index
 from ...db.runs import answer_prefix_of, runs_of, server_runs
-from ...db.schema import derivations, log_state, scans
+from ...db.schema import derived as schema
+from ...db.schema.derived import derivations, log_state
+from ...db.schema.scans import scans
 from ...db.store import READER_PATIENCE, Database, DatabaseError
 from ...protocol.probe import ProbeKey
 from .derive import RULES, Basis, Derived, derive

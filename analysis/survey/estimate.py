@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ..report.intervals import Interval, wilson
+from ..views.intervals import Interval, wilson
 from .population import Population
 from .sampling import Sample
 from .table_1 import Cdf

@@ -11,7 +11,8 @@ from sqlalchemy import Connection, Row, func, select
 from ...db.arrivals import read_arrivals
 from ...db.frames import Frames, dotted, frames_of
 from ...db.log_index import of_scan_number
-from ...db.schema import replies, runs
+from ...db.schema.runs import runs
+from ...db.schema.scans import replies
 from ...inputs.as_tables.table import UNROUTED
 from ...protocol.outcomes import Arrival, Kind, Reply
 from ...protocol.probe import ProbeKey
@@ -44,7 +45,7 @@ def export_arrivals(connection: Connection, scans: Sequence[Row[Any]] | None) ->
 
 
 def export_replies(connection: Connection, scans: Sequence[Row[Any]] | None) -> Frames:
-    columns = [column for column in replies.c if column.name not in ("id", "run_id", "payload")]
+    columns = replies.c["time", "source", "port", "size", "target", "outcome", "rcode"]
     payload = func.nullif(func.lower(func.hex(replies.c.payload)), "").label("payload")
     statement = select(runs.c.scan_id.label("scan"), *columns, payload).join_from(replies, runs)
     if scans is not None:

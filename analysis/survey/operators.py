@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...inputs.ranges import Range
 from ...protocol.addresses import pack
-from ..report.views import share
+from ..views.sections import share
 from .population import Population
 
 

@@ -13,7 +13,7 @@ from ...db.store import Database
 from ...protocol.outcomes import Kind
 from ..profile.shares import Profile, profile
 from ..profile.traits import read_traits
-from ..report.views import share
+from ..views.sections import share
 from .accounts import arrival_accounts, target_accounts
 from .derived_tables import DerivedTables
 from .estimate import Estimate, estimate

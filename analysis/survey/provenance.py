@@ -8,7 +8,8 @@ from sqlalchemy import Connection, Row, select
 
 from ...db.runs import is_live, runs_of, server_runs, total_counters
 from ...db.scans import PauseRecord, journal_of, pause_records
-from ...db.schema import runs, stretches
+from ...db.schema.runs import runs
+from ...db.schema.scans import stretches
 
 
 @dataclass(frozen=True)

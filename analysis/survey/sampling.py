@@ -12,7 +12,7 @@ import numpy as np
 
 from ...db.probed import Addresses, Probed, ScanOrder
 from ...protocol.address_set import AddressSet
-from ..report.intervals import Interval, wilson
+from ..views.intervals import Interval, wilson
 
 
 class Stratum(NamedTuple):

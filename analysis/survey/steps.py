@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Row
 from ...db.columns import Bits, read_chunks
 from ...db.frames import ipv4_number
 from ...db.log_index import of_scan_number
-from ...db.schema import arrivals
+from ...db.schema.arrivals import arrivals
 from ...protocol.outcomes import STEPS
 from ...protocol.probe import CHECK_ATTEMPT, ProbeKey
 

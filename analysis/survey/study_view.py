@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
-from ..report.drawing import chart
-from ..report.intervals import Interval
-from ..report.views import Picture, Table, moment, percent, sample_share, with_interval
+from ..views.drawing import chart
+from ..views.intervals import Interval
+from ..views.sections import Picture, Table, moment, percent, sample_share, with_interval
 from .estimate import Estimate
 from .pools import Pools
 from .surveys import SurveyRecord

@@ -10,8 +10,8 @@ from sqlalchemy import Connection, Row
 from ...db.probed import Probed
 from ...db.surveys import Survey
 from ...protocol.probe import ProbeKey
-from ..report.intervals import Interval
-from ..report.views import share
+from ..views.intervals import Interval
+from ..views.sections import share
 from .derive import Accounts, Derived
 from .derived_tables import DerivedTables
 from .population import joined, population_of

@@ -11,7 +11,7 @@ from ...db.frames import ipv4_number
 from ...protocol.addresses import pack
 from ...protocol.known_pools import LastingPools
 from ...protocol.rule import Rule
-from ..report.views import share
+from ..views.sections import share
 from .population import WIDTH, Population
 
 Cdf = list[float | None]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..profile.view import profile_section
-from ..report.drawing import chart
-from ..report.reading import SURVEY
-from ..report.views import Picture, Section, Table, finding, moment, percent, share
+from ..views.drawing import chart
+from ..views.reading import SURVEY
+from ..views.sections import Picture, Section, Table, finding, moment, percent, share
 from .cautions import cautions, doubts_about_the_count
 from .pools import Pools
 from .study_view import study_findings, study_pictures, study_tables

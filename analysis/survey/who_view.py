@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..report.views import Table, percent, share, with_interval
+from ..views.sections import Table, percent, share, with_interval
 from .owners import TOP, Holder, Owners
 from .pools import Pools
 

@@ -37,7 +37,7 @@ class Lacks:
         from sqlalchemy import select
 
         from ...db.rounds import all_rounds, chosen_round
-        from ...db.schema import domains, servers
+        from ...db.schema.channels import domains, servers
         from ...db.store import Database
 
         with Database(db) as database, database.read() as connection:

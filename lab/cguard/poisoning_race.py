@@ -13,7 +13,7 @@ import dns.name
 from dns.name import Name
 from dns.rdatatype import NS, A
 
-from ...analysis.report.views import Section, Table
+from ...analysis.views.sections import Section, Table
 from ...defense.cguard.attacks import Attacks, Detection
 from ...defense.cguard.lacks import Lacks
 from ...defense.cguard.protection import TRIES, Protected

@@ -11,10 +11,11 @@ import numpy as np
 from sqlalchemy import Select, select
 
 from ...analysis.profile.verdicts import TRAITS
-from ...analysis.report.views import percent
+from ...analysis.views.sections import percent
 from ...db.probed import ScanOrder
 from ...db.scans import journal_of
-from ...db.schema import pauses, runs, scans, stretches
+from ...db.schema.runs import runs
+from ...db.schema.scans import pauses, scans, stretches
 from ...db.store import Database
 from ...db.surveys import named_survey
 from ...protocol.addresses import to_number

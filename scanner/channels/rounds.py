@@ -8,7 +8,7 @@ from sqlalchemy import Connection, select
 
 from ...base.errors import DnsurveyError
 from ...db.runs import begin_run, update_run
-from ...db.schema import domains, rounds, servers
+from ...db.schema.channels import domains, rounds, servers
 from ...db.store import Database
 from ...inputs.top_list import TopList
 from .domain import Measured

@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 
 from ...base.durations import duration
 from ...base.errors import IncompleteError
-from ...db.schema import scans
+from ...db.schema.scans import scans
 from ...db.writer import BackgroundWriter, Batch
 from ...protocol.address_set import AddressSet
 from ...protocol.addresses import Endpoint, ipv4_text, to_number

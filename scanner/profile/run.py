@@ -12,7 +12,7 @@ from ...base.errors import DnsurveyError
 from ...db.questions import read_questions
 from ...db.runs import runs_of, total_counters
 from ...db.scans import PauseRecord, pause_records
-from ...db.schema import questions, scans
+from ...db.schema.scans import questions, scans
 from ...db.store import Database
 from ...db.writer import BackgroundWriter
 from ...protocol.addresses import Endpoint, ipv4_text

@@ -12,7 +12,7 @@ from ...db.probed import ScanOrder
 from ...db.replies import best_replies, read_replies
 from ...db.runs import runs_of
 from ...db.scans import opt_outs_of
-from ...db.schema import scans
+from ...db.schema.scans import scans
 from ...db.surveys import Survey
 from ...protocol.address_set import AddressSet
 from ...protocol.outcomes import Reply

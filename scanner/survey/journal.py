@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Table
 
-from ...db.schema import exclusions, pauses, stretches
+from ...db.schema.scans import exclusions, pauses, stretches
 from ...protocol.address_set import AddressSet
 from ...protocol.outcomes import Exclusion
 

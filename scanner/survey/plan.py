@@ -1,6 +1,5 @@
 """What a scan will send: worked out from the options, or taken up again from the database."""
 
-import contextlib
 import logging
 import math
 import os
@@ -17,11 +16,11 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 
 from ...base.errors import DnsurveyError, quoted
-from ...db.runs import answer_prefix_of, runs_of, server_runs
+from ...db.runs import runs_of, served_prefix
 from ...db.scans import opt_outs_of
-from ...db.schema import scans
-from ...db.store import Database, DatabaseError
-from ...db.surveys import LATEST, PROFILE, checked_name, named_survey, survey_names
+from ...db.schema.scans import scans
+from ...db.store import Database
+from ...db.surveys import LATEST, PROFILE, SCAN, checked_name, named_survey, survey_names
 from ...db.targets import Targets
 from ...inputs.blocklist import read_blocklist
 from ...inputs.targets import read_targets
@@ -114,6 +113,7 @@ class Plan:
                 uuid=str(uuid.uuid4()),
                 started=time.time(),
                 allowed_digest=self.allowed.digest(),
+                kind=PROFILE if self.again == PROFILE else SCAN,
                 **{name: getattr(self, name) for name in fields},
             )
         ).lastrowid
@@ -166,15 +166,6 @@ def _again(connection: Connection, options: ScanOptions, which: str) -> Plan:
     )
     lists = OptOutLists.read_again(earlier.lists, options.blocklists, earlier.blocked)
     return _fresh(options, targets_again(connection, source, which), lists)
-
-
-def served_prefix(db: Path, zone: str) -> IPv4Network | None:
-    """The --answer-prefix of the probe server, if it stores into this database."""
-    if not db.exists():
-        return None
-    with contextlib.suppress(DatabaseError), Database(db, untouched=True) as database, database.read() as connection:
-        return next(map(answer_prefix_of, reversed(server_runs(connection, zone))), None)
-    return None
 
 
 def _fresh(options: ScanOptions, targets: AddressSet, lists: OptOutLists) -> Plan:

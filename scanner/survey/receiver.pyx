@@ -13,7 +13,10 @@ from collections import namedtuple
 
 from ...protocol.outcomes import Reply
 
-COLUMNS = ("time", "source", "port", "size", "target", "outcome", "rcode", "payload")
+COLUMNS = (
+    "time", "source", "port", "size", "target", "outcome", "rcode", "payload",
+    "attempt", "challenge", "upstream", "ttl",
+)
 
 # This attempt's targets, and the checks' serial numbers, whose replies came from the server, were SERVFAIL, or were cut.
 Evidence = namedtuple("Evidence", ["hits", "failures", "checks", "failed_checks", "truncated_checks"])
@@ -71,4 +74,6 @@ cdef class Receiver:
         self.values.extend((
             now, source, port, len(wire), ruling.target, ruling.outcome,
             reply.rcode if reply.m.well_formed else ABSENT, "" if ruling.outcome == ANSWER else wire[:KEPT_BYTES],
+            ABSENT if ruling.target == NO_TARGET else ruling.attempt,
+            ruling.trace.challenge, ruling.trace.upstream, ruling.trace.ttl,
         ))

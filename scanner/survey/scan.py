@@ -9,7 +9,7 @@ from sqlalchemy import Connection, select, text
 
 from ...db.runs import runs_of, total_counters
 from ...db.scans import furthest_of, journal_of
-from ...db.schema import pauses, replies, scans
+from ...db.schema.scans import pauses, replies, scans
 from ...db.store import Database
 from ...db.writer import BackgroundWriter
 from ...protocol.names import name_to_wire

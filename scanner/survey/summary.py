@@ -8,7 +8,7 @@ from sqlalchemy import Connection, select
 from ...db.replies import best_replies, count_replies, read_replies
 from ...db.runs import runs_of, total_counters
 from ...db.scans import PauseRecord, pause_records
-from ...db.schema import scans
+from ...db.schema.scans import scans
 from ...protocol.outcomes import Reply
 
 

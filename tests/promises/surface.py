@@ -1,7 +1,7 @@
 """What a program can see of the installed dnsurvey, as lines of fact. An addition adds lines, and a break loses one.
 
-This must run on the newest release, so it imports nothing internal. `run` takes a command's words and returns its output.
-`files` is a copy of a release's folder.
+This must run on the newest release, so it imports nothing internal. `run` takes a command's words and returns its
+output. `files` is a copy of a release's folder.
 """
 
 import contextlib

@@ -6,7 +6,7 @@ import pytest
 
 from dnsurvey.base.errors import DnsurveyError
 from dnsurvey.db.bulk import insert_flat
-from dnsurvey.db.schema import arrivals
+from dnsurvey.db.schema.arrivals import arrivals
 from dnsurvey.db.store import Database, driver_of
 
 

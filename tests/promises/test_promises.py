@@ -51,7 +51,12 @@ def breaks(promised, found):
     return sorted(f"lost: {fact}" for fact in promised - found - demands) + sorted(f"new: {fact}" for fact in new)
 
 
-@pytest.mark.parametrize("part", PARTS)
+@pytest.mark.parametrize(
+    ("release", "part"),
+    [(folder, part) for folder in RELEASES for part in PARTS if (folder / f"{part}.txt").exists()],
+    ids=lambda value: getattr(value, "name", value),
+    indirect=["release"],
+)
 def test_all_that_a_release_offered_is_still_there(release, part):
     promised = set((release / f"{part}.txt").read_text().splitlines())
     broken = breaks(promised, set(PARTS[part](output, release)))

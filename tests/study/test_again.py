@@ -7,7 +7,7 @@ import dns.message
 import dns.rrset
 import pytest
 
-from dnsurvey.analysis.survey.lookup import look_up
+from dnsurvey.analysis.study.lookup import look_up
 from dnsurvey.db.log_index import read_log_index
 from dnsurvey.db.store import Database
 from dnsurvey.protocol.addresses import ipv4_text

@@ -10,7 +10,7 @@ import pytest
 from dnsurvey import api
 from dnsurvey.analysis.survey.sampling import Sample
 from dnsurvey.db.probed import Probed
-from dnsurvey.db.schema import exclusions, scans
+from dnsurvey.db.schema.scans import exclusions, scans
 from dnsurvey.db.store import Database
 from dnsurvey.db.surveys import chosen_surveys
 from dnsurvey.lab.survey.networks import as_table_text

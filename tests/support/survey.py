@@ -10,7 +10,9 @@ from dnsurvey.adns_probe import responder
 from dnsurvey.adns_probe.zone import ProbeZone
 from dnsurvey.db.bulk import insert_flat
 from dnsurvey.db.runs import begin_run, update_run
-from dnsurvey.db.schema import arrivals, replies, runs, scans
+from dnsurvey.db.schema.arrivals import arrivals
+from dnsurvey.db.schema.runs import runs
+from dnsurvey.db.schema.scans import replies, scans
 from dnsurvey.db.store import Database
 from dnsurvey.lab.survey.population import OPEN
 from dnsurvey.protocol.addresses import pack, to_number

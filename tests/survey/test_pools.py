@@ -116,7 +116,7 @@ def test_invented_late_and_broken_chains_are_reported_and_kept_out(survey, db):
         "late_steps": 3,
         "server_gap_seconds": 0,
     }
-    assert sum("left out" in caution for caution in pools_section(result).cautions) == 3
+    assert sum("left out" in caution for caution in pools_section(result).notes) == 3
 
 
 def test_a_short_max_chain_leaves_longer_lengths_unmeasured(db):

@@ -11,11 +11,12 @@ from sqlalchemy import Connection, Row, select
 from ...db.probed import ScanOrder
 from ...db.replies import best_replies, replies_of_target
 from ...db.runs import runs_of
-from ...db.schema import questions, runs, stretches
+from ...db.schema.runs import runs
+from ...db.schema.scans import questions, stretches
 from ...db.store import Database
 from ...db.surveys import all_profiles, all_surveys
 from ...protocol.outcomes import Reply
-from ..report.views import Section, Table
+from ..views.sections import Section, Table
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,15 @@ import dns.rcode
 import dns.rdatatype
 from sqlalchemy import func, select
 
-from ...db.schema import arrivals, runs
-from ...db.store import Database
-from ...protocol.addresses import Endpoint, ipv4_text
-from ...protocol.names import normal_name
-from ...protocol.outcomes import Arrival
-from ...protocol.probe import ANSWER_PREFIX, LONGEST_ZONE, ProbeKey
-from ...transport.lookup import NoReplyError, look_up
-from .plan import served_prefix
+from ..db.runs import served_prefix
+from ..db.schema.arrivals import arrivals
+from ..db.schema.runs import runs
+from ..db.store import Database
+from ..protocol.addresses import Endpoint, ipv4_text
+from ..protocol.names import normal_name
+from ..protocol.outcomes import Arrival
+from ..protocol.probe import ANSWER_PREFIX, LONGEST_ZONE, ProbeKey
+from ..transport.lookup import NoReplyError, look_up
 
 
 class Check(NamedTuple):

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...base.errors import InputError
-from .views import Picture
+from .sections import Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

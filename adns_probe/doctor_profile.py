@@ -9,12 +9,12 @@ import dns.name
 import dns.rcode
 from dns.rdatatype import DS, RRSIG, A, RdataType
 
-from ...protocol.addresses import Endpoint
-from ...protocol.names import check_bogus_zone, normal_name
-from ...protocol.probe import ProbeKey
-from ...protocol.questions import Question, question_name
-from ...transport.lookup import NoReplyError, look_up
-from ..survey.doctor import Check
+from ..protocol.addresses import Endpoint
+from ..protocol.names import check_bogus_zone, normal_name
+from ..protocol.probe import ProbeKey
+from ..protocol.questions import Question, question_name
+from ..transport.lookup import NoReplyError, look_up
+from .doctor import Check
 
 
 def examine_profile(zone: str, bogus_zone: str | None, resolver: Endpoint) -> Iterator[Check]:

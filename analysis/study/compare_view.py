@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from ..profile.view import change_table
-from ..report.drawing import chart
-from ..report.reading import COMPARISON
-from ..report.views import Picture, Section, Table, finding, moment, percent, share
+from ..survey.owners import TOP
+from ..survey.view import LENGTHS
+from ..views.drawing import chart
+from ..views.reading import COMPARISON
+from ..views.sections import Picture, Section, Table, finding, moment, percent, share
 from .compare import Comparison, GroupChange
-from .owners import TOP
-from .view import LENGTHS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

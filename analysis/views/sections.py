@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, NamedTuple
 
+from .cautions import Caution
 from .reading import Guide
 
 if TYPE_CHECKING:
@@ -54,16 +55,18 @@ class Section:
     title: str
     findings: Sequence[str]
     tables: Sequence[Table] = ()
-    cautions: Sequence[str] = ()  # losses, and reasons to doubt the figures
+    notes: Sequence[str] = ()  # what is worth knowing, but is no reason for doubt
     pictures: Sequence[Picture] = ()
     method: Sequence[str] = ()
     provenance: Sequence[Table] = ()
     guide: Guide | None = None
+    cautions: Sequence[Caution] = ()
+    is_lab: bool = False  # its figures are not of the public Internet
 
 
 def joined_sections(sections: Sequence[Section]) -> Section:
     """As one, under the first's title."""
-    parts = ("findings", "tables", "cautions", "pictures", "method", "provenance")
+    parts = ("findings", "tables", "notes", "cautions", "pictures", "method", "provenance")
     return replace(sections[0], **{part: [item for s in sections for item in getattr(s, part)] for part in parts})
 
 
@@ -124,6 +127,7 @@ def table_text(table: Table) -> str:
 
 def section_text(section: Section) -> str:
     blocks = ["\n".join(map(printable, section.findings))]
+    blocks.append("\n".join(f"Caution: {printable(caution.text)}" for caution in section.cautions))
     blocks += [table_text(table) for table in section.tables if table.rows]
-    blocks.append("\n".join(f"Note: {printable(caution)}" for caution in section.cautions))
+    blocks.append("\n".join(f"Note: {printable(note)}" for note in section.notes))
     return "\n\n".join(block for block in blocks if block)

@@ -16,15 +16,15 @@ from ...inputs.as_tables.table import AsTable
 from ...protocol.outcomes import Kind
 from ..profile.shares import TraitChange, profiled, trait_changes
 from ..profile.traits import read_traits
-from ..report.views import share
-from .derive import Derived
-from .derived_tables import DerivedTables
-from .operators import depends_on
-from .owners import UNKNOWN_COUNTRY
-from .population import Population, joined, population_of
-from .provenance import server_gap
-from .scope import EVERYTHING, Scope
-from .table_1 import Cdf, Replay
+from ..survey.derive import Derived
+from ..survey.derived_tables import DerivedTables
+from ..survey.operators import depends_on
+from ..survey.owners import UNKNOWN_COUNTRY
+from ..survey.population import Population, joined, population_of
+from ..survey.provenance import server_gap
+from ..survey.scope import EVERYTHING, Scope
+from ..survey.table_1 import Cdf, Replay
+from ..views.sections import share
 
 SCHEMES = {"basic": 32, "/24": 24, "/16": 16}
 

@@ -1,0 +1,1 @@
+"""Across surveys: what changed, and what happened to one address."""

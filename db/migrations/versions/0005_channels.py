@@ -1,0 +1,8 @@
+"""Channels. It only adds tables and nullable columns."""
+
+revision = "0005"
+down_revision = "0004"
+
+
+def upgrade() -> None:
+    pass

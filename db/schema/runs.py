@@ -1,0 +1,43 @@
+"""What every use shares: the runs of commands, keys and erasures."""
+
+from sqlalchemy import JSON, Boolean, Column, Float, ForeignKey, Integer, LargeBinary, MetaData, Table, Text
+
+metadata = MetaData()
+
+# Keys that stay with this file: merge never copies them.
+secrets = Table(
+    "secrets",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", LargeBinary, nullable=False),
+)
+
+# One start of a command. Its rows are only ever added, in the same transaction as `stored`.
+runs = Table(
+    "runs",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("uuid", Text, nullable=False, unique=True),
+    Column("command", Text, nullable=False),
+    Column("scan_id", ForeignKey("scans.id")),
+    Column("round_id", ForeignKey("rounds.id")),
+    Column("version", Text, nullable=False),
+    Column("started", Float, nullable=False),
+    Column("updated", Float, nullable=False),
+    Column("commits", Integer, nullable=False),
+    Column("closed", Boolean, nullable=False),
+    Column("stored", Integer, nullable=False),
+    Column("parameters", JSON, nullable=False),
+    Column("counters", JSON, nullable=False),
+)
+
+# One use of `forget`. It names no address.
+erasures = Table(
+    "erasures",
+    metadata,
+    Column("uuid", Text, primary_key=True),
+    Column("time", Float, nullable=False),
+    Column("rows", JSON, nullable=False),  # how many were removed or blanked, by table
+    Column("runs", JSON, nullable=False),  # the UUIDs of the runs that lost rows
+    Column("scans", JSON, nullable=False),  # and of the scans that were erased whole
+)
