@@ -31,7 +31,7 @@ class Result:
         return [picture.draw() for picture in self._section.pictures]
 
     def __repr__(self) -> str:
-        return section_text(self._section)
+        return section_text(self._section, full=True)
 
     def _repr_html_(self) -> str:
         """How a notebook shows it."""

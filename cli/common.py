@@ -28,6 +28,7 @@ ALL_CHANNELS = ",".join(PREFERENCE)
 
 Db = Annotated[Path, typer.Option("--db", metavar="FILE", help="The SQLite database.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Full = Annotated[bool, typer.Option("--full", help="Print every table.")]
 Asn = Annotated[
     list[Path] | None,
     typer.Option("--asn", metavar="TABLE...", help="Names ASes: iptoasn, IPASN, pfx2as, MaxMind DB or CSV, or MRT."),
@@ -135,12 +136,14 @@ def command(app: typer.Typer, example: str) -> Callable[[F], F]:
     return app.command(cls=_Command, epilog=f"\b\nExample:\n  dnsurvey {example}")
 
 
-def show(as_json: bool, data: Mapping[str, Any], section: Section, figure: Path | None = None) -> None:
+def show(
+    as_json: bool, data: Mapping[str, Any], section: Section, figure: Path | None = None, full: bool = False
+) -> None:
     if figure:
         from ..analysis.views.drawing import save_pictures
 
         save_pictures(section.pictures, figure)
-    print(json.dumps(data, indent=2) if as_json else section_text(section))
+    print(json.dumps(data, indent=2) if as_json else section_text(section, full))
 
 
 def as_table(paths: list[Path] | None) -> "AsTable | None":

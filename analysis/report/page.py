@@ -90,7 +90,7 @@ def _save_parts(sections: Sequence[Section], folder: Path) -> None:
     """Each name begins with its section's number in the report."""
     folder.mkdir(parents=True, exist_ok=True)
     for number, section in enumerate(sections, 1):
-        for table in (table for table in (*section.tables, *section.provenance) if table.rows):
+        for table in (table for table in (*section.tables, *section.details, *section.provenance) if table.rows):
             (folder / f"{number}-{file_name(table.title)}.csv").write_text(table_csv(table), "utf-8")
         for picture in section.pictures:
             figure = picture.draw()

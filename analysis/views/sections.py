@@ -61,12 +61,13 @@ class Section:
     provenance: Sequence[Table] = ()
     guide: Guide | None = None
     cautions: Sequence[Caution] = ()
+    details: Sequence[Table] = ()  # printed only with --full, and folded in the report
     is_lab: bool = False  # its figures are not of the public Internet
 
 
 def joined_sections(sections: Sequence[Section]) -> Section:
     """As one, under the first's title."""
-    parts = ("findings", "tables", "notes", "cautions", "pictures", "method", "provenance")
+    parts = ("findings", "tables", "details", "notes", "cautions", "pictures", "method", "provenance")
     return replace(sections[0], **{part: [item for s in sections for item in getattr(s, part)] for part in parts})
 
 
@@ -125,9 +126,11 @@ def table_text(table: Table) -> str:
     return "\n".join([table.title, *lines, *([f"  {printable(table.note)}"] if table.note else [])])
 
 
-def section_text(section: Section) -> str:
+def section_text(section: Section, full: bool = False) -> str:
     blocks = ["\n".join(map(printable, section.findings))]
     blocks.append("\n".join(f"Caution: {printable(caution.text)}" for caution in section.cautions))
-    blocks += [table_text(table) for table in section.tables if table.rows]
+    blocks += [table_text(table) for table in (*section.tables, *(section.details if full else ())) if table.rows]
     blocks.append("\n".join(f"Note: {printable(note)}" for note in section.notes))
+    if not full and (folded := sum(bool(table.rows) for table in section.details)):
+        blocks.append(f"--full prints {counted(folded, 'more table')}, and --json has everything.")
     return "\n\n".join(block for block in blocks if block)
