@@ -8,10 +8,9 @@ import polars as pl
 
 from ..analysis.report.exports import table_frames
 from ..analysis.study.compare import GroupChange, compare_surveys
-from ..analysis.study.compare_view import comparison_section
-from ..analysis.survey.pools import Pools, analyse_pools
+from ..analysis.study.compare_view import comparison_json, comparison_section
+from ..analysis.study.summary import Summary, summarise, summary_json, summary_sections
 from ..analysis.survey.scope import Scope
-from ..analysis.survey.view import survey_sections
 from ..analysis.views.sections import joined_sections
 from ..db.store import Database
 from ..inputs.as_tables.reader import read_as_table
@@ -52,17 +51,18 @@ def pools(
     Where they apply, also growth, by_as, by_country, operators and profile.
     """
     with Database(Path(db)) as database:
-        found = analyse_pools(database, _scope(survey, scans, asn, operators), seed)
+        summary = summarise(database, _scope(survey, scans, asn, operators), seed)
+    found = summary.survey
     return Result(
-        found.to_json(),
-        joined_sections(survey_sections(found)),
-        chain_cdf=pl.DataFrame(found.chain_cdf).with_row_index("challenges", 1),
-        kinds=two_columns(found.kinds, "kind", "open_resolvers"),
-        coverage=two_columns(found.coverage, "prefix", "share"),
-        pool_sizes=two_columns(found.pool_sizes, "size", "pools"),
-        features=two_columns(found.features, "feature", "share"),
+        summary_json(summary),
+        joined_sections(summary_sections(summary)),
+        chain_cdf=pl.DataFrame(found.lengths.cdf).with_row_index("challenges", 1),
+        kinds=two_columns(found.resolvers.kinds, "kind", "open_resolvers"),
+        coverage=two_columns(found.lengths.coverage, "prefix", "share"),
+        pool_sizes=two_columns(found.pools.sizes, "size", "pools"),
+        features=two_columns(found.features.shares, "feature", "share"),
         surveys=_frame([asdict(record) for record in found.surveys]),
-        **_where_they_apply(found),
+        **_where_they_apply(summary),
     )
 
 
@@ -70,12 +70,12 @@ def _frame(rows: list[dict[str, object]]) -> pl.DataFrame:
     return pl.DataFrame(rows, infer_schema_length=None)
 
 
-def _where_they_apply(found: Pools) -> dict[str, pl.DataFrame]:
-    frames = {}
+def _where_they_apply(summary: Summary) -> dict[str, pl.DataFrame]:
+    found, profile, frames = summary.survey, summary.profile, {}
     if found.estimate:
         frames["growth"] = _frame(list(map(asdict, found.estimate.growth)))
-    if found.profile:
-        frames["profile"] = _frame([{"trait": name, **asdict(share)} for name, share in found.profile.traits.items()])
+    if profile:
+        frames["profile"] = _frame([{"trait": name, **asdict(share)} for name, share in profile.traits.items()])
     if found.owners:
         frames["by_as"] = _frame(list(map(asdict, found.owners.by_as)))
     if found.owners and found.owners.by_country:
@@ -97,7 +97,7 @@ def compare(old: str, new: str, db: File = DB, asn: Files | None = None, operato
     ]
     groups = {"by_as": found.by_as, "by_country": found.by_country, "by_operator": found.by_operator}
     frames = {name: _frame(list(map(_flat, changes.values()))) for name, changes in groups.items() if changes}
-    return Result(found.to_json(), comparison_section(found), chain_cdf=pl.concat(cdfs), **frames)
+    return Result(comparison_json(found), comparison_section(found), chain_cdf=pl.concat(cdfs), **frames)
 
 
 def _flat(change: GroupChange) -> dict[str, object]:

@@ -28,16 +28,16 @@ def pools(
     operators: OperatorFiles = None,
     seed: Annotated[int, Option(min=0, metavar="N", help="The order of the explicit-pool replay.")] = 0,
     figure: common.Figure = None,
+    full: common.Full = False,
     as_json: Json = False,
 ) -> None:
     """Show a survey's open resolvers, their pools and their profile."""
-    from ..analysis.survey.pools import analyse_pools
-    from ..analysis.survey.view import survey_sections
+    from ..analysis.study.summary import summarise, summary_json, summary_sections
     from ..db.store import Database
 
     with Database(db) as database:
-        result = analyse_pools(database, common.scope(survey, scans, asn, operators), seed)
-    common.show(as_json, result.to_json(), joined_sections(survey_sections(result)), figure)
+        result = summarise(database, common.scope(survey, scans, asn, operators), seed)
+    common.show(as_json, summary_json(result), joined_sections(summary_sections(result)), figure, full)
 
 
 @command(app, "compare week-1 latest --db survey.db --asn ip2asn-combined.tsv.gz")
@@ -48,16 +48,17 @@ def compare(
     asn: Asn = None,
     operators: OperatorFiles = None,
     figure: common.Figure = None,
+    full: common.Full = False,
     as_json: Json = False,
 ) -> None:
     """Show what changed between two surveys."""
     from ..analysis.study.compare import compare_surveys
-    from ..analysis.study.compare_view import comparison_section
+    from ..analysis.study.compare_view import comparison_json, comparison_section
     from ..db.store import Database
 
     with Database(db) as database:
         result = compare_surveys(database, old, new, common.scope(None, None, asn, operators))
-    common.show(as_json, result.to_json(), comparison_section(result), figure)
+    common.show(as_json, comparison_json(result), comparison_section(result), figure, full)
 
 
 @command(app, "lookup 192.0.2.7 --db survey.db")
@@ -98,8 +99,8 @@ def forget(
     else:
         plan = functools.partial(forgetting.AddressErasure, prefixes=list(map(parse_network, prefixes or ())))
 
-    def agreed(found: Counter[str]) -> bool:
-        print(f"To be erased from {db}: {_listed(found)}.", flush=True)
+    def agreed(found: Counter[str], remarks: list[str]) -> bool:
+        print(f"To be erased from {db}: {_listed(found)}.", *remarks, sep="\n", flush=True)
         if yes or not found:
             return True
         print("This cannot be undone. Go on? [y/N] ", end="", file=sys.stderr, flush=True)

@@ -1,13 +1,14 @@
 """Reads millions of rows into data frames without making a Python object for each value."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import polars as pl
 from sqlalchemy import Connection, Table, func, select
 
+from ..base.errors import DnsurveyError
 from .store import driver_of
 
 CHUNK = 250_000
@@ -18,10 +19,21 @@ _UNSIGNED = ((1, pl.Boolean), (8, pl.UInt8), (16, pl.UInt16), (32, pl.UInt32), (
 
 
 class Bits(NamedTuple):
-    """A number that is never NULL, negative or wider than this. One bit is read as a Boolean."""
+    """A number of this width. One that is NULL, negative or wider is an error. One bit is read as a Boolean."""
 
     sql: str
     width: int
+    always_fits: bool = False  # by its very form, which saves checking it
+
+    @classmethod
+    def lowest(cls, sql: str, width: int) -> "Bits":
+        """Only so many bits of a number that may have more."""
+        return cls(f"({sql}) & {2**width - 1}", width, always_fits=True)
+
+    @classmethod
+    def flag(cls, sql: str) -> "Bits":
+        """Whether a condition holds."""
+        return cls(f"({sql}) IS TRUE", 1, always_fits=True)
 
     @property
     def kind(self) -> type[pl.DataType]:
@@ -40,37 +52,56 @@ def read_columns(connection: Connection, columns: Columns, source: str) -> pl.Da
     """
     sent, unpacked = _packed(columns)
     joined = ", ".join(f"CAST(group_concat({sql}, '{_END}') AS BLOB)" for sql, _ in sent.values())
-    texts = driver_of(connection).execute(f"SELECT {joined} FROM {source}").fetchone()
-    return (
-        pl.DataFrame(
-            pl.read_csv(
-                text, has_header=False, schema={name: kind}, separator=_NO_SEPARATOR, eol_char=_END, quote_char=None
-            ).to_series()
-            if text
-            else pl.Series(name, dtype=kind)
-            for text, (name, (_, kind)) in zip(texts, sent.items(), strict=True)
-        )
-        .lazy()
-        .select(**unpacked)
-        .collect()
-    )
+    count, *texts = driver_of(connection).execute(f"SELECT count(*), {joined} FROM {source}").fetchone()
+    received = [_parsed(text, name, kind) for text, (name, (_, kind)) in zip(texts, sent.items(), strict=True)]
+    if any(len(column) != count for column in received):  # SQLite left out a NULL
+        raise _misfit(connection, columns, source)
+    return pl.DataFrame(received).lazy().select(**unpacked).collect()
+
+
+def _parsed(text: bytes | None, name: str, kind: type[pl.DataType]) -> pl.Series:
+    if text is None:
+        return pl.Series(name, dtype=kind)
+    text += _END.encode()  # or an empty last value would be lost
+    return pl.read_csv(
+        text, has_header=False, schema={name: kind}, separator=_NO_SEPARATOR, eol_char=_END, quote_char=None
+    ).to_series()
 
 
 def _packed(columns: Columns) -> tuple[dict[str, tuple[str, type[pl.DataType]]], dict[str, pl.Expr]]:
     """The columns that SQLite is to send, and how to get each wanted one out of them."""
     sent: dict[str, tuple[str, type[pl.DataType]]] = {}
     unpacked: dict[str, pl.Expr] = {}
-    used: dict[str, int] = {}
+    words: list[list[Bits]] = []
     for name, column in columns.items():
         if not isinstance(column, Bits):
             sent[name], unpacked[name] = column, pl.col(name)
             continue
-        word = next((word for word, bits in used.items() if bits + column.width <= _WORD_BITS), f"word {len(used)}")
-        shift = used.get(word, 0)
-        sent[word] = (f"{sent[word][0]} | (({column.sql}) << {shift})" if shift else f"({column.sql})", pl.UInt64)
-        unpacked[name] = (pl.col(word) // 2**shift % 2**column.width).cast(column.kind)
-        used[word] = shift + column.width
-    return sent, unpacked
+        place = next((n for n, word in enumerate(words) if _width(word) + column.width <= _WORD_BITS), len(words))
+        words += [[]] * (place == len(words))
+        unpacked[name] = (pl.col(f"word {place}") // 2 ** _width(words[place]) % 2**column.width).cast(column.kind)
+        words[place].append(column)
+    return sent | {f"word {place}": (_word(word), pl.UInt64) for place, word in enumerate(words)}, unpacked
+
+
+def _width(fields: Sequence[Bits]) -> int:
+    return sum(field.width for field in fields)
+
+
+def _word(fields: Sequence[Bits]) -> str:
+    """The fields side by side, the first lowest; NULL if one does not fit."""
+    shifted = [f"(({field.sql}) << {_width(fields[:place])})" for place, field in enumerate(fields) if place]
+    word = " | ".join([f"({fields[0].sql})", *shifted])
+    excess = " OR ".join(f"({field.sql}) >> {field.width}" for field in fields if not field.always_fits)
+    return f"CASE WHEN {excess} THEN NULL ELSE {word} END" if excess else word
+
+
+def _misfit(connection: Connection, columns: Columns, source: str) -> DnsurveyError:
+    values = {name: _word([column]) if isinstance(column, Bits) else column[0] for name, column in columns.items()}
+    missing = ", ".join(f"count(*) - count({sql})" for sql in values.values())
+    counts = driver_of(connection).execute(f"SELECT {missing} FROM {source}").fetchone()
+    misfits = ", ".join(f"{name} in {count:,} row(s)" for name, count in zip(values, counts, strict=True) if count)
+    return DnsurveyError(f"table {source.split()[0]} of the database has values that are out of range: {misfits}")
 
 
 def schema_of(columns: Mapping[str, Bits]) -> dict[str, type[pl.DataType]]:

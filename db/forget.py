@@ -20,7 +20,7 @@ from .schema.derived import DERIVED, log_state
 from .schema.runs import erasures, runs
 from .schema.scans import OF_A_SCANS_RUNS, exclusions, scans
 from .store import Database, driver_of
-from .surveys import all_profiles, chosen_surveys
+from .surveys import all_profiles, all_surveys, chosen_surveys
 from .targets import Targets
 
 
@@ -42,6 +42,7 @@ class Edit(NamedTuple):
 class AddressErasure:
     def __init__(self, connection: Connection, prefixes: Sequence[Network]) -> None:
         self.scans: list[Row[Any]] = []
+        self.remarks: list[str] = []
         self._mentions = mentions = Mentions(prefixes)
         for test in ("is_address", "in_text", "in_name", "in_payload"):
             driver_of(connection).create_function(test, 1, getattr(mentions, test))
@@ -51,14 +52,14 @@ class AddressErasure:
         target, source = self._among("target"), self._among("source")
         own_arrival = f"({target} OR is_address(source) OR (target IS NULL AND in_name(qname)))"
         own_reply = f"({target} OR (target IS NULL AND {source}))"
-        telling = "(payload IS NOT NULL AND in_payload(payload))"
-        blank_reply = f"source = source * NOT {source}, payload = CASE WHEN NOT {telling} THEN payload END"
+        in_payload = "(payload IS NOT NULL AND in_payload(payload))"
+        blank_reply = f"source = source * NOT {source}, payload = CASE WHEN NOT {in_payload} THEN payload END"
         has_subnet = "client_subnet IS NOT NULL AND is_address(client_subnet)"
         return [
             Edit("arrivals", own_arrival),
             Edit("arrivals", f"{has_subnet} AND NOT {own_arrival}", "client_subnet = NULL"),
             Edit("replies", own_reply),
-            Edit("replies", f"({source} OR {telling}) AND NOT {own_reply}", blank_reply),
+            Edit("replies", f"({source} OR {in_payload}) AND NOT {own_reply}", blank_reply),
             Edit("questions", target),
             Edit("servers", "is_address(address)"),
             Edit("servers", "in_text(answer) AND NOT is_address(address)", "answer = NULL"),
@@ -123,6 +124,15 @@ class ScanErasure:
         self.scans = [scan for scan in all_profiles(connection) if scan.id in ids]
         if rest := set(ids) - {scan.id for scan in self.scans}:
             self.scans += [scan for survey in chosen_surveys(connection, ids=list(rest)) for scan in survey.scans]
+        surveys = all_surveys(connection)
+        self.remarks = []
+        for survey in (survey for survey in surveys if any(scan.id in ids for scan in survey.scans)):
+            is_whole = all(scan.id in ids for scan in survey.scans)
+            for profile in (scan for scan in all_profiles(connection, [survey]) if scan.id not in ids):
+                self.scans += [profile] * is_whole
+                fate = "goes with it" if is_whole else "stays with the survey's other scans; name it too, to erase it"
+                self.remarks.append(f"Scan {profile.id}, a profile of {survey.name} with the same addresses, {fate}.")
+        ids = [scan.id for scan in self.scans]
         others = [ProbeKey(row.key) for row in connection.execute(select(scans).where(scans.c.id.not_in(ids)))]
         self._numbers = {ProbeKey(scan.key).number for scan in self.scans}
         self._siblings = [key for key in others if key.number in self._numbers]
@@ -152,7 +162,7 @@ Erasure = AddressErasure | ScanErasure
 
 
 def forget(
-    database: Database, plan: Callable[[Connection], Erasure], agreed: Callable[[Counter[str]], bool]
+    database: Database, plan: Callable[[Connection], Erasure], agreed: Callable[[Counter[str], list[str]], bool]
 ) -> Counter[str] | None:
     """Returns what was removed, by table, or None if the user declined. It is removed whole or not at all."""
     with database.read() as connection:
@@ -161,7 +171,7 @@ def forget(
         found = erasure.others(connection, apply=False)
         for edit in erasure.edits():
             found[edit.table] += edit.count(connection)
-    if not agreed(+found):
+    if not agreed(+found, erasure.remarks):
         return None
     with database.write() as connection:
         _refuse_beside_a_scan(connection)

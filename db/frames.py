@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import polars as pl
-from polars.io.plugins import register_io_source
 from sqlalchemy import Boolean, Connection, Float, Integer, LargeBinary, Select
 
 Frames = Iterator[pl.DataFrame]
@@ -69,7 +68,14 @@ def _write_parquet(frames: Frames, output: IO[bytes]) -> None:
         except Exception as error:
             errors.append(error)
 
-    register_io_source(source, schema=first.schema).sink_parquet(output, compression_level=1)
+    try:
+        from polars.io.plugins import register_io_source
+
+        table = register_io_source(source, schema=first.schema)
+    except (ImportError, TypeError):  # Polars calls that function unstable. The public way needs more memory.
+        pl.concat(source()).write_parquet(output, compression_level=1)
+    else:
+        table.sink_parquet(output, compression_level=1)
     if errors:
         raise errors[0]
 

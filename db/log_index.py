@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Table, select
 from ..protocol.outcomes import STEPS, Arrival, Reply
 from ..protocol.permutation import Permutation
 from . import columns
+from .code import code_digest
 from .columns import Bits, last_id, read_chunks
 from .schema.arrivals import arrivals
 from .schema.derived import log_state
@@ -69,7 +70,7 @@ class LogIndex:
     is_stored: bool = False
 
     def save(self, connection: Connection) -> None:
-        connection.execute(log_state.update().values(contents=vars(self)))
+        connection.execute(log_state.update().values(contents=vars(self) | {"code": _code()}))
 
     def _new_rows(
         self, connection: Connection, log: Table, wanted: columns.Columns
@@ -121,10 +122,14 @@ def _extend(spans: dict[int, Span], keys: pl.Series, ids: range) -> None:
         spans[key] = spans.get(key, Span()) | Span(rows, ids.start, ids.stop)
 
 
+def _code() -> str:
+    return code_digest("db", "protocol")
+
+
 def stored_log_index(connection: Connection) -> LogIndex:
     """The index as an analysis last left it, which lacks the rows stored since."""
     edits, stored = connection.execute(select(log_state.c.edits, log_state.c.contents)).first() or (0, None)
-    if not stored or stored["edits"] != edits:
+    if not stored or (stored["edits"], stored.get("code")) != (edits, _code()):
         return LogIndex(edits)
     names = ("steps", "replies", "questions", "bogus_keys")
     spans = {name: {int(key): Span(*span) for key, span in stored[name].items()} for name in names}

@@ -34,10 +34,10 @@ class Targets(NamedTuple):
 
     def without(self, addresses: AddressSet) -> "Targets":
         erased = self.allowed & addresses
-        return Targets(self.allowed - erased, self.holes | _carried(erased, self.allowed, self._numbers()))
+        return Targets(self.allowed - erased, self.holes | _corresponding(erased, self.allowed, self._numbers()))
 
     def with_holes(self, holes: AddressSet) -> "Targets":
-        return self.without(_carried(holes - self.holes, self._numbers(), self.allowed))
+        return self.without(_corresponding(holes - self.holes, self._numbers(), self.allowed))
 
     def may_have_held(self, address: int) -> bool:
         """Whether targets were erased between the two that now stand on either side of the address."""
@@ -52,6 +52,6 @@ class Targets(NamedTuple):
         return AddressSet([0], [self.total - 1]) - self.holes
 
 
-def _carried(part: AddressSet, whole: AddressSet, other: AddressSet) -> AddressSet:
+def _corresponding(part: AddressSet, whole: AddressSet, other: AddressSet) -> AddressSet:
     """The ranges of `other` that stand where `part` stands in `whole`. Both wholes are of one size."""
     return AddressSet(other.at(whole.ranks(part.firsts)), other.at(whole.ranks(part.lasts)))

@@ -1,4 +1,4 @@
-"""Reads a profile's two logs into the frames that verdicts.py describes."""
+"""Reads a profile's two logs into the frames that evidence.py describes."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ from ...protocol.questions import MOST_QUESTIONS
 
 _COLUMNS = {
     "target": Bits("target", 32),
-    "tag": Bits("tag & 0xFFFFFFFF", 32),
-    "time": Bits("CAST(time AS INTEGER)", 32),
+    "tag": Bits.lowest("tag", 32),
+    "time": ("time", pl.Float64),
     "question": Bits("asked", 3),
     "depth": Bits("step", 2),
     "tcp": Bits("tcp", 1),
@@ -65,4 +65,5 @@ def _arrivals(connection: Connection, index: LogIndex, profile: Row[Any]) -> pl.
             )
             .drop("tag")
         )
-    return pl.concat(frames)
+    # The logs of several servers lie one after another.
+    return pl.concat(frames).sort("time", "depth", "source")

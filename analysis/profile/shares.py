@@ -12,8 +12,8 @@ from ...protocol.rule import GUARD_CHAIN
 from ..survey.operators import depends_on
 from ..survey.population import Population
 from ..views.intervals import wilson
-from .traits import Traits
-from .verdicts import TRAITS
+from .profiled import Profiled
+from .traits import TRAITS
 
 WAYS = ("cookie", "challenge", "tcp", "failed")
 
@@ -58,28 +58,28 @@ class Profile:
     guard: dict[str, dict[str, Share]]  # with and without challenges, by way
 
 
-def profiled(traits: Traits, population: Population, operators: Operators | None = None) -> pl.DataFrame:
+def asked_resolvers(profiled: Profiled, population: Population, operators: Operators | None = None) -> pl.DataFrame:
     """The open resolvers that were asked, with their verdicts and a column for each operator."""
     dependents = {f"operator {name}": depends_on(population, ranges) for name, ranges in (operators or {}).items()}
     resolvers = population.resolvers.with_columns(**dependents)
-    return resolvers.join(traits.found.resolvers, on="address", maintain_order="left")
+    return resolvers.join(profiled.found.resolvers, on="address", maintain_order="left")
 
 
-def profile(traits: Traits, population: Population, operators: Operators) -> Profile | None:
-    if not traits.profiles:
+def profile(profiled: Profiled, population: Population, operators: Operators) -> Profile | None:
+    if not profiled.profiles:
         return None
-    rows = profiled(traits, population, operators)
+    rows = asked_resolvers(profiled, population, operators)
     return Profile(
-        scans=[scan.id for scan in traits.profiles],
-        finished=all(scan.position >= scan.size for scan in traits.profiles),
+        scans=[scan.id for scan in profiled.profiles],
+        finished=all(scan.position >= scan.size for scan in profiled.profiles),
         open_resolvers=len(population.resolvers),
         profiled=len(rows),
         traits=shares(rows),
         reasons={trait: dict(sorted(rows[f"{trait}_reason"].drop_nulls().value_counts().rows())) for trait in TRAITS},
         by_kind={kind.name.lower(): shares(rows.filter(kind=int(kind))) for kind in Kind},
         by_operator={name: shares(rows.filter(pl.col(f"operator {name}"))) for name in operators},
-        rdns_addresses=counts(traits.of_rdns(population)),
-        pools=counts(traits.of_pools(population)),
+        rdns_addresses=counts(profiled.of_rdns(population)),
+        pools=counts(profiled.of_pools(population)),
         guard={
             "with_challenges": _shares_of(guard_ways(rows, population, GUARD_CHAIN)),
             "without_challenges": _shares_of(guard_ways(rows, population, 0)),

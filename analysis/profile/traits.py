@@ -1,57 +1,70 @@
-"""A profile's verdicts, laid over a survey's open resolvers, RDNS addresses and pools."""
+"""The traits that a profile finds out. Each is one record: its question, its evidence and its words."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import polars as pl
-from sqlalchemy import Connection, Row
 
-from ...db.log_index import LogIndex
-from ...db.surveys import Survey, all_profiles
-from ..survey.population import Population
-from .logs import read_logs
-from .verdicts import NOT_PROFILED, REASONS, TRAITS, Verdicts, verdicts
+from ...protocol.questions import Question
+from ...protocol.wire import NXDOMAIN
+from . import evidence
+from .evidence import Evidence, Observed, among
 
-_OF_A_RESOLVER = {name: kind for trait in TRAITS for name, kind in ((trait, pl.Boolean), (f"{trait}_reason", REASONS))}
+
+class NotOffered(NamedTuple):
+    """Why the probe server may not offer a trait's question."""
+
+    reason: str
+    applies: Callable[[pl.DataFrame], pl.Expr]  # to which targets, given the trait's questions
 
 
 @dataclass(frozen=True)
-class Traits:
-    profiles: Sequence[Row[Any]]
-    found: Verdicts
-
-    def of_resolvers(self, resolvers: pl.DataFrame) -> pl.DataFrame:
-        """Adds each trait and its reason."""
-        if not self.profiles:
-            blank = {
-                name: pl.lit(NOT_PROFILED if kind == REASONS else None, kind) for name, kind in _OF_A_RESOLVER.items()
-            }
-            return resolvers.with_columns(**blank)
-        rows = resolvers.join(self.found.resolvers, on="address", how="left", maintain_order="left")
-        unasked = pl.col(TRAITS[0]).is_null() & pl.col(f"{TRAITS[0]}_reason").is_null()
-        return rows.with_columns(
-            pl.when(unasked).then(pl.lit(NOT_PROFILED, REASONS)).otherwise(name).alias(name)
-            for name in (f"{trait}_reason" for trait in TRAITS)
-        )
-
-    def of_rdns(self, population: Population) -> pl.DataFrame:
-        """In the order of the population's sources: address, and each trait."""
-        addresses = population.sources.to_frame("address")
-        return addresses.join(self.found.requesters, on="address", how="left", maintain_order="left")
-
-    def of_pools(self, population: Population) -> pl.DataFrame:
-        """Each pool's `first`, and for each trait what those of its members agree on that have a verdict."""
-        members = population.pool_members
-        rows = self.of_rdns(population)[members["member"]].with_columns(members["first"])
-        agreed = (pl.when(pl.col(trait).min() == pl.col(trait).max()).then(pl.col(trait).min()) for trait in TRAITS)
-        return rows.group_by("first").agg(agreed).sort("first")
+class Trait:
+    question: Question
+    evidence: Callable[[Observed], Evidence]
+    label: str
+    does: str  # what a share of the resolvers does
+    meaning: str
+    if_none: str | None = None  # what to check if no resolver has it
+    not_offered: NotOffered | None = None
 
 
-def read_traits(connection: Connection, index: LogIndex, surveys: Sequence[Survey], population: Population) -> Traits:
-    if not (profiles := all_profiles(connection, surveys)):
-        resolvers = pl.DataFrame(schema={"address": pl.UInt32} | _OF_A_RESOLVER)
-        return Traits(
-            [], Verdicts(resolvers, pl.DataFrame(schema={"address": pl.String} | dict.fromkeys(TRAITS, pl.Boolean)))
-        )
-    return Traits(profiles, verdicts(read_logs(connection, index, profiles), population.further_chains["address"]))
+TRAITS = {
+    "tcp_fallback": Trait(
+        Question.TCP,
+        evidence.tcp_fallback,
+        label="Falls back to TCP",
+        does="come back over TCP after a truncated answer",
+        meaning="The others cannot get an answer that is too large for UDP, or that a defence withholds there.",
+        if_none="No query came over TCP. Check that the probe server's TCP port is open.",
+    ),
+    "minimises": Trait(
+        Question.CONTROL,  # though every question's name is deep enough to show it
+        evidence.minimises,
+        label="Minimises names",
+        does="minimise the names that they ask for",
+        meaning="They tell each server only as much of a name as it needs, which keeps the rest private.",
+    ),
+    "reaches_ipv6": Trait(
+        Question.IPV6,
+        evidence.reaches_ipv6,
+        label="Reaches IPv6",
+        does="can reach a server that has only IPv6",
+        meaning="For the others, a domain whose servers lack IPv4 does not work.",
+        if_none="No query came over IPv6. Check that the probe server's IPv6 address can be reached.",
+        not_offered=NotOffered(
+            "the probe server has no IPv6 address",
+            lambda asked: among("target", asked.filter(rcode=NXDOMAIN)["target"]),
+        ),
+    ),
+    "validates": Trait(
+        Question.BOGUS,
+        evidence.validates,
+        label="Validates DNSSEC",
+        does="refuse an answer that fails DNSSEC",
+        meaning="The clients of the others are not protected by a domain's signatures.",
+        if_none="No resolver refused the bogus zone. Check its DS record with `dnsurvey doctor --bogus-zone`.",
+        not_offered=NotOffered("no --bogus-zone was given", lambda asked: pl.lit(asked.is_empty())),
+    ),
+}

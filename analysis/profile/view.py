@@ -4,38 +4,17 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from ...protocol.rule import GUARD_CHAIN
+from ..views.cautions import Caution
 from ..views.drawing import chart
 from ..views.reading import PROFILE
 from ..views.sections import Picture, Section, Table, finding, percent
 from .shares import WAYS, Counts, Profile, Share, Shares, TraitChange
+from .traits import TRAITS
 from .verdicts import NO_LOG
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LABELS = {
-    "tcp_fallback": "Falls back to TCP",
-    "minimises": "Minimises names",
-    "reaches_ipv6": "Reaches IPv6",
-    "validates": "Validates DNSSEC",
-}
-_DOES = {
-    "tcp_fallback": "come back over TCP after a truncated answer",
-    "minimises": "minimise the names that they ask for",
-    "reaches_ipv6": "can reach a server that has only IPv6",
-    "validates": "refuse an answer that fails DNSSEC",
-}
-_MEANS = {
-    "tcp_fallback": "The others cannot get an answer that is too large for UDP, or that a defence withholds there.",
-    "minimises": "They tell each server only as much of a name as it needs, which keeps the rest private.",
-    "reaches_ipv6": "For the others, a domain whose servers lack IPv4 does not work.",
-    "validates": "The clients of the others are not protected by a domain's signatures.",
-}
-_IF_NONE = {
-    "tcp_fallback": "No query came over TCP. Check that the probe server's TCP port is open.",
-    "reaches_ipv6": "No query came over IPv6. Check that the probe server's IPv6 address can be reached.",
-    "validates": "No resolver refused the bogus zone. Check its DS record with `dnsurvey doctor --bogus-zone`.",
-}
 _ZONES = {"with_challenges": "With challenges", "without_challenges": "Without challenges"}
 _METHOD = (
     "Each open resolver got up to eight more questions. One name is answered only over TCP, one lies in a subzone "
@@ -54,7 +33,7 @@ def profile_section(result: Profile) -> Section:
     groups = {kind.replace("_", " ").capitalize(): shares for kind, shares in result.by_kind.items()}
     groups |= {f"Depend on {name}": shares for name, shares in result.by_operator.items()}
     behind = {"Traits of RDNS addresses": result.rdns_addresses, "Traits of pools": result.pools}
-    reasons = [(LABELS[trait], why, n) for trait, counts in result.reasons.items() for why, n in counts.items()]
+    reasons = [(TRAITS[trait].label, why, n) for trait, counts in result.reasons.items() for why, n in counts.items()]
     tables = [
         _shares(result.traits),
         Table(
@@ -66,7 +45,7 @@ def profile_section(result: Profile) -> Section:
         ),
         Table(
             "By kind and by operator",
-            ("Open resolvers", "Asked", *LABELS.values()),
+            ("Open resolvers", "Asked", *(trait.label for trait in TRAITS.values())),
             [(name, asked, *map(share_text, own.values())) for name, own in groups.items() if (asked := _size(own))],
         ),
         *(_counts(title, counts) for title, counts in behind.items()),
@@ -76,10 +55,10 @@ def profile_section(result: Profile) -> Section:
     return Section(
         "How the resolvers behave",
         list(_findings(result)),
-        tables,
-        list(_cautions(result)),
-        pictures,
-        _METHOD,
+        cautions=list(profile_cautions(result)),
+        details=tables,
+        pictures=pictures,
+        method=_METHOD,
         guide=PROFILE,
     )
 
@@ -90,12 +69,12 @@ def _size(shares: Shares) -> int:
 
 
 def _shares(shares: Shares) -> Table:
-    rows = [(LABELS[trait], s.true, s.false, s.null, share_text(s)) for trait, s in shares.items()]
+    rows = [(TRAITS[trait].label, s.true, s.false, s.null, share_text(s)) for trait, s in shares.items()]
     return Table("Traits of open resolvers", ("Trait", "Yes", "No", "No verdict", "Share (95% interval)"), rows)
 
 
 def _counts(title: str, counts: Mapping[str, Counts]) -> Table:
-    rows = [(LABELS[trait], found.true, found.false, found.null) for trait, found in counts.items()]
+    rows = [(TRAITS[trait].label, found.true, found.false, found.null) for trait, found in counts.items()]
     note = "Take no shares from these. An upstream that validates gets no verdict, as its forwarder may have done it."
     return Table(title, ("Trait", "Yes", "No", "No verdict"), rows, note)
 
@@ -105,7 +84,9 @@ def _findings(result: Profile) -> Iterator[str]:
     for trait, found in result.traits.items():
         if found.share is not None:
             judged = found.true + found.false
-            yield finding(f"{share_text(found)} {_DOES[trait]}, of {judged:,} with a verdict.", _MEANS[trait])
+            yield finding(
+                f"{share_text(found)} {TRAITS[trait].does}, of {judged:,} with a verdict.", TRAITS[trait].meaning
+            )
     ways, signed = result.guard["with_challenges"], result.guard["without_challenges"]
     if ways["failed"].share is not None:
         cookie, challenge, tcp, failed = (percent(ways[way].share) for way in WAYS)
@@ -116,25 +97,33 @@ def _findings(result: Profile) -> Iterator[str]:
         )
 
 
-def _cautions(result: Profile) -> Iterator[str]:
+def profile_cautions(result: Profile) -> Iterator[Caution]:
     if not result.finished:
-        yield "The profile is unfinished. A yes is settled sooner than a no, so the shares may be a little high."
+        yield Caution(
+            "unfinished_profile",
+            "The profile is unfinished. A yes is settled sooner than a no, so the shares may be a little high.",
+        )
     if unlogged := result.reasons["minimises"].get(NO_LOG):
-        yield f"{unlogged:,} resolvers answered, but have no verdict until `dnsurvey merge` has added the server's log."
-    for trait, found in result.traits.items():
+        yield Caution(
+            "missing_log",
+            f"{unlogged:,} resolvers answered, but have no verdict until `dnsurvey merge` has added the server's log.",
+        )
+    for name, trait in TRAITS.items():
+        found = result.traits[name]
         if found.share is not None and found.null > 0.05 * result.profiled:
             low, high = found.true / result.profiled, (found.true + found.null) / result.profiled
-            yield (
-                f"{LABELS[trait]}: {found.null:,} have no verdict. "
-                f"With them, the share could be anywhere from {percent(low)} to {percent(high)}."
+            yield Caution(
+                "missing_verdicts",
+                f"{trait.label}: {found.null:,} have no verdict. "
+                f"With them, the share could be anywhere from {percent(low)} to {percent(high)}.",
             )
-        if found.share == 0 and trait in _IF_NONE:
-            yield _IF_NONE[trait]
+        if found.share == 0 and trait.if_none:
+            yield Caution("trait_never_seen", trait.if_none)
 
 
 def change_table(changes: Mapping[str, TraitChange], old: str, new: str) -> Table:
     rows = [
-        (LABELS[trait], share_text(c.old), c.old.null, share_text(c.new), c.new.null, c.gained, c.lost)
+        (TRAITS[trait].label, share_text(c.old), c.old.null, share_text(c.new), c.new.null, c.gained, c.lost)
         for trait, c in changes.items()
     ]
     note = "Shares are of each survey's profiled resolvers with a verdict. Those that gained or lost have one in both."
@@ -143,7 +132,7 @@ def change_table(changes: Mapping[str, TraitChange], old: str, new: str) -> Tabl
 
 def traits_figure(result: Profile) -> "Figure":
     figure, axes = chart("", "Open resolvers", shares=True)
-    judged = {LABELS[trait].replace(" ", "\n", 1): s for trait, s in result.traits.items() if s.share is not None}
+    judged = {TRAITS[trait].label.replace(" ", "\n", 1): s for trait, s in result.traits.items() if s.share is not None}
     values = [s.share or 0 for s in judged.values()]
     errors = [[abs((getattr(s, end) or 0) - (s.share or 0)) for s in judged.values()] for end in ("low", "high")]
     axes.bar(list(judged), values, yerr=errors if judged else None, capsize=4, width=0.6)

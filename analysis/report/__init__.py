@@ -1,1 +1,1 @@
-"""What all views share: tables, figures, exports and the HTML page."""
+"""What is made of a whole database: the HTML page, the exports and the status."""

@@ -12,11 +12,11 @@ from ...db.store import Database
 from ...db.surveys import all_profiles
 from ..channels.exports import export_domains, export_servers
 from ..dpar.exports import export_clients
-from ..profile.traits import read_traits
+from ..profile.profiled import read_profiled
 from ..survey.derived_tables import DerivedTables
-from ..survey.exports import export_arrivals, export_chains, export_pools, export_rdns, export_replies, export_resolvers
 from ..survey.population import read_population
 from ..survey.scope import EVERYTHING, Scope
+from .survey_tables import export_arrivals, export_chains, export_pools, export_rdns, export_replies, export_resolvers
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def _of_surveys(database: Database, connection: Connection, name: str, scope: Sc
         log.info("this is a union over time of %d surveys; choose one with --survey", len(surveys))
     tables = DerivedTables(database, connection)
     population = read_population(tables, surveys)
-    traits = read_traits(connection, tables.index, surveys, population)
+    profiled = read_profiled(connection, tables.index, surveys, population)
     if name == "resolvers":
-        return export_resolvers(population, traits, scope, is_shared)
-    return _DERIVED[name](population, traits)
+        return export_resolvers(population, profiled, scope, is_shared)
+    return _DERIVED[name](population, profiled)

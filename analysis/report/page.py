@@ -19,9 +19,8 @@ from ..dpar.landscape_view import landscape_section
 from ..dpar.prefixes import analyse_prefixes, prefixes_section
 from ..study.compare import compare_surveys
 from ..study.compare_view import comparison_section
-from ..survey.pools import analyse_pools
+from ..study.summary import summarise, summary_sections
 from ..survey.scope import EVERYTHING, Scope
-from ..survey.view import survey_sections
 from ..views.sections import Section, moment
 from .html import file_name, rendered, table_csv
 
@@ -33,14 +32,14 @@ def report_sections(
         commands = set(connection.execute(select(runs.c.command).distinct()).scalars())
     sections, table = [], scope.table
     if commands & {"scan", "serve"} or scope.is_narrowed:
-        sections += survey_sections(pools := analyse_pools(database, scope))
+        sections += summary_sections(summary := summarise(database, scope))
         if compare_with:
             with database.read() as connection:
                 pair = [named_survey(connection, name) for name in (scope.survey or LATEST, compare_with)]
             old, new = (survey.name for survey in sorted(pair, key=lambda survey: survey.scans[0].started))
             sections.append(comparison_section(compare_surveys(database, old, new, scope)))
-        elif len(pools.surveys) > 1 and not scope.is_narrowed:
-            latest_two = (survey.name for survey in pools.surveys[-2:])
+        elif len(summary.survey.surveys) > 1 and not scope.is_narrowed:
+            latest_two = (survey.name for survey in summary.survey.surveys[-2:])
             sections.append(comparison_section(compare_surveys(database, *latest_two, scope=scope)))
     if "channels" in commands:
         sections.append(channels_section(analyse_channels(database)))
@@ -82,7 +81,7 @@ def write_report(
 
 
 def _banner(sections: Sequence[Section]) -> str:
-    is_lab = any("--allow-reserved" in caution for section in sections for caution in section.notes)
+    is_lab = any(section.is_lab for section in sections)
     return "Lab or private-network results: some or all of these figures are not of the public Internet." * is_lab
 
 

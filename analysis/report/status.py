@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row, select
 from ...base.durations import duration
 from ...base.processes import is_alive
 from ...db.rounds import all_rounds
-from ...db.runs import is_live, runs_of, total_counters
+from ...db.runs import is_live, runs_of
 from ...db.scans import PauseRecord, pause_records
 from ...db.schema.runs import runs
 from ...db.schema.scans import pauses, scans, stretches
@@ -91,8 +91,6 @@ def _scan(connection: Connection, scan: Row[Any], survey: str) -> ScanStatus:
     open_pause = select(pauses).where(pauses.c.run_id == last.id, pauses.c.ended.is_(None))
     if state == "running" and connection.execute(open_pause).first():
         state = "paused"
-    # The first release counted no answers.
-    counters = total_counters(run for run in own if "canaries" in run.parameters)
     rate = _recent_rate(connection, last) if state == "running" else None
     return ScanStatus(
         id=scan.id,
@@ -101,11 +99,25 @@ def _scan(connection: Connection, scan: Row[Any], survey: str) -> ScanStatus:
         state=state,
         targets=scan.size,
         done=scan.position,
-        hit_rate=share(counters["answers"], counters["sent"]),
+        hit_rate=_hit_rate(scan, own),
         pauses=pause_records(connection, scan.id),
         expected_end=time.time() + (scan.size - scan.position) / rate if rate else None,
         updated=last.updated,
     )
+
+
+def _hit_rate(scan: Row[Any], own_runs: list[Row[Any]]) -> float | None:
+    """Of a profile, the questions that were answered. Of a scan, the targets, where its runs counted those.
+
+    Older runs counted every answer, repeats too, and the oldest counted none.
+    """
+    hits = sent = 0
+    for counters in (run.counters for run in own_runs):
+        name = "answered" if "answered" in counters and scan.kind != PROFILE else "answers"
+        if name in counters:
+            hits += min(counters[name], counters.get("sent", 0))
+            sent += counters.get("sent", 0)
+    return share(hits, sent)
 
 
 def _recent_rate(connection: Connection, run: Row[Any]) -> float | None:

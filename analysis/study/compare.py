@@ -1,27 +1,26 @@
 """What changed between two surveys, among the addresses that both probed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import polars as pl
 from sqlalchemy import Connection
 
 from ...base.errors import DnsurveyError
-from ...db.erasures import SURVEY_TABLES, Erased, erased_from
+from ...db.erasures import Erased
 from ...db.probed import Probed
 from ...db.store import Database
 from ...db.surveys import Survey, named_survey
 from ...inputs.as_tables.table import AsTable
 from ...protocol.outcomes import Kind
-from ..profile.shares import TraitChange, profiled, trait_changes
-from ..profile.traits import read_traits
+from ..profile.profiled import read_profiled
+from ..profile.shares import TraitChange, asked_resolvers, trait_changes
 from ..survey.derive import Derived
 from ..survey.derived_tables import DerivedTables
 from ..survey.operators import depends_on
 from ..survey.owners import UNKNOWN_COUNTRY
 from ..survey.population import Population, joined, population_of
-from ..survey.provenance import server_gap
+from ..survey.provenance import Provenance, read_provenance
 from ..survey.scope import EVERYTHING, Scope
 from ..survey.table_1 import Cdf, Replay
 from ..views.sections import share
@@ -82,9 +81,7 @@ class Comparison:
     by_operator: dict[str, GroupChange]
     profile: Mapping[str, TraitChange] | None  # None unless both were profiled
     erased: Erased | None
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+    provenance: tuple[Provenance, Provenance]
 
 
 class _Compared:
@@ -96,7 +93,7 @@ class _Compared:
         self.population = population = population_of(
             replace(derived, resolvers=resolvers, further_chains=further).without_unused_chains()
         )
-        self._replay = Replay(population)
+        self._replay, self.provenance = Replay(population), read_provenance(connection, survey.scans)
         self.pools = set(population.sources.gather(population.pool_members["first"].unique()))
         self.side = Side(
             name=survey.name,
@@ -108,7 +105,7 @@ class _Compared:
             pooled_share=share(self._replay.pooled, self._replay.total),
             chain_cdf=self._replay.table_1(seed=0),
             without_chain=len(resolvers) - self._replay.total,
-            server_gap_seconds=round(sum(server_gap(connection, scan) for scan in survey.scans), 1),
+            server_gap_seconds=self.provenance.server_gap_seconds,
             is_follow_up=all(scan.again for scan in survey.first_tries),
         )
 
@@ -144,11 +141,10 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         tables = DerivedTables(database, connection)
         old, new = _both_probed(connection, tables, surveys)
         profiles = [
-            profiled(traits, side.population)
+            asked_resolvers(profiled, side.population)
             for survey, side in zip(surveys, (old, new), strict=True)
-            if (traits := read_traits(connection, tables.index, [survey], side.population)).profiles
+            if (profiled := read_profiled(connection, tables.index, [survey], side.population)).profiles
         ]
-        erased = erased_from(connection, SURVEY_TABLES)
     pair = _Pair(old, new)
     table, operators = scope.table, {}
     for name, ranges in scope.operators.items():
@@ -173,7 +169,8 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         by_country=by_country,
         by_operator=operators,
         profile=trait_changes(*profiles) if len(profiles) == 2 else None,
-        erased=erased,
+        erased=old.provenance.erased,
+        provenance=(old.provenance, new.provenance),
     )
 
 

@@ -1,11 +1,14 @@
 """A comparison's findings and tables."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 from ..profile.view import change_table
+from ..survey.cautions import collection_cautions
 from ..survey.owners import TOP
-from ..survey.view import LENGTHS
+from ..survey.view import LAB_NOTE, LENGTHS
+from ..views.cautions import Caution
 from ..views.drawing import chart
 from ..views.reading import COMPARISON
 from ..views.sections import Picture, Section, Table, finding, moment, percent, share
@@ -36,29 +39,47 @@ def comparison_section(result: Comparison) -> Section:
             f"{percent(share(result.stayed, old.open_resolvers))} of the {old.open_resolvers:,} earlier ones are still "
             f"open, and {result.changed_kind:,} of those changed their kind."
         )
+    if new.is_follow_up:
+        findings.append(f"{new.name} asked only addresses that were picked out before, so few can have appeared.")
     if result.not_compared:
         findings.append(f"{result.not_compared:,} more are at addresses that only one of the two probed.")
-    groups = (("AS", result.by_as), ("Country", result.by_country), ("Operator", result.by_operator))
-    tables = [_totals(result), _table_1(result), _kinds(result), *(_groups(*group) for group in groups)]
+    tables = [_totals(result), _groups("AS", result.by_as), _groups("Operator", result.by_operator)]
+    details = [_table_1(result), _kinds(result), _groups("Country", result.by_country)]
     tables += [change_table(result.profile, old.name, new.name)] if result.profile else []
-    pictures = [Picture("Open resolvers at the addresses that both surveys probed.", lambda: churn_figure(result))]
+    is_lab = any(provenance.is_lab for provenance in result.provenance)
     return Section(
-        "Change between two surveys", findings, tables, list(_cautions(result)), pictures, _METHOD, guide=COMPARISON
+        "Change between two surveys",
+        findings,
+        tables,
+        notes=[LAB_NOTE] * is_lab,
+        pictures=[Picture("Open resolvers at the addresses that both surveys probed.", lambda: churn_figure(result))],
+        method=_METHOD,
+        guide=COMPARISON,
+        cautions=list(comparison_cautions(result)),
+        details=details,
+        is_lab=is_lab,
     )
 
 
-def _cautions(result: Comparison) -> Iterator[str]:
+def comparison_json(result: Comparison) -> dict[str, Any]:
+    """The keys of `compare --json`."""
+    keys = {name: value for name, value in asdict(result).items() if name != "provenance"}
+    return keys | {"cautions": list(map(asdict, comparison_cautions(result)))}
+
+
+def comparison_cautions(result: Comparison) -> Iterator[Caution]:
     if result.old.started > result.new.started:
-        yield f"{result.old.name} is the later survey, so this reads backwards in time."
-    if result.new.is_follow_up:
-        yield f"{result.new.name} asked only addresses that were picked out before, so few can have appeared."
-    for side in (result.old, result.new):
+        yield Caution("backwards", f"{result.old.name} is the later survey, so this reads backwards in time.")
+    for side, provenance in zip((result.old, result.new), result.provenance, strict=True):
+        for caution in collection_cautions(provenance):
+            yield Caution(caution.kind, f"{side.name}: {caution.text}")
         if side.without_chain:
-            yield f"{side.name}: {side.without_chain:,} open resolvers have no whole chain, and are not in the shares."
-        if side.server_gap_seconds:
-            yield f"{side.name}: the scan sent for {side.server_gap_seconds:,g} s while no probe server ran."
+            yield Caution(
+                "missing_chains",
+                f"{side.name}: {side.without_chain:,} open resolvers have no whole chain, and are not in the shares.",
+            )
     if result.erased:
-        yield str(result.erased)
+        yield Caution("erased", str(result.erased))
 
 
 def _totals(result: Comparison) -> Table:

@@ -2,11 +2,51 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from ...protocol.outcomes import STEPS, Arrival, Reply
-from .provenance import ScanRecord
+from .derive import Tallies
+from .provenance import Provenance, ScanRecord
 
 _STEP_REASONS = ("in_chains", "repeated", "unfinished", "without_answer", "late", "checks", "foreign")
+
+
+@dataclass(frozen=True)
+class Losses:
+    foreign_steps: int
+    late_steps: int
+    incomplete_chains: int
+    chains_without_answer: int
+    resolvers_without_chain: int
+    server_gap_seconds: float
+
+
+@dataclass(frozen=True)
+class Accounts:
+    targets: dict[str, int]
+    replies: dict[str, int]
+    arrivals: dict[str, int]  # by what the server made of them
+    arrival_accounts: dict[str, int]  # by what the analysis made of them
+    losses: Losses
+
+
+def accounts(
+    tallies: Tallies, outcomes: Counter[str], provenance: Provenance, left_out: Counter[str], without_chain: int
+) -> Accounts:
+    return Accounts(
+        targets=target_accounts(provenance.scans, tallies["replies"], left_out),
+        replies=dict(sorted(tallies["replies"].items())),
+        arrivals=dict(sorted(outcomes.items())),
+        arrival_accounts=arrival_accounts(outcomes, tallies["steps"]),
+        losses=Losses(
+            foreign_steps=tallies["steps"]["foreign"],
+            late_steps=tallies["steps"]["late"],
+            incomplete_chains=tallies["losses"]["incomplete_chains"],
+            chains_without_answer=tallies["losses"]["chains_without_answer"],
+            resolvers_without_chain=without_chain,
+            server_gap_seconds=provenance.server_gap_seconds,
+        ),
+    )
 
 
 def target_accounts(scans: Sequence[ScanRecord], replies: Counter[str], left_out: Counter[str]) -> dict[str, int]:

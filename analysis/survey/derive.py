@@ -18,12 +18,10 @@ from ...protocol.outcomes import Reply
 from . import chains as stages
 from .steps import COUNTED, StepReader
 
-RULES = 1  # raise it with any change to what is derived, so that stored tables are made again
-
 _ROWS_A_PART = 400_000
 _CHAIN = ["egress", "exhausted"]
 
-Accounts = dict[str, Counter[str]]
+Tallies = dict[str, Counter[str]]
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Derived:
     chains: pl.DataFrame
     further_chains: pl.DataFrame
     requesters: pl.DataFrame
-    accounts: Accounts  # of replies, steps, unconfirmed and losses
+    tallies: Tallies  # of replies, steps, unconfirmed and losses
 
     @classmethod
     def empty(cls) -> "Derived":
@@ -73,7 +71,7 @@ class Basis:
 
 def derive(connection: Connection, basis: Basis) -> Derived:
     reader, count = StepReader(basis.scan, basis.siblings), basis.rows // _ROWS_A_PART + 1
-    accounts: Accounts = defaultdict(Counter)
+    tallies: Tallies = defaultdict(Counter)
     title = f"deriving scan {basis.scan.id}"
     with tqdm(desc=title, total=2 * basis.rows, unit=" rows", unit_scale=True, delay=2, disable=None) as progress:
         replies = _by_target(read_replies(connection, basis.scan, basis.reply_ids), count, progress)
@@ -81,10 +79,10 @@ def derive(connection: Connection, basis: Basis) -> Derived:
         parts = []
         while steps:
             part_steps, part_replies = pl.concat(steps.pop(), rechunk=True), pl.concat(replies.pop(), rechunk=True)
-            parts.append(_derive_part(part_steps, part_replies, reader.addresses, accounts))
+            parts.append(_derive_part(part_steps, part_replies, reader.addresses, tallies))
             progress.update(len(part_steps) + len(part_replies))
-    accounts["steps"].update(foreign=reader.foreign, checks=reader.checks)
-    return _joined(parts, dict(accounts))
+    tallies["steps"].update(foreign=reader.foreign, checks=reader.checks)
+    return _joined(parts, dict(tallies))
 
 
 def _by_target(frames: Iterator[pl.DataFrame], count: int, progress: tqdm) -> list[list[pl.DataFrame]]:
@@ -98,7 +96,7 @@ def _by_target(frames: Iterator[pl.DataFrame], count: int, progress: tqdm) -> li
     return parts
 
 
-def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Series, accounts: Accounts) -> Derived:
+def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Series, tallies: Tallies) -> Derived:
     best = best_replies(replies)
     answers = best.filter(pl.col("outcome") == Reply.ANSWER)
     timely = stages.timely_steps(steps, answers)
@@ -114,10 +112,10 @@ def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Serie
     in_chains = int(np.count_nonzero(np.bincount(used["row"].to_numpy())))
     without_answer = int(seen.join(unanswered, on="target", how="semi")["count"].sum())
     unfinished = int(seen.join(with_chain, on="target", how="anti")["count"].sum())
-    accounts["replies"].update(count_replies(replies, best))
-    accounts["unconfirmed"].update(stages.unconfirmed(best, with_chain))
-    accounts["losses"].update(incomplete_chains=len(seen) - len(with_chain), chains_without_answer=len(unanswered))
-    accounts["steps"].update(
+    tallies["replies"].update(count_replies(replies, best))
+    tallies["unconfirmed"].update(stages.unconfirmed(best, with_chain))
+    tallies["losses"].update(incomplete_chains=len(seen) - len(with_chain), chains_without_answer=len(unanswered))
+    tallies["steps"].update(
         in_chains=in_chains,
         repeated=len(timely) - in_chains - without_answer - unfinished,
         unfinished=unfinished,
@@ -133,11 +131,11 @@ def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Serie
         distinct,
         chains.filter(~pl.col("in_table_1")).drop("in_table_1"),
         features.select(addresses.gather(features["source"]), *COUNTED),
-        accounts,
+        tallies,
     )
 
 
-def _joined(parts: list[Derived], accounts: Accounts) -> Derived:
+def _joined(parts: list[Derived], tallies: Tallies) -> Derived:
     """Each part numbered its own chains, and here they get one numbering."""
     all_chains = pl.concat(part.chains.select(_CHAIN) for part in parts)
     distinct = all_chains.unique().sort(_CHAIN).with_row_index("id")
@@ -153,7 +151,7 @@ def _joined(parts: list[Derived], accounts: Accounts) -> Derived:
         distinct,
         pl.concat(further).sort("address", "chain_id"),
         pl.concat(part.requesters for part in parts).group_by("address").sum().sort("address"),
-        accounts,
+        tallies,
     )
 
 

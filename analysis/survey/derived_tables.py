@@ -1,6 +1,6 @@
 """Keeps each scan's derived rows in the database, and hands them out only while they match the logs and the rules.
 
-Storing is a courtesy. Where the file is read-only, busy or full, the rows just stay in memory.
+Where the file is read-only, busy or full, the rows just stay in memory.
 """
 
 import contextlib
@@ -14,6 +14,7 @@ import polars as pl
 from sqlalchemy import Connection, Row, select
 
 from ...db.bulk import insert_flat
+from ...db.code import code_digest
 from ...db.columns import Bits, read_columns
 from ...db.log_index import LogIndex, Span, read_log_index
 from ...db.runs import answer_prefix_of, runs_of, server_runs
@@ -22,12 +23,17 @@ from ...db.schema.derived import derivations, log_state
 from ...db.schema.scans import scans
 from ...db.store import READER_PATIENCE, Database, DatabaseError
 from ...protocol.probe import ProbeKey
-from .derive import RULES, Basis, Derived, derive
+from .derive import Basis, Derived, derive
 from .steps import COUNTED
 
 _TABLES = {table.name: table for table in (schema.resolvers, schema.chains, schema.further_chains, schema.requesters)}
 _ROWS_A_COMMIT = 100_000  # so that a scan or a server beside us never waits long
 _NO_CHAIN = 2**27 - 1
+
+
+def rules_digest() -> str:
+    """Changes with any code that the derived rows depend on."""
+    return code_digest("analysis.survey", "db", "protocol")
 
 
 class DerivedTables:
@@ -61,7 +67,14 @@ class DerivedTables:
             replies |= self.index.replies.get(run.id, Span())
         steps = self.index.steps.get(number, Span())
         prefixes = sorted(set(map(answer_prefix_of, server_runs(self._connection, scan.zone))))
-        facts = (RULES, self.index.edits, replies.rows, steps.rows, prefixes, [s.key for s in (scan, *siblings)])
+        facts = (
+            rules_digest(),
+            self.index.edits,
+            replies.rows,
+            steps.rows,
+            prefixes,
+            [s.key for s in (scan, *siblings)],
+        )
         digest = hashlib.sha256(repr(facts).encode()).hexdigest()
         return Basis(scan, siblings, replies.ids, steps.ids, replies.rows + steps.rows, digest)
 
@@ -105,7 +118,7 @@ class DerivedTables:
                         raise _SupersededError
                     insert_flat(connection, table, rows.columns, values, scan_id=scan_id)
         with write.turn() as connection:
-            connection.execute(derivations.update().where(ours).values(accounts=derived.accounts))
+            connection.execute(derivations.update().where(ours).values(accounts=derived.tallies))
 
 
 class _SupersededError(Exception):

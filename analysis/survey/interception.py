@@ -1,5 +1,7 @@
 """The /24s in which one middlebox seems to answer for every address."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
@@ -9,6 +11,17 @@ from ...protocol.outcomes import Kind
 LEAST_ANSWERING = 16
 LEAST_SHARE = 0.8
 LEAST_IN_RANGE = 128  # a list of known resolvers is all open, and shows nothing
+
+
+@dataclass(frozen=True)
+class Interception:
+    suspect_subnets: int
+    in_suspect_subnets: int  # open resolvers
+
+
+def interception(resolvers: pl.DataFrame, probed: Probed) -> Interception:
+    suspects = suspect_subnets(resolvers, probed)
+    return Interception(len(suspects), int(suspects["open_resolvers"].sum()))
 
 
 def suspect_subnets(resolvers: pl.DataFrame, probed: Probed) -> pl.DataFrame:

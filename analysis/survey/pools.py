@@ -1,32 +1,13 @@
-"""Open resolvers, their pools, and how long their challenge chains are under each scheme."""
+"""The RDNS addresses behind the open resolvers: the pools that they form, and the features that they use."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from ...db.erasures import SURVEY_TABLES, Erased, erased_from
-from ...db.probed import Probed
-from ...db.store import Database
-from ...protocol.outcomes import Kind
-from ..profile.shares import Profile, profile
-from ..profile.traits import read_traits
 from ..views.sections import share
-from .accounts import arrival_accounts, target_accounts
-from .derived_tables import DerivedTables
-from .estimate import Estimate, estimate
-from .interception import suspect_subnets
-from .operators import Operator, operator
-from .owners import Owners, owners
 from .population import Population
-from .provenance import ScanRecord, ServerRecord, scan_record, server_gap, server_records
-from .scope import EVERYTHING, Scope
-from .surveys import SurveyRecord, Surveys
-from .table_1 import Cdf, Replay
-
-PREFIX_LENGTHS = (32, 28, 26, 24, 22, 20, 18, 16, 12, 8)
 
 
 @dataclass(frozen=True)
@@ -40,111 +21,31 @@ class FamilyChange:
 
 @dataclass(frozen=True)
 class Pools:
-    open_resolvers: int
     rdns_addresses: int
-    pools: int
-    pool_groups: int
-    pooled_share: float | None
-    kinds: dict[str, int]
-    chain_cdf: dict[str, Cdf]
-    unknown_kind: int
-    whole_chains: int  # the denominator of pooled_share and chain_cdf
-    pooled: int
-    long_chains: int
-    several_chains: int
-    mixed_family: int
+    count: int
+    groups: int
+    sizes: dict[int, int]  # how many pools have so many addresses
+    several_chains: int  # open resolvers
+    mixed_family: int  # open resolvers
     family_change: FamilyChange
-    unconfirmed: dict[str, int]
-    suspect_subnets: int
-    in_suspect_subnets: int  # open resolvers
-    coverage: dict[str, float | None]  # by prefix length, the share accepted after one challenge
-    pool_sizes: dict[int, int]
-    features: dict[str, float | None]
-    features_of: int  # their denominator: the RDNS addresses that made a query of their own
-    targets: dict[str, int]
-    replies: dict[str, int]
-    arrivals: dict[str, int]
-    arrival_accounts: dict[str, int]
-    losses: dict[str, float]
-    owners: Owners | None
-    operators: dict[str, Operator]
-    estimate: Estimate | None
-    profile: Profile | None
-    surveys: list[SurveyRecord]
-    erased: Erased | None
-    scans: list[ScanRecord]
-    servers: list[ServerRecord]
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
 
 
-def analyse_pools(database: Database, scope: Scope = EVERYTHING, seed: int = 0) -> Pools:
-    with database.read() as connection:
-        chosen = scope.surveys(connection)
-        scans = [scan for survey in chosen for scan in survey.scans]
-        tables = DerivedTables(database, connection)
-        surveys = Surveys(connection, tables, chosen)
-        traits = read_traits(connection, tables.index, chosen, surveys.population)
-        probed = Probed(connection, scans)
-        records = [scan_record(connection, scan) for scan in scans]
-        servers = server_records(connection)
-        gap = sum(server_gap(connection, scan) for scan in scans)
-        erased = erased_from(connection, SURVEY_TABLES)
-    population, accounts, sample = surveys.population, surveys.accounts, surveys.sample
-    replay = Replay(population)
-    chain_cdf = replay.table_1(seed)
+@dataclass(frozen=True)
+class Features:
+    shares: dict[str, float | None]
+    of: int  # the RDNS addresses that made a query of their own
+
+
+def pools(population: Population) -> Pools:
     sizes = population.pool_members.group_by("first").len()["len"]
-    kinds = dict(population.resolvers["kind"].value_counts().rows())
-    named_kinds = {kind.name.lower(): kinds.get(kind, 0) for kind in Kind}
-    suspects = suspect_subnets(population.resolvers, probed)
-    operators = {name: operator(population, ranges) for name, ranges in scope.operators.items()}
-    estimated = None
-    if len(chosen) == 1 and sample and not sample.is_whole:  # a union over time is no sample of anything
-        dependents = {name: found.open_resolvers for name, found in operators.items()}
-        estimated = estimate(population, sample, named_kinds, chain_cdf, dependents)
     return Pools(
-        open_resolvers=len(population.resolvers),
         rdns_addresses=len(population.sources),
-        pools=len(sizes),
-        pool_groups=pool_groups(population.pool_members),
-        pooled_share=share(replay.pooled, replay.total),
-        kinds=named_kinds,
-        chain_cdf=chain_cdf,
-        unknown_kind=kinds.get(None, 0),
-        whole_chains=replay.total,
-        pooled=replay.pooled,
-        long_chains=int((population.size[population.table_1_chains] > population.limit).sum()),
+        count=len(sizes),
+        groups=pool_groups(population.pool_members),
+        sizes=dict(sorted(Counter(sizes).items())),
         several_chains=population.further_chains["address"].n_unique(),
         mixed_family=mixed_family(population),
         family_change=family_change(population),
-        unconfirmed={name: accounts["unconfirmed"][name] for name in ("truncated", "empty")},
-        suspect_subnets=len(suspects),
-        in_suspect_subnets=int(suspects["open_resolvers"].sum()),
-        coverage={f"/{length}": replay.by_prefix(length)[0] for length in PREFIX_LENGTHS},
-        pool_sizes=dict(sorted(Counter(sizes).items())),
-        features=features(population.requesters),
-        features_of=len(population.requesters),
-        targets=target_accounts(records, accounts["replies"], probed.left_out()),
-        replies=dict(sorted(accounts["replies"].items())),
-        arrivals=dict(sorted(tables.index.outcomes.items())),
-        arrival_accounts=arrival_accounts(tables.index.outcomes, accounts["steps"]),
-        losses={
-            "foreign_steps": accounts["steps"]["foreign"],
-            "late_steps": accounts["steps"]["late"],
-            "incomplete_chains": accounts["losses"]["incomplete_chains"],
-            "chains_without_answer": accounts["losses"]["chains_without_answer"],
-            "resolvers_without_chain": len(population.resolvers) - replay.total,
-            "server_gap_seconds": round(gap, 1),
-        },
-        owners=owners(population, scope.table) if scope.table else None,
-        operators=operators,
-        estimate=estimated,
-        profile=profile(traits, population, scope.operators),
-        surveys=surveys.records,
-        erased=erased,
-        scans=records,
-        servers=servers,
     )
 
 
@@ -178,11 +79,11 @@ def family_change(population: Population) -> FamilyChange:
     )
 
 
-def features(requesters: pl.DataFrame) -> dict[str, float | None]:
+def features(requesters: pl.DataFrame) -> Features:
     """The share of RDNS addresses that use each feature in queries of their own."""
     uses = requesters.select(
         pl.col("cookie", "mixed_case", "client_subnet") > 0,
         # Some set DO just when their client did, so it must be there whenever EDNS is.
         (pl.col("dnssec_ok") > 0) & (pl.col("dnssec_ok") == pl.col("edns")),
     )
-    return {column.name: share(int(column.sum()), len(uses)) for column in uses}
+    return Features({column.name: share(int(column.sum()), len(uses)) for column in uses}, len(uses))

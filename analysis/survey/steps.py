@@ -19,18 +19,18 @@ COUNTED = ["edns", *FEATURES]
 
 _COLUMNS = {
     "target": Bits("target", 32),
-    "tag": Bits("tag & 0xFFFFFFFF", 32),
+    "tag": Bits.lowest("tag", 32),
     "time": Bits("CAST(time AS INTEGER)", 32),
     # Within one probe and one step, 31 bits of a MAC tell challenges apart.
-    "asked": Bits("ifnull(asked, 0) & 0x7FFFFFFF", 31),
-    "issued": Bits("ifnull(issued, 0) & 0x7FFFFFFF", 31),
+    "asked": Bits.lowest("ifnull(asked, 0)", 31),
+    "issued": Bits.lowest("ifnull(issued, 0)", 31),
     "step": Bits("step", 3),
     "outcome": Bits("outcome", 2),
-    "edns": Bits("edns_size IS NOT NULL", 1),
-    "cookie": Bits("cookie", 1),
-    "dnssec_ok": Bits("dnssec_ok", 1),
+    "edns": Bits.flag("edns_size IS NOT NULL"),
+    "cookie": Bits.flag("cookie"),
+    "dnssec_ok": Bits.flag("dnssec_ok"),
     # The label alone: the server echoes the zone's name as it was asked, so that part may be a client's doing.
-    "mixed_case": Bits("CASE WHEN mixed_case THEN substr(qname, 1, 32) GLOB '*[A-Z]*' ELSE 0 END", 1),
+    "mixed_case": Bits.flag("CASE WHEN mixed_case THEN substr(qname, 1, 32) GLOB '*[A-Z]*' ELSE 0 END"),
     "address": ("source", pl.String),
     "subnet": ("ifnull(client_subnet, '-')", pl.String),
 }

@@ -12,7 +12,7 @@ from ...db.surveys import Survey
 from ...protocol.probe import ProbeKey
 from ..views.intervals import Interval
 from ..views.sections import share
-from .derive import Accounts, Derived
+from .derive import Derived, Tallies
 from .derived_tables import DerivedTables
 from .population import joined, population_of
 from .sampling import Sample
@@ -37,12 +37,14 @@ class Surveys:
 
     def __init__(self, connection: Connection, tables: DerivedTables, surveys: Sequence[Survey]) -> None:
         self.records: list[SurveyRecord] = []
-        self.accounts: Accounts = defaultdict(Counter)
+        self.tallies: Tallies = defaultdict(Counter)
         self.sample: Sample | None = None  # of the latest
+        self.scans = [scan for survey in surveys for scan in survey.scans]
+        self.outcomes = tables.index.outcomes  # of all arrivals
         self._connection, self._tables = connection, tables
         self._foreign: dict[int, int] = {}
         self.population = population_of(joined(map(self._read, surveys)))
-        self.accounts["steps"]["foreign"] = sum(self._foreign.values()) + tables.steps_of_no_scan()
+        self.tallies["steps"]["foreign"] = sum(self._foreign.values()) + tables.steps_of_no_scan()
 
     def _read(self, survey: Survey) -> Derived:
         first_tries = survey.first_tries
@@ -70,8 +72,8 @@ class Surveys:
     def _scans(self, scans: Sequence[Row[Any]]) -> Iterator[Derived]:
         for scan in scans:
             derived = self._tables.of(scan)
-            for name, counts in derived.accounts.items():
-                self.accounts[name].update(counts)
+            for name, counts in derived.tallies.items():
+                self.tallies[name].update(counts)
             # Scans with one number share their foreign steps.
-            self._foreign[ProbeKey(scan.key).number] = derived.accounts["steps"]["foreign"]
+            self._foreign[ProbeKey(scan.key).number] = derived.tallies["steps"]["foreign"]
             yield derived

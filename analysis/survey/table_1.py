@@ -1,6 +1,7 @@
 """The paper's Table 1: how many challenges each scheme would have needed, by replaying the recorded chains."""
 
 import itertools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,32 @@ from ..views.sections import share
 from .population import WIDTH, Population
 
 Cdf = list[float | None]
+
+PREFIX_LENGTHS = (32, 28, 26, 24, 22, 20, 18, 16, 12, 8)
+
+
+@dataclass(frozen=True)
+class ChainLengths:
+    whole_chains: int  # the open resolvers that have one, which all shares here are of
+    pooled: int
+    long_chains: int
+    cdf: dict[str, Cdf]  # by scheme
+    coverage: dict[str, float | None]  # by prefix length, the share accepted after one challenge
+
+    @property
+    def pooled_share(self) -> float | None:
+        return share(self.pooled, self.whole_chains)
+
+
+def chain_lengths(population: Population, seed: int) -> ChainLengths:
+    replay = Replay(population)
+    return ChainLengths(
+        whole_chains=replay.total,
+        pooled=replay.pooled,
+        long_chains=int((population.size[population.table_1_chains] > population.limit).sum()),
+        cdf=replay.table_1(seed),
+        coverage={f"/{length}": replay.by_prefix(length)[0] for length in PREFIX_LENGTHS},
+    )
 
 
 class Replay:

@@ -3,18 +3,19 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..profile.view import profile_section
+from ...db.scans import pauses_text
 from ..views.drawing import chart
 from ..views.reading import SURVEY
 from ..views.sections import Picture, Section, Table, finding, moment, percent, share
-from .cautions import cautions, doubts_about_the_count
-from .pools import Pools
-from .study_view import study_findings, study_pictures, study_tables
-from .who_view import who_tables
+from .cautions import survey_cautions
+from .estimate_view import estimate_findings, estimate_pictures, estimate_tables, surveys_table
+from .owners_view import owner_findings, owner_tables
+from .result import SurveyResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+LAB_NOTE = "Lab or private-network result: special-purpose addresses were scanned with --allow-reserved."
 LENGTHS = ("1", "2", "3", "4", "5", "6", "7", "8+")
 
 # Al-Dalky, Rabinovich and Allman, "Practical Challenge-Response for DNS": their scan of 2016.
@@ -81,40 +82,12 @@ _METHOD = (
 )
 
 
-def survey_sections(result: Pools) -> list[Section]:
-    return [pools_section(result), *([profile_section(result.profile)] if result.profile else [])]
-
-
-def pools_section(result: Pools) -> Section:
-    tables = [_totals(result), *study_tables(result), _chain_table(result), _kinds(result)]
-    tables += [
-        Table(
-            "Accepted after one challenge, by prefix length",
-            ("Prefix", "Share"),
-            [(prefix, percent(value)) for prefix, value in result.coverage.items()],
-            "If any address in the challenged one's prefix may come back. /32 is that address alone.",
-        ),
-        Table("Pools by size", ("Addresses", "Pools"), list(_size_bands(result))),
-        Table(
-            "What RDNS addresses use",
-            ("Feature", "Share"),
-            [(label, percent(result.features[name])) for name, label in _FEATURES.items()],
-            f"Of the {result.features_of:,} that made a query of their own, and did not just pass on a client's.",
-        ),
-        Table(
-            "Queries at the probe server",
-            ("What became of them", "Count"),
-            [(_ARRIVALS[name], count) for name, count in result.arrival_accounts.items() if count],
-        ),
-        Table(
-            "Replies",
-            ("Kind", "Count"),
-            [(label, result.replies.get(name, 0)) for name, label in _REPLIES.items()]
-            + [(label, result.targets[name]) for name, label in _WITHOUT_REPLY.items() if result.targets[name]],
-            "A target counts once in each scan, under its best reply.",
-        ),
-    ]
-    tables += who_tables(result)
+def survey_section(result: SurveyResult) -> Section:
+    tables, details = [_chain_table(result)], [*estimate_tables(result), _kinds(result)]
+    # The findings have the totals, but not what a sample's say of the whole range.
+    (tables if result.estimate else details).insert(0, _totals(result))
+    if len(result.surveys) > 1:
+        tables.insert(0, surveys_table(result.surveys))
     pictures = [
         Picture(
             "The share of open resolvers accepted within so many challenges, under each rule.",
@@ -126,97 +99,158 @@ def pools_section(result: Pools) -> Section:
         "Open resolvers and their pools",
         list(_findings(result)),
         tables,
-        list(cautions(result)),
-        [*(pictures if result.whole_chains else []), *study_pictures(result)],
-        _METHOD,
-        _provenance(result),
-        SURVEY,
+        notes=list(_notes(result)),
+        pictures=[*(pictures if result.lengths.whole_chains else []), *estimate_pictures(result)],
+        method=_METHOD,
+        provenance=_provenance(result),
+        guide=SURVEY,
+        cautions=list(survey_cautions(result)),
+        details=[*details, *_details(result), *owner_tables(result)],
+        is_lab=result.provenance.is_lab,
     )
 
 
-def _findings(result: Pools) -> Iterator[str]:
+def _details(result: SurveyResult) -> list[Table]:
+    return [
+        Table(
+            "Accepted after one challenge, by prefix length",
+            ("Prefix", "Share"),
+            [(prefix, percent(value)) for prefix, value in result.lengths.coverage.items()],
+            "If any address in the challenged one's prefix may come back. /32 is that address alone.",
+        ),
+        Table("Pools by size", ("Addresses", "Pools"), list(_size_bands(result))),
+        Table(
+            "What RDNS addresses use",
+            ("Feature", "Share"),
+            [(label, percent(result.features.shares[name])) for name, label in _FEATURES.items()],
+            f"Of the {result.features.of:,} that made a query of their own, and did not just pass on a client's.",
+        ),
+        Table(
+            "Queries at the probe server",
+            ("What became of them", "Count"),
+            [(_ARRIVALS[name], count) for name, count in result.accounts.arrival_accounts.items() if count],
+        ),
+        Table(
+            "Replies",
+            ("Kind", "Count"),
+            [(label, result.accounts.replies.get(name, 0)) for name, label in _REPLIES.items()]
+            + [
+                (label, result.accounts.targets[name])
+                for name, label in _WITHOUT_REPLY.items()
+                if result.accounts.targets[name]
+            ],
+            "A target counts once in each scan, under its best reply.",
+        ),
+    ]
+
+
+def _findings(result: SurveyResult) -> Iterator[str]:
+    lengths, pools = result.lengths, result.pools
+    probes = sum(scan.done for scan in result.provenance.scans)
     yield finding(
-        f"{result.open_resolvers:,} open resolvers asked through {result.rdns_addresses:,} recursive server (RDNS) "
+        f"{result.resolvers.count:,} open resolvers asked through {pools.rdns_addresses:,} recursive server (RDNS) "
         "addresses.",
-        f"They were found among {sum(scan.done for scan in result.scans):,} probes. Attackers use open resolvers to "
+        f"They were found among {probes:,} probes. Attackers use open resolvers to "
         "amplify forged traffic. Where there are far fewer RDNS addresses, most just pass queries on.",
     )
-    yield from study_findings(result)
-    yield from doubts_about_the_count(result)
-    if result.whole_chains:
-        first = {name: percent(cdf[0]) for name, cdf in result.chain_cdf.items()}
+    yield from estimate_findings(result)
+    if lengths.whole_chains:
+        first = {name: percent(cdf[0]) for name, cdf in lengths.cdf.items()}
         yield finding(
-            f"{percent(result.pooled_share)} of the open resolvers use a pool.",
-            f"That is {result.pooled:,} of the {result.whole_chains:,} whose whole chain was seen. A server that "
+            f"{percent(lengths.pooled_share)} of the open resolvers use a pool.",
+            f"That is {lengths.pooled:,} of the {lengths.whole_chains:,} whose whole chain was seen. A server that "
             "expects the challenged address itself to come back would take these for forgers.",
         )
         yield finding(
-            f"There are {result.pools:,} pools, which form {result.pool_groups:,} connected groups.",
+            f"There are {pools.count:,} pools, which form {pools.groups:,} connected groups.",
             "Pools are counted by the address that asked first, so one service may give several. The number of groups "
             "is nearer to the number of services.",
         )
         yield finding(
             f"One challenge is enough for {first['basic']}. It is enough for {first['/24']} under the /24 rule, "
             f"{first['/16']} under the /16 rule and {first['explicit']} under the explicit one.",
-            f"Each challenge costs a round trip. Of {result.whole_chains:,} open resolvers, {first['/24']} pay just "
+            f"Each challenge costs a round trip. Of {lengths.whole_chains:,} open resolvers, {first['/24']} pay just "
             "one if the server takes any address in the challenged one's block of 256 for the same requester.",
         )
-    if result.mixed_family:
-        change, whole = result.family_change, result.whole_chains
+    if pools.mixed_family:
+        change, whole = pools.family_change, lengths.whole_chains
         yield (
-            f"{result.mixed_family:,} chains hold both IPv4 and IPv6. The change of family alone accounts for "
+            f"{pools.mixed_family:,} chains hold both IPv4 and IPv6. The change of family alone accounts for "
             f"{100 * change.pooled / whole:.1f} points of the pooled share and {change.pools:,} of the pools. "
             "It takes "
             f"{100 * change.second_challenge / whole:.1f} points from the /24 and /16 figures."
         )
+    yield from owner_findings(result)
 
 
-def _totals(result: Pools) -> Table:
+def _notes(result: SurveyResult) -> Iterator[str]:
+    provenance = result.provenance
+    if provenance.is_lab:
+        yield LAB_NOTE
+    yield from (f"Scan {scan.id} {pauses_text(scan.pauses)}." for scan in provenance.scans if scan.pauses)
+    if len(provenance.scans) > len(result.surveys):
+        yield f"{len(provenance.scans)} scans are combined: an address counts as of the latest in which it was open."
+    if result.lengths.whole_chains and None in result.lengths.cdf["basic"]:
+        yield "The server cut chains short of seven challenges, so longer lengths are unmeasured."
+
+
+def _totals(result: SurveyResult) -> Table:
     """The paper's counts are of all IPv4 at one time, so those of a sample or a union do not stand beside them."""
     rows: list[tuple[object, ...]] = [
-        ("Open resolvers", result.open_resolvers, "10,300,000"),
-        ("RDNS addresses", result.rdns_addresses, "85,000"),
-        ("Pools", result.pools, "5,300"),
-        ("Pool groups", result.pool_groups, None),
-        ("Pooled share", percent(result.pooled_share), "24%"),
+        ("Open resolvers", result.resolvers.count, "10,300,000"),
+        ("RDNS addresses", result.pools.rdns_addresses, "85,000"),
+        ("Pools", result.pools.count, "5,300"),
+        ("Pool groups", result.pools.groups, None),
+        ("Pooled share", percent(result.lengths.pooled_share), "24%"),
     ]
     if len(result.surveys) > 1:
         return Table("Totals", ("", "In any survey"), [row[:2] for row in rows])
     if not result.estimate:
         return Table("Totals", ("", "This survey", "Paper, all IPv4, 2016"), rows)
-    whole = [f"~{result.estimate.open_resolvers.value:,}", f"at least {result.rdns_addresses:,}"]
-    whole += [f"at least {result.pools:,}", None, f"~{percent(result.pooled_share)}" if result.whole_chains else None]
+    whole = [f"~{result.estimate.open_resolvers.value:,}", f"at least {result.pools.rdns_addresses:,}"]
+    whole += [
+        f"at least {result.pools.count:,}",
+        None,
+        f"~{percent(result.lengths.pooled_share)}" if result.lengths.whole_chains else None,
+    ]
     rows = [(name, found, scaled, paper) for (name, found, paper), scaled in zip(rows, whole, strict=True)]
     return Table("Totals", ("", "In the sample", "In the whole range", "Paper, all IPv4, 2016"), rows)
 
 
-def _chain_table(result: Pools) -> Table:
+def _chain_table(result: SurveyResult) -> Table:
     rows = []
-    for scheme, cdf in result.chain_cdf.items():
+    for scheme, cdf in result.lengths.cdf.items():
         paper = _PAPER_CDF[scheme]
         rows += [(scheme, *map(percent, cdf)), ("  paper, 2016", *paper, *[""] * (len(LENGTHS) - len(paper)))]
-    note = f"Of {result.whole_chains:,} open resolvers, the share that each rule accepts within so many challenges."
-    note += " 8+ holds the rest."
+    note = (
+        f"Of {result.lengths.whole_chains:,} open resolvers, the share that each rule accepts within so many "
+        "challenges. 8+ holds the rest."
+    )
+    if several := result.pools.several_chains:
+        note += f" For the {several:,} that finished several chains, one is drawn by lot."
     return Table("Challenges needed (the paper's Table 1)", ("Rule", *LENGTHS), rows, note)
 
 
-def _kinds(result: Pools) -> Table:
-    kinds = {**result.kinds, **({"unknown": result.unknown_kind} if result.unknown_kind else {})}
+def _kinds(result: SurveyResult) -> Table:
+    kinds = {
+        **result.resolvers.kinds,
+        **({"unknown": result.resolvers.unknown_kind} if result.resolvers.unknown_kind else {}),
+    }
     return Table(
         "Open resolvers by kind",
         ("Kind", "Count", "Share"),
-        [(kind.replace("_", " "), n, percent(share(n, result.open_resolvers))) for kind, n in kinds.items()],
+        [(kind.replace("_", " "), n, percent(share(n, result.resolvers.count))) for kind, n in kinds.items()],
         "A resolver that asks from another address than it listens on looks like a forwarder.",
     )
 
 
-def _size_bands(result: Pools) -> Iterator[tuple[str, int]]:
+def _size_bands(result: SurveyResult) -> Iterator[tuple[str, int]]:
     for low, high in _POOL_SIZES:
         label = f"over {low - 1}" if high is None else str(low) if low == high else f"{low} to {high}"
-        yield label, sum(n for size, n in result.pool_sizes.items() if low <= size <= (high or size))
+        yield label, sum(n for size, n in result.pools.sizes.items() if low <= size <= (high or size))
 
 
-def _provenance(result: Pools) -> list[Table]:
+def _provenance(result: SurveyResult) -> list[Table]:
     scans = [
         (
             *(s.id, moment(s.started), s.zone, str(s.seed), s.shard, s.targets, s.counters.get("sent", 0)),
@@ -227,14 +261,14 @@ def _provenance(result: Pools) -> list[Table]:
                 s.version,
             ),
         )
-        for s in result.scans
+        for s in result.provenance.scans
     ]
     servers = [
         (
             *(moment(s.started), s.max_chain, s.stored, s.counters.get("kernel_drops", 0)),
             *(s.counters.get("rows_dropped", 0), s.closed, s.version),
         )
-        for s in result.servers
+        for s in result.provenance.servers
     ]
     scan_header = "Scan,Started (UTC),Zone,Seed,Shard,Targets,Sent,Rate,Failed,Drops,Blocklists,Version"
     server_header = "Started (UTC),Longest chain,Arrivals,Kernel drops,Rows dropped,Stopped cleanly,Version"
@@ -244,9 +278,9 @@ def _provenance(result: Pools) -> list[Table]:
     ]
 
 
-def chain_figure(result: Pools) -> "Figure":
+def chain_figure(result: SurveyResult) -> "Figure":
     figure, axes = chart("Challenges", "Open resolvers accepted", shares=True)
-    for (scheme, cdf), marker in zip(result.chain_cdf.items(), "osD^", strict=True):
+    for (scheme, cdf), marker in zip(result.lengths.cdf.items(), "osD^", strict=True):
         axes.plot(LENGTHS, [float("nan") if value is None else value for value in cdf], marker=marker, label=scheme)
     paper = [float(text.rstrip("%")) / 100 for text in _PAPER_CDF["basic"]]
     axes.plot(LENGTHS, paper, ":", color="grey", label="basic, paper 2016")
@@ -254,10 +288,10 @@ def chain_figure(result: Pools) -> "Figure":
     return figure
 
 
-def coverage_figure(result: Pools) -> "Figure":
+def coverage_figure(result: SurveyResult) -> "Figure":
     figure, axes = chart("Prefix that counts as one pool", "Accepted after one challenge", shares=True)
-    lengths = [int(prefix[1:]) for prefix in result.coverage]
-    axes.plot(lengths, [value or 0 for value in result.coverage.values()], marker="o")
-    axes.set_xticks(lengths, list(result.coverage))
+    lengths = [int(prefix[1:]) for prefix in result.lengths.coverage]
+    axes.plot(lengths, [value or 0 for value in result.lengths.coverage.values()], marker="o")
+    axes.set_xticks(lengths, list(result.lengths.coverage))
     axes.invert_xaxis()
     return figure

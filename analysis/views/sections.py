@@ -68,7 +68,8 @@ class Section:
 def joined_sections(sections: Sequence[Section]) -> Section:
     """As one, under the first's title."""
     parts = ("findings", "tables", "details", "notes", "cautions", "pictures", "method", "provenance")
-    return replace(sections[0], **{part: [item for s in sections for item in getattr(s, part)] for part in parts})
+    joined = {part: [item for section in sections for item in getattr(section, part)] for part in parts}
+    return replace(sections[0], **joined, is_lab=any(section.is_lab for section in sections))
 
 
 def share(part: float, whole: float) -> float | None:

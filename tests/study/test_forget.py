@@ -6,6 +6,7 @@ from pathlib import Path
 import dns.message
 import dns.rrset
 import numpy as np
+import pytest
 from dns.edns import ECSOption
 from hypothesis import given
 from hypothesis import strategies as st
@@ -151,3 +152,13 @@ def test_erasing_targets_moves_no_other(spans, first, second):
     assert after.positions(order).tolist() == np.where(erased.holds(order), -1, np.arange(len(order))).tolist()
     assert after.holes_before(5) == erased.holds(order[:5]).sum()
     assert all(left.may_have_held(int(address)) == (address in erased) for address in order)
+
+
+@pytest.mark.parametrize(("erased", "left", "fate"), [([1], [2, 3], "stays"), ([1, 2], [], "goes with it")])
+def test_a_profile_goes_with_the_last_scan_of_its_survey(db, erased, left, fate):
+    for _ in range(3):
+        Survey(db, survey="week").save()
+    sql(db, "UPDATE scans SET kind = 'profile', source = survey WHERE id = 3")
+    printed = run("forget", *(f"--scan={scan}" for scan in erased), "--db", db, "--yes").stdout
+    assert f"Scan 3, a profile of week with the same addresses, {fate}" in printed
+    assert [scan for (scan,) in sql(db, "SELECT id FROM scans ORDER BY id")] == left

@@ -2,12 +2,15 @@
 
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import dns.message
 import dns.rdatatype
 
 from dnsurvey.adns_probe import responder
 from dnsurvey.adns_probe.zone import ProbeZone
+from dnsurvey.analysis.study.summary import summarise, summary_json
+from dnsurvey.analysis.survey.scope import Scope
 from dnsurvey.db.bulk import insert_flat
 from dnsurvey.db.runs import begin_run, update_run
 from dnsurvey.db.schema.arrivals import arrivals
@@ -88,6 +91,16 @@ class Survey:
             run_id = begin_run(connection, "serve", {"max_chain": self.max_chain})
             _store(connection, run_id, arrivals, responder.COLUMNS, self.server.take())
             connection.execute(runs.update().where(runs.c.id == run_id).values(started=self.began))
+
+
+def analysed(db, seed=0, **options):
+    """What `pools --json` says, with its keys as attributes."""
+    with Database(db) as database:
+        return SimpleNamespace(**summary_json(summarise(database, Scope(**options), seed)))
+
+
+def caution_kinds(db, **options):
+    return [caution["kind"] for caution in analysed(db, **options).cautions]
 
 
 def _store(connection, run_id, table, columns, values):

@@ -9,14 +9,11 @@ import dns.rcode
 import dns.rrset
 import pytest
 
-from dnsurvey.analysis.survey.pools import FamilyChange, analyse_pools
-from dnsurvey.analysis.survey.scope import Scope
-from dnsurvey.db.store import Database
 from dnsurvey.inputs.ranges import parse_range
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.outcomes import Reply
 from support.commands import sql
-from support.survey import Survey
+from support.survey import Survey, analysed
 
 A, B, C, D = "127.1.0.1", "127.1.0.2", "127.1.1.1", "127.2.0.1"
 V6, OTHER_V6 = "2001:db8::1", "2001:db8::2"
@@ -26,11 +23,6 @@ TARGET = "127.9.0.1"
 @pytest.fixture
 def survey(db):
     return Survey(db)
-
-
-def analysed(db, seed=0, **options):
-    with Database(db) as database:
-        return analyse_pools(database, Scope(**options), seed)
 
 
 def of_chains(survey, *chains):
@@ -59,7 +51,7 @@ def test_an_operator_is_found_anywhere_in_a_whole_chain(survey, db):
     of_chains(survey, [A, B], [C], [D])
     sql(db, "DELETE FROM arrivals WHERE source = ?", D)
     found = analysed(db, operators={"second": [parse_range(B)]}).operators["second"]
-    assert (found.open_resolvers, found.share, found.pools) == (1, 0.5, 1)
+    assert (found["open_resolvers"], found["share"], found["pools"]) == (1, 0.5, 1)
 
 
 def test_the_eighth_requester_is_an_rdns_address(survey):
@@ -97,7 +89,7 @@ def test_the_seed_orders_the_explicit_replay(survey, db):
 def test_what_the_change_of_family_alone_causes(survey):
     result = of_chains(survey, [A, V6], [B, V6, C], [C, D, V6], [D, A, V6], [OTHER_V6, V6])
     assert result.mixed_family == 4
-    assert result.family_change == FamilyChange(pooled=1, pools=1, second_challenge=2)
+    assert result.family_change == {"pooled": 1, "pools": 1, "second_challenge": 2}
 
 
 def test_a_reply_is_unconfirmed_only_with_a_whole_chain(survey, db):

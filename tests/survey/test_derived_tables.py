@@ -1,13 +1,14 @@
 """The stored tables are used while they are right, and never after."""
 
+import sys
+from types import SimpleNamespace
+
 import pytest
 
 from dnsurvey.analysis.survey import derived_tables
-from dnsurvey.analysis.survey.pools import analyse_pools
-from dnsurvey.analysis.survey.scope import Scope
-from dnsurvey.db.store import Database
+from dnsurvey.db.code import code_digest
 from support.commands import sql
-from support.survey import Survey
+from support.survey import Survey, analysed
 
 A, B = "127.1.0.1", "127.1.0.2"
 
@@ -18,11 +19,6 @@ def derivations(monkeypatch):
     seen, derive = [], derived_tables.derive
     monkeypatch.setattr(derived_tables, "derive", lambda at, basis: seen.append(basis.scan.id) or derive(at, basis))
     return seen
-
-
-def analysed(db, seed=0, **options):
-    with Database(db) as database:
-        return analyse_pools(database, Scope(**options), seed)
 
 
 def surveyed(db, target="127.9.0.1"):
@@ -84,6 +80,16 @@ def test_new_rows_and_new_rules_are_noticed(db, derivations, monkeypatch):
     survey.follow(survey.name("127.9.0.1"), ["127.1.0.3"] * 2)
     survey.save_server_log()
     assert analysed(db).several_chains == 1
-    monkeypatch.setattr(derived_tables, "RULES", 0)
+    monkeypatch.setattr(derived_tables, "rules_digest", lambda: "other")
     analysed(db)
     assert derivations == [1, 1, 1]
+
+
+@pytest.mark.parametrize("module", ["chains.py", "replies.so"])
+def test_any_change_to_a_module_changes_the_rules(tmp_path, monkeypatch, module):
+    monkeypatch.setitem(sys.modules, "dnsurvey.made_up", SimpleNamespace(__path__=[tmp_path]))
+    digests = set()
+    for text in ("LIMIT = 5", "LIMIT = 6", "LIMIT = 5"):
+        (tmp_path / module).write_text(text)
+        digests.add(code_digest.__wrapped__("made_up"))
+    assert len(digests) == 2

@@ -6,15 +6,12 @@ import pytest
 
 from dnsurvey.analysis.report.exports import table_frames
 from dnsurvey.analysis.survey import derive
-from dnsurvey.analysis.survey.pools import analyse_pools
-from dnsurvey.analysis.survey.scope import Scope
-from dnsurvey.analysis.survey.view import pools_section
 from dnsurvey.db.store import Database
 from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.lab.survey.networks import as_table_text
 from dnsurvey.lab.survey.population import OPEN, make_population, true_summary
 from support.commands import run_json, saved, sql
-from support.survey import Survey
+from support.survey import Survey, analysed, caution_kinds
 
 A, B, C, D = "127.1.0.1", "127.1.0.2", "127.1.1.1", "127.2.0.1"
 
@@ -22,11 +19,6 @@ A, B, C, D = "127.1.0.1", "127.1.0.2", "127.1.1.1", "127.2.0.1"
 @pytest.fixture
 def survey(db):
     return Survey(db)
-
-
-def analysed(db, seed=0, **options):
-    with Database(db) as database:
-        return analyse_pools(database, Scope(**options), seed)
 
 
 def rows(db, table):
@@ -116,7 +108,7 @@ def test_invented_late_and_broken_chains_are_reported_and_kept_out(survey, db):
         "late_steps": 3,
         "server_gap_seconds": 0,
     }
-    assert sum("left out" in caution for caution in pools_section(result).notes) == 3
+    assert caution_kinds(db) == ["lost_answers", "missing_chains"]
 
 
 def test_a_short_max_chain_leaves_longer_lengths_unmeasured(db):
@@ -166,8 +158,8 @@ def test_many_parts_give_the_truth_and_a_naive_replay_agrees(survey, db, tmp_pat
         truth["rdns_addresses"],
     )
     assert {scheme: result.chain_cdf[scheme] for scheme in truth["chain_cdf"]} == truth["chain_cdf"]
-    assert result.owners.long_chains[0].asn == 64519
-    assert (result.owners.pools.ases, result.owners.pools.organisations) == (5, 4)
+    assert result.owners["long_chains"][0]["asn"] == 64519
+    assert (result.owners["pools"]["ases"], result.owners["pools"]["organisations"]) == (5, 4)
 
     known, at_once = {}, 0
     for host in random.Random(0).sample(hosts, len(hosts)):
@@ -248,4 +240,16 @@ def test_the_time_without_a_server_is_shown_beside_the_headline(survey, db):
         sql(db, "UPDATE runs SET started = ?, updated = ? WHERE id = ?", started, updated, run_id)
     result = analysed(db)
     assert result.losses["server_gap_seconds"] == 8
-    assert "sent for 8 s while no probe server ran" in pools_section(result).findings[1]
+    assert "sent for 8 s while no probe server ran" in result.cautions[0]["text"]
+
+
+def test_a_healthy_survey_has_no_caution_whatever_an_earlier_server_went_through(survey, db):
+    survey.resolve("127.9.0.1", [A, B, A])
+    survey.follow(survey.name("127.9.0.1"), [C, C])
+    survey.follow("aaaaaaaaaaaaaaaa.probe.example", [A, A])
+    survey.save()
+    survey.save_server_log()
+    sql(db, """UPDATE runs SET started = 1, updated = 2, closed = 0, counters = '{"kernel_drops": 9}' WHERE id = 3""")
+    assert analysed(db).cautions == []
+    sql(db, "UPDATE runs SET started = 0, updated = 3 WHERE id < 3")
+    assert caution_kinds(db) == ["unclosed_server", "kernel_drops"]

@@ -4,10 +4,22 @@ from collections.abc import Iterator
 
 from ..views.sections import Table, percent, share, with_interval
 from .owners import TOP, Holder, Owners
-from .pools import Pools
+from .result import SurveyResult
 
 
-def who_tables(result: Pools) -> Iterator[Table]:
+def owner_findings(result: SurveyResult) -> Iterator[str]:
+    if (owners := result.owners) and (routed := [holder for holder in owners.by_as if holder.asn]):
+        largest = routed[0]
+        yield (
+            f"The open resolvers lie in {owners.open_resolvers.ases:,} ASes. The largest share, "
+            f"{percent(share(largest.count, result.resolvers.count))}, is in AS{largest.asn} {largest.name or ''}"
+        ).rstrip() + "."
+    if result.operators:
+        dependents = (f"{percent(found.share)} on {name}" for name, found in result.operators.items())
+        yield f"Of those with a whole chain, so many depend on a public resolver: {', '.join(dependents)}."
+
+
+def owner_tables(result: SurveyResult) -> Iterator[Table]:
     if result.operators:
         intervals = result.estimate.operators if result.estimate else {}
         rows = [
@@ -19,10 +31,10 @@ def who_tables(result: Pools) -> Iterator[Table]:
         )
         yield Table("Public resolvers", ("Operator", "Open resolvers", "Share", "RDNS addresses", "Pools"), rows, note)
     if result.owners:
-        yield from _owner_tables(result, result.owners)
+        yield from _network_tables(result, result.owners)
 
 
-def _owner_tables(result: Pools, owners: Owners) -> list[Table]:
+def _network_tables(result: SurveyResult, owners: Owners) -> list[Table]:
     def ranking(title: str, unit: str, holders: list[Holder], total: int) -> Table:
         rows = [
             (
@@ -37,7 +49,7 @@ def _owner_tables(result: Pools, owners: Owners) -> list[Table]:
         return Table(title, ("AS", "Name", "Country", unit, "Share"), rows)
 
     countries = [
-        (country, count, percent(share(count, result.open_resolvers)))
+        (country, count, percent(share(count, result.resolvers.count)))
         for country, count in list((owners.by_country or {}).items())[:TOP]
     ]
     spreads = [
@@ -52,8 +64,8 @@ def _owner_tables(result: Pools, owners: Owners) -> list[Table]:
             [(name, s.ases, s.countries, s.organisations, s.unrouted, paper) for name, s, paper in spreads],
             "ASes whose names differ only in their first word, which is a registry's code, are one organisation.",
         ),
-        ranking("ASes with most open resolvers", "Open resolvers", owners.by_as[:TOP], result.open_resolvers),
+        ranking("ASes with most open resolvers", "Open resolvers", owners.by_as[:TOP], result.resolvers.count),
         Table("Countries with most open resolvers", ("Country", "Open resolvers", "Share"), countries),
-        ranking("ASes with most RDNS addresses", "Addresses", owners.top_rdns, result.rdns_addresses),
-        ranking("Who causes the longest chains", "Chains", owners.long_chains, result.long_chains),
+        ranking("ASes with most RDNS addresses", "Addresses", owners.top_rdns, result.pools.rdns_addresses),
+        ranking("Who causes the longest chains", "Chains", owners.long_chains, result.lengths.long_chains),
     ]

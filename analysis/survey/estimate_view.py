@@ -8,7 +8,7 @@ from ..views.drawing import chart
 from ..views.intervals import Interval
 from ..views.sections import Picture, Table, moment, percent, sample_share, with_interval
 from .estimate import Estimate
-from .pools import Pools
+from .result import SurveyResult
 from .surveys import SurveyRecord
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ def count_text(count: Interval) -> str:
     return f"{count.value:,} ({count.low:,} to {count.high:,})"
 
 
-def study_findings(result: Pools) -> Iterator[str]:
+def estimate_findings(result: SurveyResult) -> Iterator[str]:
     if len(result.surveys) > 1:
         yield (
             f"This is a union over time of {len(result.surveys)} surveys: all that was open in any of them, and not "
@@ -32,8 +32,6 @@ def study_findings(result: Pools) -> Iterator[str]:
             f"range holds an estimated {count.value:,} open resolvers (95% interval: {count.low:,} to {count.high:,}). "
             "The counts of RDNS addresses and pools are lower bounds, and so is the share for explicit pools."
         )
-        if not estimate.is_even:
-            yield "Caution: parts of the range were sampled at different rates, so the shares are only the sample's."
     for survey in result.surveys if len(result.surveys) == 1 else ():
         if survey.found_on_retry is not None:
             yield f"{survey.found_on_retry:,} of the open resolvers were silent at first, and answered a second try."
@@ -41,7 +39,7 @@ def study_findings(result: Pools) -> Iterator[str]:
             yield "This survey asked only addresses that an earlier one picked out, so it is no census of a range."
 
 
-def study_tables(result: Pools) -> Iterator[Table]:
+def estimate_tables(result: SurveyResult) -> Iterator[Table]:
     if estimate := result.estimate:
         rows = [("Open resolvers", count_text(estimate.open_resolvers))]
         shares = {"Pooled": estimate.pooled_share}
@@ -49,19 +47,21 @@ def study_tables(result: Pools) -> Iterator[Table]:
         shares |= {f"Kind: {kind.replace('_', ' ')}": found for kind, found in estimate.kinds.items()}
         rows += [(name, with_interval(found.value, found)) for name, found in shares.items() if found]
         yield Table("Estimates for the whole range", ("", "Estimate (95% interval)"), rows)
-    if len(result.surveys) > 1:
-        rows = [
-            (
-                *(s.name + " (asked again)" * s.is_follow_up, moment(s.started), s.range_size, sample_share(s.sampled)),
-                *(s.open_resolvers, s.estimate and count_text(s.estimate), percent(s.pooled_share)),
-            )
-            for s in result.surveys
-        ]
-        header = ("Survey", "Started (UTC)", "Range", "Probed", "Open resolvers", "Estimate", "Pooled")
-        yield Table("The surveys that are joined here", header, rows)
 
 
-def study_pictures(result: Pools) -> Iterator[Picture]:
+def surveys_table(surveys: Sequence[SurveyRecord]) -> Table:
+    rows = [
+        (
+            *(s.name + " (asked again)" * s.is_follow_up, moment(s.started), s.range_size, sample_share(s.sampled)),
+            *(s.open_resolvers, s.estimate and count_text(s.estimate), percent(s.pooled_share)),
+        )
+        for s in surveys
+    ]
+    header = ("Survey", "Started (UTC)", "Range", "Probed", "Open resolvers", "Estimate", "Pooled")
+    return Table("The surveys that are joined here", header, rows)
+
+
+def estimate_pictures(result: SurveyResult) -> Iterator[Picture]:
     if estimate := result.estimate:
         caption = "How the counts grew as the scan went on. A curve that still rises is far from the whole range's."
         yield Picture(caption, lambda: growth_figure(estimate))

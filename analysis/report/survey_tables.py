@@ -16,12 +16,12 @@ from ...db.schema.scans import replies
 from ...inputs.as_tables.table import UNROUTED
 from ...protocol.outcomes import Arrival, Kind, Reply
 from ...protocol.probe import ProbeKey
-from ..profile.traits import Traits
-from ..profile.verdicts import TRAITS
-from .operators import depends_on
-from .population import WIDTH, Population
-from .scope import Scope
-from .table_1 import Replay
+from ..profile.profiled import Profiled
+from ..profile.traits import TRAITS
+from ..survey.operators import depends_on
+from ..survey.population import WIDTH, Population
+from ..survey.scope import Scope
+from ..survey.table_1 import Replay
 
 _CHUNK = 200_000
 
@@ -55,7 +55,7 @@ def export_replies(connection: Connection, scans: Sequence[Row[Any]] | None) -> 
 
 
 def export_resolvers(
-    population: Population, traits: Traits, scope: Scope, with_explicit_length: bool = False
+    population: Population, profiled: Profiled, scope: Scope, with_explicit_length: bool = False
 ) -> Frames:
     """Pseudonyms change the order of the explicit replay, so its result can be asked for as a column."""
     further = population.further_chains.group_by("address").len("further")
@@ -78,7 +78,7 @@ def export_resolvers(
     operator = pl.concat_str(named, separator=" ", ignore_nulls=True).replace("", None) if named else None
     chains = _listed_chains(population)
     for rows in _in_chunks(resolvers):
-        yield _with_chain(chains, traits.of_resolvers(rows)).select(
+        yield _with_chain(chains, profiled.of_resolvers(rows)).select(
             dotted("address"),
             _named(Kind, "kind"),
             pooled=pl.col("size") > 1,
@@ -93,23 +93,23 @@ def export_resolvers(
         )
 
 
-def export_chains(population: Population, _: Traits) -> Frames:
+def export_chains(population: Population, _: Profiled) -> Frames:
     chains = _listed_chains(population)
     for rows in _in_chunks(population.all_chains().sort("address", ~pl.col("in_table_1"), "chain_id")):
         yield _with_chain(chains, rows).select(dotted("address"), "in_table_1", "egress")
 
 
-def export_rdns(population: Population, traits: Traits) -> Frames:
-    yield traits.of_rdns(population)
+def export_rdns(population: Population, profiled: Profiled) -> Frames:
+    yield profiled.of_rdns(population)
 
 
-def export_pools(population: Population, traits: Traits) -> Frames:
+def export_pools(population: Population, profiled: Profiled) -> Frames:
     pairs = population.pool_members.sort("first", "member")
     yield (
         pl.DataFrame({name: population.sources.gather(pairs[name]) for name in pairs.columns})
         .group_by("first", maintain_order=True)
         .agg(size=pl.len(), members="member")
-        .with_columns(traits.of_pools(population).drop("first"))
+        .with_columns(profiled.of_pools(population).drop("first"))
     )
 
 
