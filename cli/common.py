@@ -1,20 +1,17 @@
 """Options and output that the commands share."""
 
 import json
-import sys
-from collections import Counter
 from collections.abc import Callable, Mapping
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
-from typer.core import TyperCommand
 
 from ..analysis.views.sections import Section, section_text
-from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
+from .arguments import Command
 from .overview import Overview
 
 if TYPE_CHECKING:
@@ -89,37 +86,6 @@ class Counted(StrEnum):
 Count = Annotated[Counted, typer.Option(help="What pays: queries alone, or the challenges too.")]
 
 
-class _Command(TyperCommand):
-    """Reads `--listen A B` as `--listen A --listen B`, once the command's own argument has been given."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        options: dict[str, Any] = {name: p for p in self.params for name in p.opts if name.startswith("-")}
-        arguments = [p for p in self.params if p.param_type_name == "argument"]
-        awaits_argument, open_ended = bool(arguments), any(p.nargs == -1 for p in arguments)
-        expanded: list[str] = []
-        listing, is_value, given = None, False, Counter[Any]()
-        for word in args:
-            if is_value:
-                is_value = False
-            elif word.startswith("-"):
-                name, joined, _ = word.partition("=")
-                option = options.get(name)
-                is_value = option is not None and not option.is_flag and not joined
-                given[option] += option is not None and not (option.is_flag or option.multiple)
-                listing = name if option is not None and option.multiple else None
-            elif listing and not awaits_argument:
-                expanded.append(listing)
-            elif listing and open_ended and Path(word).is_file():
-                # Read the wrong way, a second opt-out list would become a list of targets.
-                raise DnsurveyError(f"is {word} one more {listing}? Repeat the option, or put the arguments first")
-            else:
-                awaits_argument, listing = False, None
-            expanded.append(word)
-        for option in (option for option, count in given.items() if count > 1 and not ctx.resilient_parsing):
-            print(f"warning: {option.opts[-1]} takes one value, so only the last one given counts", file=sys.stderr)
-        return super().parse_args(ctx, expanded)
-
-
 def group(summary: str | None = None, completion: bool = False) -> typer.Typer:
     return typer.Typer(
         cls=Overview,
@@ -133,7 +99,7 @@ def group(summary: str | None = None, completion: bool = False) -> typer.Typer:
 
 
 def command(app: typer.Typer, example: str) -> Callable[[F], F]:
-    return app.command(cls=_Command, epilog=f"\b\nExample:\n  dnsurvey {example}")
+    return app.command(cls=Command, epilog=f"\b\nExample:\n  dnsurvey {example}")
 
 
 def show(
