@@ -98,11 +98,12 @@ def export(
         from ..inputs.keys import read_pseudonym_key
 
         key = read_pseudonym_key(pseudonymise)
-    with Database(db) as database, contextlib.closing(table_frames(database, table, round_id, scope, key)) as frames:
-        if output:
-            database.refuse_as_output(output)
-        with whole_file(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file:
-            write_frames(frames, kind, file)
+    with (
+        Database(db) as database,
+        contextlib.closing(table_frames(database, table, round_id, scope, key)) as frames,
+        whole_file(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file,
+    ):
+        write_frames(frames, kind, file)
 
 
 @command(app, "demo --out demo")

@@ -46,7 +46,8 @@ def ipv4_number(text: pl.Expr) -> pl.Expr:
 
 def write_frames(frames: Iterable[pl.DataFrame], kind: str, output: IO[bytes]) -> None:
     if kind == "parquet":
-        _write_parquet(iter(frames), output)
+        with _Sink(output) as sink:
+            _write_parquet(iter(frames), sink)
         return
     for index, frame in enumerate(frames):
         text = io.BytesIO()
@@ -57,7 +58,25 @@ def write_frames(frames: Iterable[pl.DataFrame], kind: str, output: IO[bytes]) -
         output.write(text.getbuffer())
 
 
-def _write_parquet(frames: Frames, output: IO[bytes]) -> None:
+class _Sink(io.RawIOBase):
+    """Polars turns a failed write into an error of its own. This raises the system's again."""
+
+    def __init__(self, output: IO[bytes]) -> None:
+        self._output, self._errors = output, list[OSError]()
+
+    def write(self, data: Any) -> int:
+        try:
+            return self._output.write(data)
+        except OSError as error:
+            self._errors.append(error)
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        if self._errors:
+            raise self._errors[0] from None
+
+
+def _write_parquet(frames: Frames, output: Any) -> None:
     """Polars cannot append to a Parquet file, but it can pull frames into one. It would wrap our errors in its own."""
     first, errors = next(frames), list[Exception]()
 

@@ -11,7 +11,7 @@ from typing import Self
 
 from sqlalchemy import Connection, NullPool, create_engine, exc
 
-from ..base.errors import InputError
+from ..base.errors import IncompleteError, InputError
 from . import formats
 from .schema import APPLICATION_ID, REVISION
 
@@ -19,7 +19,9 @@ log = logging.getLogger(__name__)
 
 LOCK_PATIENCE = 10.0
 READER_PATIENCE = 1.0  # for writes that a reader can do without
+LOG_BYTES = 4 * 2**20  # the write-ahead log is moved into the file once it is larger
 
+_INDEX_BYTES = 32768
 _CAUSES = {
     sqlite3.SQLITE_BUSY: "the database is locked by another program",
     sqlite3.SQLITE_FULL: "the disk is full",
@@ -29,10 +31,15 @@ _CAUSES = {
     sqlite3.SQLITE_NOTADB: "this is not a dnsurvey database",
     sqlite3.SQLITE_CORRUPT: "the database is damaged",
 }
+_MAY_PASS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
 class DatabaseError(InputError):
     """SQLite could not do its work."""
+
+
+class DatabaseUnavailableError(DatabaseError, IncompleteError):
+    """For a cause that may pass by itself: a lock, or a full disk."""
 
 
 class Database:
@@ -44,10 +51,11 @@ class Database:
     def __init__(self, path: str | Path, create: bool = False, untouched: bool = False) -> None:
         if sqlite3.sqlite_version_info < (3, 31):
             raise DatabaseError(path, f"dnsurvey needs SQLite 3.31 or later; this Python has {sqlite3.sqlite_version}")
-        self.path = Path(path)
+        self.path, self._real_path = Path(path), Path(os.path.realpath(path))
         with self._explained():
             self._check_file(create)
-            self._archived, self._outdated = _is_archived(self.path), False
+            self._outdated, self._has_no_room = False, not create and self._lacks_room_for_index()
+            self._archived = self._has_no_room or _is_archived(self.path)
             if create and self._archived:
                 raise DatabaseError(self.path, _CAUSES[sqlite3.SQLITE_READONLY])
             self.writable = not (untouched or self._archived)
@@ -70,22 +78,39 @@ class Database:
     def close(self) -> None:
         self._connection.close()
 
-    def refuse_as_output(self, path: Path) -> None:
-        if path.exists() and path.samefile(self.path):
-            raise InputError(path, "this is the database itself; name another file for the output")
-
     def read(self) -> contextlib.AbstractContextManager[Connection]:
         """A snapshot: writers carry on, and what they add stays out of it."""
         return self._transaction("BEGIN", LOCK_PATIENCE)
 
-    def write(self, patience: float = LOCK_PATIENCE) -> contextlib.AbstractContextManager[Connection]:
-        return self._transaction("BEGIN IMMEDIATE", patience)
+    @contextlib.contextmanager
+    def write(self, patience: float = LOCK_PATIENCE) -> Iterator[Connection]:
+        with self._transaction("BEGIN IMMEDIATE", patience) as connection:
+            yield connection
+        if self._size_of("wal") > LOG_BYTES:
+            with contextlib.suppress(DatabaseError):  # the next writer tries again
+                self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        """Moves the write-ahead log into the file, while holding the lock that keeps every other writer out.
+
+        SQLite's automatic checkpoints take no such lock, so they are off. Before 3.51.3, one that starts just as
+        another connection commits and resets the log can lose later commits: sqlite.org/wal.html#walresetbug.
+        """
+        with self._transaction("BEGIN IMMEDIATE", 0), self._engine.connect() as other:
+            other.exec_driver_sql("PRAGMA main.wal_checkpoint(PASSIVE)").all()
+
+    def _size_of(self, companion: str) -> int:
+        """Of the -wal or the -shm file; -1 if there is none."""
+        try:
+            return os.stat(f"{self._real_path}-{companion}").st_size
+        except OSError:
+            return -1
 
     def uri_to_attach(self) -> str | None:
         """For another connection to read the file by, while this one is open. None if that would need more set-up."""
         if not self._archived:
             return self._uri("mode=ro")
-        return None if Path(f"{self.path.resolve()}-wal").exists() else self._uri("immutable=1")
+        return None if self._size_of("wal") >= 0 else self._uri("immutable=1")
 
     def compact(self) -> None:
         """Writes the file anew and empties its log, so that neither keeps a deleted row."""
@@ -94,7 +119,7 @@ class Database:
             _when_unlocked(driver, "VACUUM", LOCK_PATIENCE)
             is_busy = driver.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
         if is_busy:
-            raise DatabaseError(self.path, _CAUSES[sqlite3.SQLITE_BUSY])
+            raise DatabaseUnavailableError(self.path, _CAUSES[sqlite3.SQLITE_BUSY])
 
     @contextlib.contextmanager
     def _transaction(self, begin: str, patience: float) -> Iterator[Connection]:
@@ -115,7 +140,8 @@ class Database:
             code = getattr(getattr(error, "orig", error), "sqlite_errorcode", 0) & 0xFF
             if code not in _CAUSES:
                 raise
-            raise DatabaseError(self.path, _CAUSES[code]) from None
+            kind = DatabaseUnavailableError if code in _MAY_PASS else DatabaseError
+            raise kind(self.path, _CAUSES[code]) from None
 
     def _check_file(self, create: bool) -> None:
         """Before SQLite sees the file, since even opening a foreign one may change it."""
@@ -126,6 +152,9 @@ class Database:
                 raise DatabaseError(self.path, error.strerror or "cannot be read") from None
             if not create:
                 raise DatabaseError(self.path, "no such database; name one with --db") from None
+            with contextlib.suppress(OSError):  # SQLite will give the cause
+                # It holds keys and lists of open resolvers. Its -wal and -shm files get the same mode.
+                os.close(os.open(self._real_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
             return
         if not os.access(self.path, os.R_OK):
             raise DatabaseError(self.path, "no permission to read the database")
@@ -138,11 +167,20 @@ class Database:
                 if peek.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                     raise DatabaseError(self.path, _CAUSES[sqlite3.SQLITE_NOTADB])
 
+    def _lacks_room_for_index(self) -> bool:
+        """Whether the disk is too full for the -shm file, which even reading needs. No one has the file open then."""
+        if self._size_of("shm") >= _INDEX_BYTES:
+            return False
+        disk = os.statvfs(self._real_path)
+        free = disk.f_bfree if os.geteuid() == 0 else disk.f_bavail
+        has_no_blocks = disk.f_blocks > 0 and free * disk.f_frsize < 2 * _INDEX_BYTES
+        return has_no_blocks or (disk.f_files > 0 and disk.f_ffree < 2)
+
     def _uri(self, options: str) -> str:
         return f"{self.path.absolute().as_uri()}?{options}"
 
     def _connect(self) -> sqlite3.Connection:
-        has_log, has_index = (Path(f"{self.path.resolve()}-{suffix}").exists() for suffix in ("wal", "shm"))
+        has_log, has_index = self._size_of("wal") >= 0, self._size_of("shm") >= 0 and not self._has_no_room
         # WAL needs to create files even to read, which an archive does not allow.
         orphaned_log = self._archived and has_log and not has_index
         if orphaned_log:
@@ -154,6 +192,8 @@ class Database:
         driver = sqlite3.connect(self._uri(options), uri=True, check_same_thread=False, isolation_level=None)
         if orphaned_log:
             driver.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the log's index in memory
+        driver.execute("PRAGMA wal_autocheckpoint = 0")  # see _checkpoint
+        driver.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
         if self._outdated:
             formats.show_as_current(driver)
         return driver

@@ -8,7 +8,7 @@ from sqlalchemy import select
 
 from ...base.errors import InputError
 from ...base.version import VERSION
-from ...db.output import whole_file
+from ...db.output import check_output, whole_file
 from ...db.schema.runs import runs
 from ...db.store import Database
 from ...db.surveys import LATEST, named_survey
@@ -21,6 +21,7 @@ from ..study.compare import compare_surveys
 from ..study.compare_view import comparison_section
 from ..study.summary import summarise, summary_sections
 from ..survey.scope import EVERYTHING, Scope
+from ..views.drawing import save_figure
 from ..views.sections import Section, moment
 from .html import file_name, rendered, table_csv
 
@@ -61,7 +62,7 @@ def write_report(
     compare_with: str | None = None,
     parts: Path | None = None,
 ) -> None:
-    database.refuse_as_output(output)
+    check_output(output)
     sections, as_table = (
         report_sections(database, scope, exclude_sources, compare_with),
         scope.table and scope.table.name,
@@ -90,8 +91,9 @@ def _save_parts(sections: Sequence[Section], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for number, section in enumerate(sections, 1):
         for table in (table for table in (*section.tables, *section.details, *section.provenance) if table.rows):
-            (folder / f"{number}-{file_name(table.title)}.csv").write_text(table_csv(table), "utf-8")
+            with whole_file(folder / f"{number}-{file_name(table.title)}.csv") as file:
+                file.write(table_csv(table).encode(errors="replace"))
         for picture in section.pictures:
             figure = picture.draw()
             for kind in ("pdf", "svg"):
-                figure.savefig(folder / f"{number}-{file_name(picture.caption)}.{kind}")
+                save_figure(figure, folder / f"{number}-{file_name(picture.caption)}.{kind}")

@@ -1,10 +1,12 @@
 """The look that all figures share. Matplotlib loads only when one is drawn."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...base.errors import InputError
+from ...db.output import check_output, whole_file
 from .sections import Picture
 
 if TYPE_CHECKING:
@@ -35,5 +37,16 @@ def save_pictures(pictures: Sequence[Picture], path: Path) -> None:
         raise InputError(path, "name the figure .png, .svg or .pdf")
     if not pictures:
         raise InputError(path, "there is nothing to draw")
-    for number, picture in enumerate(pictures, 1):
-        picture.draw().savefig(path if number == 1 else path.with_stem(f"{path.stem}-{number}"), dpi=150)
+    paths = [path, *(path.with_stem(f"{path.stem}-{number}") for number in range(2, len(pictures) + 1))]
+    for own in paths:
+        check_output(own)
+    for picture, own in zip(pictures, paths, strict=True):
+        save_figure(picture.draw(), own)
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """In the format that the name ends in."""
+    image = io.BytesIO()  # Matplotlib's writers do not all survive a failed write
+    figure.savefig(image, format=path.suffix[1:].lower(), dpi=150)
+    with whole_file(path) as file:
+        file.write(image.getbuffer())

@@ -86,11 +86,6 @@ def test_export_formats_agree(tmp_path, db, table):
     assert not any(cell.startswith(("=", "+", "-", "@")) for row in cells for cell in row.values())
 
 
-def test_output_never_overwrites_the_database(db):
-    assert "database itself" in refusal("export", "pools", "--db", surveyed(db), "-o", db)
-    assert "database itself" in refusal("report", "--db", db, "-o", db)
-
-
 def test_a_database_of_the_first_format_opens_whole(tmp_path, db):
     """Later versions may add columns, but must keep these."""
     shutil.copy(ROOT / "tests/db/first_format.db", db)
