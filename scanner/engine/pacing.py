@@ -13,7 +13,6 @@ from typing import NamedTuple
 WINDOW = 20  # outcomes that are judged together
 FAILURES_IN_A_ROW = 6  # which need no whole window
 LONGEST_SHUNNING = 120.0  # PowerDNS Recursor and dnsdist turn a server or a client away for a minute
-_GROWTH = 1.15
 
 
 @dataclass(eq=False, slots=True)
@@ -26,9 +25,12 @@ class Ticket:
 
 
 class _Trial(NamedTuple):
+    """How things stood before the slowing down."""
+
     began: float
-    rate_before: float
-    failing: float  # the share that led to the latest slowing down
+    rate: float
+    offered: float = 0
+    failing: float = 1
 
 
 class Pace:
@@ -42,13 +44,14 @@ class Pace:
         self._tickets: deque[Ticket] = deque()
         self._window: list[Ticket] = []
         self._outcomes = self._failures = 0
-        self._tolerated, self._has_answered, self._has_limit = 0.0, False, False
+        self._tolerated, self._has_answered = 0.0, False
+        self._answered_rate = self._limit = 0.0  # at the latest slowing down; the same, once that has helped
         self._trial: _Trial | None = None
 
     @property
     def is_limited(self) -> bool:
         """Whether slowing down has helped, or is being tried."""
-        return self._has_limit or self._trial is not None
+        return bool(self._limit or self._trial)
 
     def take(self, now: float) -> Ticket:
         """Books a question, once `due` has come. Up to 50 ms of lateness are made up for."""
@@ -69,42 +72,50 @@ class Pace:
         self._window.append(ticket)
         self._outcomes += ticket.failed is not None
         self._failures += bool(ticket.failed)
-        is_dead = self._failures == self._outcomes == FAILURES_IN_A_ROW and self._tolerated < 0.5
-        if is_dead or self._outcomes == WINDOW:
-            span = ticket.sent_at - self._window[0].sent_at
+        span = ticket.sent_at - self._window[0].sent_at
+        is_dead = self._failures == self._outcomes >= FAILURES_IN_A_ROW and self._tolerated**self._outcomes < 0.001
+        # Most limits count by the second, so a shorter window would show only their burst.
+        if is_dead or (self._outcomes >= WINDOW and (span >= 1 or self.slowed_at == -math.inf)):
             offered = min(self.rate, (len(self._window) - 1) / span if span else math.inf)
             self._judge(self._failures / self._outcomes, offered, now)
             self._window, self._outcomes, self._failures = [], 0, 0
 
     def _judge(self, failing: float, offered: float, now: float) -> None:
-        if self._trial and self._is_futile(self._trial, failing, now):
-            self._tolerated = (failing + self._trial.failing) / 2
-            self.rate, self._trial = self._trial.rate_before, None
-        elif self._has_answered and failing > self._tolerated + self._chance():
-            self._slow_down(failing, offered, now)
-        else:
-            self._has_limit |= self._trial is not None
-            self._tolerated -= 0.2 * max(0, self._tolerated - failing)
+        trial = self._trial
+        if not self._has_answered or failing <= self._tolerated + self._chance():
+            if trial and failing > self._tolerated / 2 > 0.03:  # no better than usual, so it was a run of bad luck
+                self.rate = trial.rate
+            elif trial:
+                self._limit = max(self._least, self._answered_rate)
+            if failing < self._tolerated or not self._limit:
+                self._tolerated += 0.2 * (failing - self._tolerated) * self._has_answered
             self._speed_up(offered)
-
-    def _chance(self) -> float:
-        """By how much a window's share of failures may exceed the tolerated one by luck."""
-        return 2 * math.sqrt(self._tolerated * (1 - self._tolerated) / WINDOW) + 1.5 / WINDOW
-
-    def _is_futile(self, trial: _Trial, failing: float, now: float) -> bool:
-        if failing > 0.9:  # as while it shuns us
-            return now - trial.began > LONGEST_SHUNNING
-        has_helped = failing < trial.failing / 2 or 1 - failing > 1.5 * (1 - trial.failing)
-        return not has_helped and failing <= 2 * trial.failing + 0.1
+        elif trial and self._is_futile(trial, failing, offered, now):
+            self._tolerated, self.rate, self._trial, self._limit = failing, trial.rate, None, 0
+        else:
+            self._slow_down(failing, offered, now)
 
     def _slow_down(self, failing: float, offered: float, now: float) -> None:
-        trial = self._trial or _Trial(now, self.rate, failing)
-        self._trial, self.slowed_at = trial._replace(failing=failing), now
-        answered = offered * (1 - failing)
-        self.rate = max(self._least, offered / 8, min(offered / 2, 0.8 * answered))
+        trial = self._trial or _Trial(now, self.rate)
+        if not trial.offered and self.slowed_at > -math.inf:  # the very first failures are mixed with a burst
+            trial = trial._replace(offered=offered, failing=failing)
+        self._answered_rate = offered * (1 - failing) if failing <= 0.9 else math.inf
+        self._trial, self.slowed_at = trial, now
+        self.rate = max(self._least, offered / 8, min(offered / 2, 0.8 * offered * (1 - failing)))
+
+    def _chance(self) -> float:
+        """By how much this window's share of failures may exceed the tolerated one by luck."""
+        return 2 * math.sqrt(self._tolerated * (1 - self._tolerated) / self._outcomes) + 0.075
+
+    def _is_futile(self, trial: _Trial, failing: float, offered: float, now: float) -> bool:
+        """Under a limit, the answers a second stay as they were when the rate falls. Under loss they fall with it."""
+        if failing > 0.9:  # as while it shuns us
+            return now - trial.began > LONGEST_SHUNNING
+        has_fallen = offered * (1 - failing) < trial.offered * (1 - trial.failing) / 3
+        return (has_fallen or offered <= self._least) and failing < 2 * trial.failing + 0.1
 
     def _speed_up(self, offered: float) -> None:
-        """Far below the rate that failed, it doubles. A rate that was not used shows nothing."""
-        is_far_below = not self._has_limit or self.rate < 4 * self._least
-        self._trial = None
-        self.rate = min(self._most, max(self.rate, min(4 * offered, self.rate * (2 if is_far_below else _GROWTH))))
+        """From the rate that was seen to work, which may lag behind the one allowed."""
+        is_far_below = not self._limit or offered < min(4 * self._least, self._limit / 2)
+        growth = 2 if is_far_below else 1.25 if offered < 0.7 * self._limit else 1.03
+        self.rate, self._trial = min(self._most, max(self.rate, growth * offered)), None
