@@ -1,8 +1,6 @@
 """What is done with surveys once they are stored: pools, compare, lookup, forget."""
 
-import functools
 import sys
-from collections import Counter
 from dataclasses import asdict
 from ipaddress import IPv4Address
 from typing import Annotated
@@ -10,13 +8,16 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..analysis.views.sections import joined_sections
+from ..analysis.views.sections import joined_sections, table_text
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import parse_address, parse_network
 from . import common
 from .common import DEFAULT_DB, Asn, Db, Json, OperatorFiles, command
 
 app = common.group()
+
+_ONLY_HERE = "This frees space here. Other databases keep their copy; to erase that too, give --everywhere."
+_EVERYWHERE = "`merge` will carry this erasure out in any database that this one is merged into."
 
 
 @command(app, "pools --db survey.db --asn ip2asn-combined.tsv.gz")
@@ -84,42 +85,50 @@ def forget(
     prefixes: Annotated[
         list[str] | None, Argument(metavar="[PREFIX]...", help="The addresses to erase, IPv4 or IPv6.")
     ] = None,
-    scans: Annotated[list[int] | None, Option("--scan", metavar="ID...", help="Erase these scans instead.")] = None,
+    scans: Annotated[
+        list[int] | None, Option("--scan", metavar="ID...", help="Remove these scans instead, from this file only.")
+    ] = None,
+    everywhere: Annotated[
+        bool, Option("--everywhere", help="With --scan: erase them also in any file that this one is merged into.")
+    ] = False,
     db: Db = DEFAULT_DB,
     yes: Annotated[bool, Option("--yes", help="Do not ask first.")] = False,
 ) -> None:
     """Erase what is stored about some addresses, or a scan."""
+    from ..analysis.study.erasure import changed_results
     from ..db import forget as forgetting
+    from ..db.erasures import Erasure
+    from ..db.merge_erasures import listed_rows
     from ..db.store import Database
 
     if bool(prefixes) == bool(scans):
         raise DnsurveyError("name the prefixes to erase, or give --scan, but not both")
-    if scans:
-        plan = functools.partial(forgetting.ScanErasure, ids=scans)
-    else:
-        plan = functools.partial(forgetting.AddressErasure, prefixes=list(map(parse_network, prefixes or ())))
-
-    def agreed(found: Counter[str], remarks: list[str]) -> bool:
-        print(f"To be erased from {db}: {_listed(found)}.", *remarks, sep="\n", flush=True)
-        if yes or not found:
-            return True
-        print("This cannot be undone. Go on? [y/N] ", end="", file=sys.stderr, flush=True)
-        return (sys.stdin.readline() if sys.stdin else "").strip().lower() in ("y", "yes")
-
+    erasure, remarks = Erasure(list(map(parse_network, prefixes or ()))), []
     Database(db).close()  # which refuses a missing file, where opening it to write would make one
     with Database(db, create=True) as database:
-        removed = forgetting.forget(database, plan, agreed)
-    if removed is None:
-        print("Nothing was erased. To go on without being asked, give --yes.", file=sys.stderr)
-        raise typer.Exit(1)
-    print(f"Erased {_listed(removed)}, and cleared the free pages.")
+        if scans:
+            with database.read() as connection:
+                erasure, remarks = forgetting.erasure_of_scans(connection, scans, everywhere)
+        preview = forgetting.preview(database, erasure)
+        if prefixes and (changes := changed_results(db, preview)).rows:
+            remarks.append(table_text(changes))
+        reach = _ONLY_HERE if erasure.is_local else _EVERYWHERE
+        print(f"To be erased from {db}: {listed_rows(preview.rows)}.", *remarks, reach, sep="\n", flush=True)
+        if not (yes or preview.rows):
+            forgetting.clear_free_pages(database)
+            print("Erased nothing, and cleared the free pages. To keep the erasure for other databases, give --yes.")
+            return
+        if not (yes or _is_agreed()):
+            print("Nothing was erased. To go on without being asked, give --yes.", file=sys.stderr)
+            raise typer.Exit(1)
+        removed = forgetting.forget(database, erasure)
+    print(f"Erased {listed_rows(removed)}, and cleared the free pages.")
     if prefixes:
-        print("Do the same in every copy. Keep the addresses on your opt-out list, or a new scan will probe them.")
+        print(
+            "Do the same in every other copy. Keep the addresses on your opt-out list, or a new scan will probe them."
+        )
 
 
-def _listed(rows: Counter[str]) -> str:
-    labels = {"targets": "targets (once for each scan)"}
-    return (
-        ", ".join(f"{count:,} {labels.get(table) or table.replace('_', ' ')}" for table, count in rows.items())
-        or "nothing"
-    )
+def _is_agreed() -> bool:
+    print("This cannot be undone. Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+    return (sys.stdin.readline() if sys.stdin else "").strip().lower() in ("y", "yes")

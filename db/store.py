@@ -5,7 +5,7 @@ import logging
 import os
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -46,11 +46,19 @@ class Database:
     """One connection, for one thread at a time.
 
     A writer opens it with `create`. A reader migrates it if it can, and never writes to one opened `untouched`.
+    `set_up` is called with each of SQLite's connections.
     """
 
-    def __init__(self, path: str | Path, create: bool = False, untouched: bool = False) -> None:
+    def __init__(
+        self,
+        path: str | Path,
+        create: bool = False,
+        untouched: bool = False,
+        set_up: Callable[[sqlite3.Connection], None] | None = None,
+    ) -> None:
         if sqlite3.sqlite_version_info < (3, 31):
             raise DatabaseError(path, f"dnsurvey needs SQLite 3.31 or later; this Python has {sqlite3.sqlite_version}")
+        self._set_up = set_up
         self.path, self._real_path = Path(path), Path(os.path.realpath(path))
         with self._explained():
             self._check_file(create)
@@ -196,6 +204,8 @@ class Database:
         driver.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
         if self._outdated:
             formats.show_as_current(driver)
+        if self._set_up:
+            self._set_up(driver)
         return driver
 
     def _make_current(self, create: bool) -> None:

@@ -78,8 +78,6 @@ def comparison_cautions(result: Comparison) -> Iterator[Caution]:
                 "missing_chains",
                 f"{side.name}: {side.without_chain:,} open resolvers have no whole chain, and are not in the shares.",
             )
-    if result.erased:
-        yield Caution("erased", str(result.erased))
 
 
 def _totals(result: Comparison) -> Table:

@@ -26,8 +26,6 @@ def survey_cautions(result: SurveyResult) -> Iterator[Caution]:
     yield from collection_cautions(result.provenance)
     yield from _about_the_range(result.provenance.scans)
     yield from _about_the_shares(result)
-    if result.provenance.erased:
-        yield Caution("erased", str(result.provenance.erased))
 
 
 def _about_the_count(result: SurveyResult) -> Iterator[Caution]:
@@ -61,6 +59,8 @@ def collection_cautions(provenance: Provenance) -> Iterator[Caution]:
             "missing_log",
             f"This database holds no {missing}. Join the scanner's and the server's with `dnsurvey merge`.",
         )
+    if provenance.has_lost_rows:
+        yield Caution("erased", f"{provenance.erased} The figures are of the rest, and may differ from earlier ones.")
     if doubted := sum(scan.counters.get("unconfirmed_targets", 0) for scan in scans):
         yield Caution(
             "broken_path",

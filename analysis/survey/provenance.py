@@ -7,11 +7,12 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
-from ...db.erasures import SURVEY_TABLES, Erased, erased_from
+from ...db.erasures import SURVEY_TABLES, Erased, erased_from, has_lost_rows, read_erasures
 from ...db.runs import is_live, runs_of, server_runs, total_counters
 from ...db.scans import PauseRecord, journal_of, pause_records
 from ...db.schema.runs import runs
 from ...db.schema.scans import stretches
+from ...db.surveys import all_profiles, survey_names
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Provenance:
     serving: list[ServerRecord]  # those that served the scans' zones while the scans ran
     killed_servers: int  # of those, the ones that ended uncleanly before the scan did
     server_gap_seconds: float
-    erased: Erased | None
+    erased: Erased | None  # from any survey in the database
+    has_lost_rows: bool  # to an erasure of addresses
 
     @property
     def is_lab(self) -> bool:
@@ -60,6 +62,8 @@ class Provenance:
 
 def read_provenance(connection: Connection, scans: Sequence[Row[Any]]) -> Provenance:
     serving, killed = {}, set()
+    names = survey_names(connection)
+    profiles = [profile for profile in all_profiles(connection) if profile.survey in {names[s.id] for s in scans}]
     for scan in scans:
         own = runs_of(connection, scan.id)
         for server in server_runs(connection, scan.zone):
@@ -75,6 +79,7 @@ def read_provenance(connection: Connection, scans: Sequence[Row[Any]]) -> Proven
         killed_servers=len(killed),
         server_gap_seconds=round(sum(server_gap(connection, scan) for scan in scans), 1),
         erased=erased_from(connection, SURVEY_TABLES),
+        has_lost_rows=has_lost_rows(connection, [*scans, *profiles], read_erasures(connection).values()),
     )
 
 

@@ -188,6 +188,8 @@ def _notes(result: SurveyResult) -> Iterator[str]:
     if provenance.is_lab:
         yield LAB_NOTE
     yield from (f"Scan {scan.id} {pauses_text(scan.pauses)}." for scan in provenance.scans if scan.pauses)
+    if provenance.erased and not provenance.has_lost_rows:
+        yield str(provenance.erased)
     if len(provenance.scans) > len(result.surveys):
         yield f"{len(provenance.scans)} scans are combined: an address counts as of the latest in which it was open."
     if result.lengths.whole_chains and None in result.lengths.cdf["basic"]:

@@ -73,4 +73,14 @@ requesters = Table(
     sqlite_with_rowid=False,
 )
 
-DERIVED = (derivations, resolvers, chains, further_chains, requesters)
+# The addresses that looked up probe names on their own account, with how many targets' names.
+onlookers = Table(
+    "onlookers",
+    metadata,
+    Column("scan_id", ForeignKey("scans.id"), primary_key=True),
+    Column("address", Text, primary_key=True),
+    Column("targets", Integer, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+DERIVED = (derivations, resolvers, chains, further_chains, requesters, onlookers)

@@ -29,9 +29,12 @@ runs = Table(
     Column("stored", Integer, nullable=False),
     Column("parameters", JSON, nullable=False),
     Column("counters", JSON, nullable=False),
+    Column("known_erasures", JSON(none_as_null=True)),  # by UUID, since when by its own clock; 0 is from its start
+    # Whether this copy of its log lacks rows that were removed only to free space.
+    Column("is_thinned", Boolean),
 )
 
-# One use of `forget`. It names no address.
+# One use of `forget`. See db/erasures.py.
 erasures = Table(
     "erasures",
     metadata,
@@ -40,4 +43,7 @@ erasures = Table(
     Column("rows", JSON, nullable=False),  # how many were removed or blanked, by table
     Column("runs", JSON, nullable=False),  # the UUIDs of the runs that lost rows
     Column("scans", JSON, nullable=False),  # and of the scans that were erased whole
+    Column("subject", LargeBinary),  # the prefixes, or those scans' keys, scrambled
+    Column("scan_numbers", JSON),
+    Column("is_local", Boolean, info={"formerly": "scans != '[]'"}),
 )

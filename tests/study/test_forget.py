@@ -120,16 +120,6 @@ def test_a_forgotten_scan_leaves_the_others_and_no_merge_brings_it_back(tmp_path
     assert kept["arrival_accounts"]["other_scans"] and not found["arrival_accounts"]["other_scans"]
 
 
-def test_merging_after_an_erasure_never_skips_rows_or_lifts_a_block(tmp_path, db):
-    filled(source := tmp_path / "source.db")
-    run("merge", source, "--db", db)
-    run("forget", *PREFIXES, "--db", source, "--yes")
-    run("merge", source, "--db", db)
-    assert sql(db, "SELECT * FROM scan_targets") == sql(source, "SELECT * FROM scan_targets")
-    sql(source, "UPDATE runs SET stored = stored + 1, commits = commits + 1")
-    assert "merge into a new file" in refusal("merge", source, "--db", db)
-
-
 def test_forgetting_in_a_released_database(tmp_path):
     db = Path(shutil.copy(Path(__file__).parents[1] / "promises/releases/1.0.0/survey.db", tmp_path))
     addresses = {row["address"] for table in ("resolvers", "servers") for row in exported(table, db)}
