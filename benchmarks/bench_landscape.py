@@ -1,46 +1,62 @@
-"""`dpar landscape` at the paper's size: 2.9 million active /24s and 15 million clients."""
+"""The DPAR analyses at the paper's size: two years, each of 15 million clients in 2.9 million active /24s."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
-from harness import Figures, compare, target, timed, verify
+from harness import CORES, Figures, compare, target, timed, verify
 
 from dnsurvey.db.store import Database
-from dnsurvey.ingest.counting import Counted, File, ReadFile
+from dnsurvey.ingest.counting import CaptureFile, GroupCounts, ReadFile
 from dnsurvey.ingest.ledger import Ledger
 from dnsurvey.inputs.captures.reader import Capture
 from dnsurvey.inputs.captures.sinks import COUNTS
+from dnsurvey.lab.dpar.captures import START
+from dnsurvey.lab.dpar.traffic import NEXT_YEAR
 from dnsurvey.lab.machine.programs import DNSURVEY
 
-SUBNETS, CLIENTS = 2_900_000, 15_000_000
+CLIENTS = int(os.environ.get("CLIENTS", 15_000_000))
+SUBNETS, BASES = CLIENTS * 29 // 150, 38_000
 
 
-def run(folder: Path) -> None:
-    draw = np.random.default_rng(1)
-    bases = draw.choice(2**16, 38_000, replace=False)
-    chosen = draw.choice(38_000 * 256, SUBNETS, replace=False)
+def write_year(db: Path, start: int) -> None:
+    draw = np.random.default_rng(start)
+    bases = np.random.default_rng(1).choice(2**16, BASES, replace=False)
+    chosen = draw.choice(BASES * 256, SUBNETS, replace=False)
     subnets = bases[chosen // 256] << 8 | chosen % 256
     turn = np.arange(CLIENTS)
     counts = np.zeros(CLIENTS, COUNTS)
-    counts["family"], counts["high"] = 4, np.sort(subnets[turn % SUBNETS] << 8 | turn // SUBNETS + 1)
+    counts["day"], counts["family"] = start // 86_400, 4
+    counts["high"] = np.sort(subnets[turn % SUBNETS] << 8 | turn // SUBNETS + 1)
     counts["udp"], counts["cookie"] = draw.integers(1, 500, CLIENTS), draw.random(CLIENTS) < 0.1
-    with Database(folder / "ditl.db", create=True) as database:
+    counts["first_minute"], counts["last_minute"] = np.sort(draw.integers(0, 1440, (2, CLIENTS)), axis=0)
+    capture = Capture(str(start), str(start), 0, {}, {}, False, start, start + 86_399)
+    with Database(db, create=True) as database:
         ledger = Ledger(database, 53)
-        read = ReadFile(File(Path("made-up"), "a-root", None), Capture("", "", 0, {}, {}, False), False)
-        ledger.add(Counted([read], [], counts))
+        read = ReadFile(CaptureFile(Path("made-up"), "a-root", None), capture, False, {})
+        ledger.add(GroupCounts([read], [], counts))
         ledger.commit(closed=True)
 
-    def landscape() -> Figures:
-        usage = timed([*DNSURVEY, "dpar", "landscape", "--db", folder / "ditl.db", "--json"])
-        found = json.loads(usage.output)["ipv4"]
-        verify((found["active_subnets"], found["clients"]) == (SUBNETS, CLIENTS), usage.output)
-        return {
-            "seconds": usage.seconds,
-            "MB": usage.megabytes,
-            "bytes/client": (folder / "ditl.db").stat().st_size / CLIENTS,
-        }
 
-    result = compare(f"A landscape of {CLIENTS:,} clients", {"dpar landscape": landscape})["dpar landscape"]
-    target("seconds", result["seconds"], most=60)
-    target("MB", result["MB"], most=2000)
+def run(folder: Path) -> None:
+    for start in (START, NEXT_YEAR):
+        write_year(db := folder / "ditl.db", start)
+
+    def command(*words: str) -> Figures:
+        usage = timed([*DNSURVEY, "dpar", *words, "--db", db, "--json"], *CORES[:2])
+        found = json.loads(usage.output)["ipv4"]
+        verify(found.get("new", found)["clients"] == CLIENTS, usage.output)
+        return usage.figures
+
+    result = compare(
+        f"Two years of {CLIENTS:,} clients each, in {db.stat().st_size / CLIENTS / 2:.0f} bytes for each",
+        {
+            "landscape, one year": lambda: command("landscape", "--since", "2021"),
+            "compare": lambda: command("compare", "2020", "2021"),
+            "try": lambda: command("try", "--learn", "2020", "--on", "2021"),
+        },
+    )
+    for name, figures in result.items():
+        target(f"{name}, seconds", figures["seconds"], most=60)
+        target(f"{name}, MB", figures["MB"], most=2000)

@@ -1,4 +1,4 @@
-"""DNS protocol advertisement records: ingest, landscape, prefixes, zone, check."""
+"""DNS protocol advertisement records: ingest, landscape, compare, try, prefixes, zone, check."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from ..base.errors import DnsurveyError
 from ..protocol.addresses import parse_address, parse_network
 from ..protocol.dpar import MEANING, SUBNETS, Record
 from . import common
-from .common import DEFAULT_DB, Asn, Db, Excluded, Figure, Json, Resolver, command
+from .common import DEFAULT_DB, Asn, Db, Excluded, Figure, Full, Json, Resolver, command
 
 app = common.group("DPAR: the landscape from captures, and records to publish.")
 
@@ -24,6 +24,18 @@ app = common.group("DPAR: the landscape from captures, and records to publish.")
 class Strategy(StrEnum):
     dominant = "dominant"
     least_secure = "least-secure"
+
+
+ChosenStrategy = Annotated[Strategy, Option("--strategy", help="How a subnet's clients set its policy.")]
+Sources = Annotated[
+    list[str] | None,
+    Option("--source", "--site", metavar="NAME...", help="Only these: a-root, a-root/ams or ams.", show_default="all"),
+]
+PublicOnly = Annotated[bool, Option("--public-only", help="Leave out private and other special-purpose sources.")]
+RoutedOnly = Annotated[bool, Option("--routed-only", help="Leave out sources that --asn gives no AS.")]
+MinQueries = Annotated[int, Option(min=1, metavar="N", help="Leave out clients with fewer queries.")]
+MinDays = Annotated[int, Option(min=1, metavar="N", help="Leave out clients that were seen on fewer days.")]
+_PERIOD = "A day, a year, or DAY..DAY."
 
 
 @command(app, "dpar ingest ditl-2020/ --db ditl.db --jobs 8")
@@ -41,6 +53,7 @@ def ingest(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose workers see the files.")
     ] = None,
+    lab: Annotated[bool, Option("--lab", help="The captures are made up; label their results so.")] = False,
     as_json: Json = False,
 ) -> None:
     """Count each client's queries in captures. Running it again resumes."""
@@ -48,20 +61,19 @@ def ingest(
     from ..db.schema.captures import TRANSPORTS
     from ..ingest.run import ingest as run_ingest
 
-    result = run_ingest(paths, db, port, source, jobs or os.cpu_count() or 1, scheduler)
+    result = run_ingest(paths, db, port, source, jobs or os.cpu_count() or 1, scheduler, lab)
     queries = ", ".join(f"{result.queries[kind]:,} {kind}" for kind in TRANSPORTS)
     section = Section(
         "Ingest",
         [f"{result.files:,} file(s) counted, {result.already_counted:,} already counted. Queries: {queries}."],
         [accounts.packets_table(result.packets), Table("Sources", ("Source", "Files"), list(result.sources.items()))],
-        [
-            *accounts.unread_cautions(result.unread),
-            *accounts.log_cautions(result.packets),
-            *accounts.loss_cautions(result.losses),
+        cautions=list(accounts.capture_cautions(result.unread, result.packets, result.losses, len(result.cut_short))),
+        notes=[
+            *accounts.loss_notes(result.packets, result.losses),
             *(f"{path} is not a capture." for path in result.ignored),
         ],
     )
-    common.show(as_json, vars(result), section)
+    common.show(as_json, vars(result) | {"cautions": list(map(asdict, section.cautions))}, section)
     for failure in result.failed:
         print(f"error: {printable(failure)}", file=sys.stderr)
     if result.failed:
@@ -73,20 +85,87 @@ def ingest(
 @command(app, "dpar landscape --db ditl.db --exclude-source i-root l-root")
 def landscape(
     db: Db = DEFAULT_DB,
+    since: Annotated[str | None, Option(metavar="DAY", help="The first day, such as 2020-04-10, in UTC.")] = None,
+    until: Annotated[str | None, Option(metavar="DAY", help="The last day, which is included.")] = None,
     asn: Asn = None,
-    strategy: Annotated[Strategy, Option(help="How a subnet's clients set its policy.")] = Strategy.dominant,
+    strategy: ChosenStrategy = Strategy.dominant,
+    source: Sources = None,
     exclude_source: Excluded = None,
+    public_only: PublicOnly = False,
+    routed_only: RoutedOnly = False,
+    min_queries: MinQueries = 1,
+    min_days: MinDays = 1,
     figure: Figure = None,
+    full: Full = False,
     as_json: Json = False,
 ) -> None:
     """Estimate the records that today's clients would need."""
     from ..analysis.dpar.landscape import analyse_landscape
     from ..analysis.dpar.landscape_view import landscape_section
+    from ..analysis.dpar.periods import Period
+    from ..analysis.dpar.selection import Selection
     from ..db.store import Database
 
+    period = Period.between(since, until)
+    selection = Selection(source or (), exclude_source or (), public_only, routed_only, min_queries, min_days, period)
     with Database(db) as database:
-        result = analyse_landscape(database, common.as_table(asn), strategy.value, exclude_source or ())
-    common.show(as_json, result.to_json(), landscape_section(result), figure)
+        result = analyse_landscape(database, common.as_table(asn), strategy.value, selection)
+    common.show(as_json, result.to_json(), landscape_section(result), figure, full)
+
+
+@command(app, "dpar compare 2020 2021 --db ditl.db")
+def compare(
+    old: Annotated[str, Argument(metavar="OLD", help=_PERIOD)],
+    new: Annotated[str, Argument(metavar="NEW", help=_PERIOD)],
+    db: Db = DEFAULT_DB,
+    asn: Asn = None,
+    strategy: ChosenStrategy = Strategy.dominant,
+    source: Sources = None,
+    exclude_source: Excluded = None,
+    public_only: PublicOnly = False,
+    routed_only: RoutedOnly = False,
+    min_queries: MinQueries = 1,
+    min_days: MinDays = 1,
+    full: Full = False,
+    as_json: Json = False,
+) -> None:
+    """Show how subnets and ASes moved between policies."""
+    from ..analysis.dpar.compare import changes_section, compare_periods
+    from ..analysis.dpar.selection import Selection
+    from ..analysis.dpar.two_periods import read_two_periods
+
+    selection = Selection(source or (), exclude_source or (), public_only, routed_only, min_queries, min_days)
+    result = compare_periods(read_two_periods(db, old, new, common.as_table(asn), strategy.value, selection))
+    common.show(as_json, result.to_json(), changes_section(result), full=full)
+
+
+@command(app, "dpar try --learn 2020 --on 2021 --db ditl.db")
+def try_(
+    learn: Annotated[str, Option(metavar="PERIOD", help=f"Where the policies come from. {_PERIOD}")],
+    on: Annotated[str, Option(metavar="PERIOD", help="The traffic that they are applied to.")],
+    db: Db = DEFAULT_DB,
+    asn: Asn = None,
+    strategy: ChosenStrategy = Strategy.dominant,
+    source: Sources = None,
+    exclude_source: Excluded = None,
+    public_only: PublicOnly = False,
+    routed_only: RoutedOnly = False,
+    min_queries: MinQueries = 1,
+    min_days: MinDays = 1,
+    full: Full = False,
+    as_json: Json = False,
+) -> None:
+    """Count the clients and queries that one period's policies would drop in another."""
+    from ..analysis.dpar.selection import Selection
+    from ..analysis.dpar.trial import trial_section, try_policies
+    from ..analysis.dpar.two_periods import read_two_periods
+
+    selection = Selection(source or (), exclude_source or (), public_only, routed_only, min_queries, min_days)
+    result = try_policies(read_two_periods(db, learn, on, common.as_table(asn), strategy.value, selection))
+    common.show(as_json, result.to_json(), trial_section(result), full=full)
+
+
+app.registered_commands[-1].name = "try"  # which no function can be called
 
 
 @command(app, "dpar prefixes ip2asn-combined.tsv.gz --figure prefixes.png")

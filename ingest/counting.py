@@ -9,19 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base.errors import InputError
+from ..db.schema.captures import MINUTES_A_DAY, TRANSPORTS
 from ..inputs.captures.reader import Capture, read_capture
 from ..inputs.captures.sinks import COUNTS, ClientCounter
+from ..inputs.captures.sites import letter_and_site
 from ..inputs.compression import Member, Unpacked
 
 Counts = NDArray[Any]  # of COUNTS
 
 _KEY = ("day", "family", "high", "low")
+_COMBINING = {**dict.fromkeys(TRANSPORTS, np.add), "first_minute": np.minimum, "last_minute": np.maximum}
 _ENOUGH_TO_JUDGE = 8
 _NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
-class File:
+class CaptureFile:
     """A capture to be counted."""
 
     path: Path
@@ -30,26 +33,31 @@ class File:
     in_tree: bool = False
     known_starts: Mapping[int, str] = field(default_factory=dict)
 
+    @property
+    def site(self) -> str | None:
+        return letter_and_site(self.path)[1]
+
 
 class ReadFile(NamedTuple):
     """A file that was read, and what it held."""
 
-    file: File
+    file: CaptureFile
     capture: Capture
     masked: bool  # its addresses look so
+    new_clients: dict[int, int]
 
 
 @dataclass(frozen=True)
-class Counted:
+class GroupCounts:
     """What a worker made of a group of files: those read, those that failed, and their clients' counts."""
 
     read: list[ReadFile]
-    failed: list[tuple[File, InputError]]
+    failed: list[tuple[CaptureFile, InputError]]
     counts: Counts
-    archives: Sequence[File] = ()  # left unread, since each member must be judged by itself
+    archives: Sequence[CaptureFile] = ()  # left unread, since each member must be judged by itself
 
 
-def count_files(files: Sequence[File], port: int) -> Counted:
+def count_files(files: Sequence[CaptureFile], port: int) -> GroupCounts:
     read, failed, archives, counts = [], [], [], np.empty(0, COUNTS)
     for file in files:
         try:
@@ -65,18 +73,18 @@ def count_files(files: Sequence[File], port: int) -> Counted:
         read += counted.read
         failed += counted.failed
         counts = combined([counts, counted.counts])
-    return Counted(read, failed, counts, archives)
+    return GroupCounts(read, failed, counts, archives)
 
 
-def count_member(file: File, member: Member, port: int) -> Counted:
+def count_member(file: CaptureFile, member: Member, port: int) -> GroupCounts:
     """The counts of one capture, in no order."""
     counter = ClientCounter()
     try:
         capture = read_capture(file.path, counter, port, file.known_starts, counter.take, member)
     except InputError as error:
-        return Counted([], [(file, error)], np.empty(0, COUNTS))
+        return GroupCounts([], [(file, error)], np.empty(0, COUNTS))
     counts = counter.take()
-    return Counted([ReadFile(file, capture, looks_masked(counts))], [], counts)
+    return GroupCounts([ReadFile(file, capture, looks_masked(counts), new_clients(counts))], [], counts)
 
 
 def _key_order(rows: NDArray[np.int64]) -> NDArray[np.intp]:
@@ -98,10 +106,17 @@ def combined(parts: Sequence[Counts]) -> Counts:
     for column in rows.T[: len(_KEY)]:
         first[1:] |= column[1:] != column[:-1]
     starts = np.flatnonzero(first)
-    result = rows.take(starts, axis=0)
+    result = rows.take(starts, axis=0).view(COUNTS).ravel()
     if len(starts) < len(rows):
-        result[:, len(_KEY) :] = np.add.reduceat(rows[:, len(_KEY) :], starts)
-    return result.view(COUNTS).ravel()
+        for name, combine in _COMBINING.items():
+            result[name] = combine.reduceat(rows.view(COUNTS).ravel()[name], starts)
+    return result
+
+
+def new_clients(counts: Counts) -> dict[int, int]:
+    """How many clients were first seen in each minute since 1970. It shows which file holds a flood."""
+    minutes, clients = np.unique(counts["day"] * MINUTES_A_DAY + counts["first_minute"], return_counts=True)
+    return dict(zip(minutes.tolist(), clients.tolist(), strict=True))
 
 
 def looks_masked(counts: Counts) -> bool:

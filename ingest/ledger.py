@@ -18,19 +18,21 @@ from ..db.runs import begin_run, update_run
 from ..db.schema.captures import captures, clients, tallies
 from ..db.store import Database
 from ..inputs.captures.reader import Capture, digest_of_start
-from .counting import Counted, Counts, File, combined
+from ..inputs.captures.sites import with_site
+from .counting import CaptureFile, Counts, GroupCounts, combined
 
-_COLUMNS = ("family", "high", "low", "udp", "cookie", "tcp")
+_COLUMNS = ("family", "high", "low", "udp", "cookie", "tcp", "first_minute", "last_minute")
 _ADD = (
     "ON CONFLICT (tally_id, family, high, low) "
-    "DO UPDATE SET udp = udp + excluded.udp, cookie = cookie + excluded.cookie, tcp = tcp + excluded.tcp"
+    "DO UPDATE SET udp = udp + excluded.udp, cookie = cookie + excluded.cookie, tcp = tcp + excluded.tcp, "
+    "first_minute = min(first_minute, excluded.first_minute), last_minute = max(last_minute, excluded.last_minute)"
 )
 _ANY_PORT = 0  # stored for a log, so that an ingest for another port does not count it again
 _SLICE = 20_000
 _MAX_PENDING_ROWS = 3_000_000
 
 
-class Entry(NamedTuple):
+class CountedCapture(NamedTuple):
     """A capture that is counted already."""
 
     path: str
@@ -43,32 +45,36 @@ def path_text(path: Path) -> str:
     return os.fsencode(path).decode(errors="backslashreplace")
 
 
+def _site_text(file: CaptureFile) -> str | None:
+    return file.site and path_text(Path(file.site))
+
+
 class Ledger:
     """The captures that are counted, in the database or about to be.
 
     Files wait a moment and commit together, since a commit rewrites most of a day's clients.
     """
 
-    def __init__(self, database: Database, port: int) -> None:
-        self._database, self._port = database, port
+    def __init__(self, database: Database, port: int, is_lab: bool = False) -> None:
+        self._database, self._port, self._is_lab = database, port, is_lab
         self._run_id: int | None = None
         self._stamps: set[tuple[str, str | None]] = set()
         self._digests: dict[str, str] = {}
-        self._relatives: defaultdict[str, list[Entry]] = defaultdict(list)  # by head, and by path
+        self._relatives: defaultdict[str, list[CountedCapture]] = defaultdict(list)  # by head, and by path
         self._rows: list[dict[str, object]] = []
         self._counts: defaultdict[str, list[Counts]] = defaultdict(list)
         self._due = time.monotonic() + 2
         with database.read() as connection:
             for row in connection.execute(select(captures).where(captures.c.port.in_((port, _ANY_PORT)))):
-                self._note(Entry(row.path, row.length, row.digest), row.head, row.stamp)
+                self._note(CountedCapture(row.path, row.length, row.digest), row.head, row.stamp)
 
-    def _note(self, entry: Entry, head: str, stamp: str | None) -> None:
+    def _note(self, entry: CountedCapture, head: str, stamp: str | None) -> None:
         self._stamps.add((entry.path, stamp))
         self._digests[entry.digest] = entry.path
         self._relatives[head].append(entry)
         self._relatives[entry.path].append(entry)
 
-    def unchanged(self, file: File) -> bool:
+    def unchanged(self, file: CaptureFile) -> bool:
         """Whether a file of this path, size and time of change is counted already."""
         return file.stamp is not None and (path_text(file.path), file.stamp) in self._stamps
 
@@ -85,23 +91,25 @@ class Ledger:
                 return entry.path
         return None
 
-    def possible_starts(self, file: File, capture: Capture) -> dict[int, str]:
+    def possible_starts(self, file: CaptureFile, capture: Capture) -> dict[int, str]:
         """The digests, by length, of counted captures that this one may have grown from."""
         same_path = self._relatives.get(path_text(file.path), []) if file.stamp else []
         entries = self._relatives.get(capture.head, []) + same_path
         return {entry.length: entry.digest for entry in entries if entry.length < capture.length}
 
-    def add(self, counted: Counted) -> None:
+    def add(self, counted: GroupCounts) -> None:
         """Queues a group's counts, and commits if that is due."""
-        for file, capture, masked in counted.read:
+        for file, capture, masked, new_clients in counted.read:
             path = path_text(file.path)
-            self._note(Entry(path, capture.length, capture.digest), capture.head, file.stamp)
+            self._note(CountedCapture(path, capture.length, capture.digest), capture.head, file.stamp)
             row = {**asdict(capture), "path": path, "stamp": file.stamp, "source": file.source, "masked": masked}
+            row |= {"site": _site_text(file), "new_clients": new_clients}
             row["fates"] = row.pop("packets")  # the column's name in the database
             row["port"] = _ANY_PORT if row.pop("any_port") else self._port
             self._rows.append(row)
         if counted.read:
-            self._counts[counted.read[0].file.source].append(counted.counts)
+            file = counted.read[0].file
+            self._counts[with_site(file.source, _site_text(file))].append(counted.counts)
         pending = sum(len(part) for parts in self._counts.values() for part in parts)
         if time.monotonic() > self._due or pending > _MAX_PENDING_ROWS:
             self.commit()
@@ -113,7 +121,7 @@ class Ledger:
         began = time.monotonic()
         counts = {source: combined(parts) if parts[1:] else parts[0] for source, parts in self._counts.items()}
         with self._database.write() as connection:
-            run_id = self._run_id or begin_run(connection, "ingest", {"port": self._port})
+            run_id = self._run_id or begin_run(connection, "ingest", {"port": self._port, "lab": self._is_lab})
             for row in self._rows:
                 new = insert(captures).on_conflict_do_nothing()
                 if not connection.execute(new, {**row, "run_id": run_id}).rowcount:

@@ -18,15 +18,15 @@ from ..db.schema.captures import TRANSPORTS
 from ..db.store import Database
 from ..inputs.captures.reader import NotACaptureError, files_under
 from ..inputs.captures.sinks import COUNTS
+from ..inputs.captures.sites import letter_and_site
 from ..inputs.captures.unread import Unread, notably_unread
 from ..inputs.compression import STDIN, CutShortError, Member, Unpacked, UnreadKindError
-from .counting import Counted, File, combined, count_member
+from .counting import CaptureFile, GroupCounts, combined, count_member
 from .ledger import Ledger, path_text
 from .workers import HERE, Workers, open_workers
 
 log = logging.getLogger(__name__)
 
-_ROOT_LETTER = re.compile(r"[a-m][-_.]?root", re.I)
 _NAMED_AS_CAPTURE = re.compile(r"cap|dnstap|\.(gz|xz|bz2|zst|tap|fstrm)$")
 _MAX_GROUP = 16
 
@@ -55,13 +55,14 @@ def ingest(
     source: str | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
+    is_lab: bool = False,
 ) -> Ingested:
     """Counts the captures under `paths` into the database, and returns the accounts."""
     for path in paths:
         if path != STDIN and not path.exists():
             raise InputError(path, "no such file or folder")
     with Database(db, create=True) as database:
-        run = _Ingest(Ledger(database, port), port, source)
+        run = _Ingest(Ledger(database, port, is_lab), port, source)
         files = run.new_files(paths, db)
         with open_workers(min(jobs, len(files)), scheduler) as workers:
             run.count(files, workers)
@@ -72,9 +73,9 @@ def _source_of(file: Path, given: Path) -> str:
     """A root letter's folder anywhere on the path; else the first folder inside the tree."""
     if given == STDIN:
         return "stdin"
-    letters = [name for name in file.parent.parts if _ROOT_LETTER.match(name)]
+    letter, _ = letter_and_site(file)
     inside = file.relative_to(given).parts[:-1]
-    return path_text(Path([*letters[:1], *inside, file.parent.name][0]))
+    return path_text(Path(letter or [*inside, file.parent.name][0]))
 
 
 class _Ingest:
@@ -83,14 +84,14 @@ class _Ingest:
         self._ledger, self._port, self._source = ledger, port, source
         self._given: dict[Path, Path] = {}  # for each file, the path that led to it
 
-    def new_files(self, paths: Sequence[Path], db: Path) -> list[File]:
+    def new_files(self, paths: Sequence[Path], db: Path) -> list[CaptureFile]:
         files = []
         own = {os.path.abspath(f"{db}{suffix}") for suffix in ("", "-wal", "-shm")}
         for given in (path if path == STDIN else Path(os.path.abspath(path)) for path in paths):
             for path in files_under(given, lambda error: self.result.failed.append(str(error))):
                 status = path.stat() if path != STDIN and path.is_file() else None
                 stamp = status and f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-                file = File(path, self._source or _source_of(path, given), stamp, in_tree=path != given)
+                file = CaptureFile(path, self._source or _source_of(path, given), stamp, in_tree=path != given)
                 self._given[path] = given
                 if self._ledger.unchanged(file):
                     self.result.already_counted += 1
@@ -98,16 +99,16 @@ class _Ingest:
                     files.append(file)
         return files
 
-    def count(self, files: Sequence[File], workers: Workers) -> None:
+    def count(self, files: Sequence[CaptureFile], workers: Workers) -> None:
         """Results are taken in file order, so the database does not depend on who finishes first."""
         size = 1 if workers is HERE else max(1, min(_MAX_GROUP, len(files) // (4 * workers.size)))
-        running: deque[tuple[int, Callable[[], Counted]]] = deque()
+        running: deque[tuple[int, Callable[[], GroupCounts]]] = deque()
         with tqdm(total=len(files), unit=" files", disable=None) as bar:
             for group in itertools.chain(_groups(files, size), [None]):
                 if group and group[0].stamp:
                     running.append((len(group), workers.start(group, self._port)))
                 elif group:  # only this process can read its own pipes, and only once
-                    running.append((1, partial(Counted, [], [], np.empty(0, COUNTS), group)))
+                    running.append((1, partial(GroupCounts, [], [], np.empty(0, COUNTS), group)))
                 while len(running) > (2 * workers.size if group else 0):
                     length, result = running.popleft()
                     counted = result()
@@ -117,7 +118,7 @@ class _Ingest:
                     bar.update(length)
         self._ledger.commit(closed=True)
 
-    def _count_archive(self, archive: File) -> None:
+    def _count_archive(self, archive: CaptureFile) -> None:
         """Each member is counted as if the archive were a folder."""
         found = cut = False
         try:
@@ -126,7 +127,7 @@ class _Ingest:
                 if member.name:
                     path = archive.path / member.name
                     source = self._source or _source_of(path, self._given[archive.path])
-                    file = File(path, source, archive.stamp, in_tree=True)
+                    file = CaptureFile(path, source, archive.stamp, in_tree=True)
                 counted = self._count_member(file, member)
                 cut = any(read.capture.cut_short for read in counted.read)
                 self._accept(counted, partial(self._count_again, archive, index))
@@ -139,15 +140,15 @@ class _Ingest:
         except InputError as error:
             self._fail(archive, error)
 
-    def _count_member(self, file: File, member: Member) -> Counted:
+    def _count_member(self, file: CaptureFile, member: Member) -> GroupCounts:
         counted = count_member(file, member, self._port)
         return replace(counted, counts=combined([counted.counts]))
 
-    def _count_again(self, archive: File, index: int, file: File) -> Callable[[], Counted]:
+    def _count_again(self, archive: CaptureFile, index: int, file: CaptureFile) -> Callable[[], GroupCounts]:
         members = itertools.islice(Unpacked(archive.path).members(), index, None)
         return lambda: next(self._count_member(file, member) for member in members)
 
-    def _accept(self, counted: Counted, again: Callable[[File], Callable[[], Counted]]) -> None:
+    def _accept(self, counted: GroupCounts, again: Callable[[CaptureFile], Callable[[], GroupCounts]]) -> None:
         """`again` starts counting one of the files once more."""
         for file, error in counted.failed:
             self._fail(file, error)
@@ -170,7 +171,7 @@ class _Ingest:
             self._ledger.add(counted)
             self._note(counted)
 
-    def _fail(self, file: File, error: InputError) -> None:
+    def _fail(self, file: CaptureFile, error: InputError) -> None:
         if isinstance(error, UnreadKindError):
             harmless = not error.may_hold_queries
         else:
@@ -180,10 +181,10 @@ class _Ingest:
         else:
             self.result.failed.append(str(error))
 
-    def _note(self, counted: Counted) -> None:
+    def _note(self, counted: GroupCounts) -> None:
         result = self.result
         result.queries.update({kind: int(counted.counts[kind].sum()) for kind in TRANSPORTS})
-        for file, capture, masked in counted.read:
+        for file, capture, masked, _ in counted.read:
             result.files += 1
             result.sources[file.source] += 1
             result.packets.update(capture.packets)
@@ -198,7 +199,7 @@ class _Ingest:
                 log.warning("%s: addresses look masked; --exclude-source %s leaves them out", file.path, file.source)
 
 
-def _groups(files: Sequence[File], size: int) -> Iterator[list[File]]:
-    for (_, is_stream), run in itertools.groupby(files, lambda file: (file.source, file.stamp is None)):
+def _groups(files: Sequence[CaptureFile], size: int) -> Iterator[list[CaptureFile]]:
+    for (*_, is_stream), run in itertools.groupby(files, lambda file: (file.source, file.site, file.stamp is None)):
         while group := list(itertools.islice(run, 1 if is_stream else size)):
             yield group

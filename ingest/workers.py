@@ -11,13 +11,15 @@ from multiprocessing.connection import wait
 from typing import NamedTuple
 
 from ..base.errors import DnsurveyError, IncompleteError
-from .counting import Counted, File, count_files
+from .counting import CaptureFile, GroupCounts, count_files
 
 
 class Workers(NamedTuple):
     """A way to start counting a group of files, and how many groups can run at once."""
 
-    start: Callable[[Sequence[File], int], Callable[[], Counted]]  # gives a function that waits for the result
+    start: Callable[
+        [Sequence[CaptureFile], int], Callable[[], GroupCounts]
+    ]  # gives a function that waits for the result
     size: int
 
 

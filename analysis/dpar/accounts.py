@@ -1,8 +1,9 @@
-"""Tables and warnings that account for every packet of an ingest."""
+"""Tables, cautions and notes that account for every packet of an ingest."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 from ...inputs.captures.unread import Unread, unread_by_cause
+from ..views.cautions import Caution
 from ..views.sections import Table, percent
 
 _NAMED_FILES = 5
@@ -40,7 +41,7 @@ _CAUSES = {
 }
 _LOSSES = {
     "incomplete_datagrams": "fragmented datagrams, queries or not, never became whole",
-    "incomplete_responses": "of those datagrams are responses, and hide no query",
+    "incomplete_responses": "incomplete datagrams are responses, and hide no query",
     "malformed_queries": "UDP queries are malformed beyond their header, and are counted as tshark counts them",
     "tcp_gaps": "gaps in TCP streams may hide queries",
     "tcp_unread_bytes": "bytes of TCP data were in no whole query",
@@ -51,6 +52,15 @@ _LOSSES = {
     "unknown_transports": "logged queries name no transport, so their cookies are unknown too; they count as plain UDP",
     "unlogged_queries": "logged responses are to a kind of query that their log lacks, so those queries are missing",
 }
+# The other losses leave every figure as it is, or are weighed among the unread packets.
+_HIDE_COOKIES_OR_QUERIES = (
+    "queries_cut_by_snap_length",
+    "unknown_cookies",
+    "unknown_transports",
+    "unlogged_queries",
+    "tcp_gaps",
+)
+_NOTABLE_GAPS = 0.001  # for each packet
 
 
 def unread_packets(outcomes: Mapping[str, int], losses: Mapping[str, int]) -> int:
@@ -58,7 +68,38 @@ def unread_packets(outcomes: Mapping[str, int], losses: Mapping[str, int]) -> in
     return sum(unread_by_cause(outcomes, losses).values())
 
 
-def unread_cautions(files: Sequence[Unread]) -> Iterator[str]:
+def packets_table(packets: Mapping[str, int]) -> Table:
+    rows = [(label, packets[outcome]) for outcome, label in _OUTCOMES.items() if outcome in packets]
+    return Table("Packets", ("Fate", "Count"), [*rows, ("All", sum(packets.values()))])
+
+
+def capture_cautions(
+    unread: Sequence[Unread], packets: Mapping[str, int], losses: Mapping[str, int], cut_short: int
+) -> Iterator[Caution]:
+    """Each way in which reading the captures may have missed queries or cookies."""
+    if cut_short:
+        yield Caution("cut_short", f"{cut_short:,} capture(s) were cut short.")
+    yield from (Caution("unread_packets", text) for text in _unread_texts(unread))
+    yield from (Caution("incomplete_log", text) for text in _log_texts(packets))
+    yield from (Caution(name, _loss_text(name, losses)) for name in _notable_losses(packets, losses))
+
+
+def loss_notes(packets: Mapping[str, int], losses: Mapping[str, int]) -> list[str]:
+    """The losses that are no reason for doubt."""
+    notable = _notable_losses(packets, losses)
+    return [_loss_text(name, losses) for name in _LOSSES if losses.get(name) and name not in notable]
+
+
+def _notable_losses(packets: Mapping[str, int], losses: Mapping[str, int]) -> list[str]:
+    harmless = {"tcp_gaps": _NOTABLE_GAPS * sum(packets.values())}
+    return [name for name in _HIDE_COOKIES_OR_QUERIES if losses.get(name, 0) > harmless.get(name, 0)]
+
+
+def _loss_text(name: str, losses: Mapping[str, int]) -> str:
+    return f"{losses[name]:,} {_LOSSES[name]}."
+
+
+def _unread_texts(files: Sequence[Unread]) -> Iterator[str]:
     """A sentence for each of the files with the most unread packets, and one for the rest."""
     worst = sorted(files, key=lambda file: -file["unread"])
     for file in worst[:_NAMED_FILES]:
@@ -73,7 +114,7 @@ def unread_cautions(files: Sequence[Unread]) -> Iterator[str]:
         yield f"In {len(rest):,} more file(s), {unread:,} packets could not be looked into; the JSON names them."
 
 
-def log_cautions(packets: Mapping[str, int]) -> Iterator[str]:
+def _log_texts(packets: Mapping[str, int]) -> Iterator[str]:
     """A sentence for each way in which dnstap logs were not logs of the queries received."""
     if count := packets.get("response_for_query"):
         yield (
@@ -82,13 +123,3 @@ def log_cautions(packets: Mapping[str, int]) -> Iterator[str]:
         )
     if packets.get("outgoing_entry") and not any(map(packets.get, ("udp_query", "tcp_query", "response_for_query"))):
         yield "The dnstap log holds only what the server itself asked. Have it log client or authoritative queries."
-
-
-def packets_table(packets: Mapping[str, int]) -> Table:
-    rows = [(label, packets[outcome]) for outcome, label in _OUTCOMES.items() if outcome in packets]
-    return Table("Packets", ("Fate", "Count"), [*rows, ("All", sum(packets.values()))])
-
-
-def loss_cautions(losses: Mapping[str, int]) -> Iterator[str]:
-    """A sentence for each kind of loss that occurred."""
-    return (f"{losses[name]:,} {text}." for name, text in _LOSSES.items() if losses.get(name))

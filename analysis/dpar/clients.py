@@ -1,32 +1,27 @@
 """Reads the counted clients, a block of addresses at a time."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
-from sqlalchemy import Connection, Row, func, select
+from sqlalchemy import Connection
 
-from ...base.errors import DnsurveyError, InputError, quoted
-from ...db.columns import read_columns
-from ...db.schema.captures import TRANSPORTS, captures, clients, tallies
-from ...db.store import Database
+from ...db.columns import Bits, Columns, read_columns
+from ...db.schema.captures import MINUTES_A_DAY, TRANSPORTS
+from ...db.store import driver_of
 from ...protocol.addresses import Network, unpack
 from ...protocol.dpar import IPV4, IPV6, Family, Policy
+from .selection import Tally
 
-EVERYTHING = (-(2**63), 2**63 - 1)
+BLOCK_ROWS = 500_000
 
-# A block holds whole bases: a /7 of IPv4, or a /16 of IPv6.
-_BLOCK_BITS = {4: 25, 6: 48}
-
-
-def chosen_tallies(connection: Connection, excluded: Sequence[str] = ()) -> list[Row[Any]]:
-    """The rows of `tallies`, each one run's counts for a source and a day, less the excluded sources."""
-    sources = set(connection.execute(select(captures.c.source).distinct()).scalars())
-    if unknown := set(excluded) - sources:
-        raise DnsurveyError(
-            f"there is no source {quoted(min(unknown))}; the database has: {', '.join(sorted(sources))}"
-        )
-    return list(connection.execute(select(tallies).where(tallies.c.source.not_in(excluded))))
+_EVERY_ADDRESS = (-(2**63), 2**63 - 1)
+_MINUTES = ("first_minute", "last_minute")
+_COLUMNS: Columns = {
+    "tally_id": Bits("tally_id", 32),
+    **{name: Bits(f"coalesce({name}, {MINUTES_A_DAY})", 11) for name in _MINUTES},
+    **{name: (name, pl.Int64) for name in ("high", "low", *TRANSPORTS)},
+}
 
 
 def shift_to(family: Family, length: int) -> int:
@@ -34,23 +29,52 @@ def shift_to(family: Family, length: int) -> int:
     return min(family.bits, 64) - length
 
 
+def prefix_of(family: Family, length: int) -> pl.Expr:
+    """The number of the prefix of this length that holds `high`."""
+    return pl.col("high") // 2 ** shift_to(family, length)
+
+
 def client_days(
-    connection: Connection, chosen: Sequence[Row[Any]], family: Family, span: tuple[int, int] = EVERYTHING
+    connection: Connection, tallies: Sequence[Tally], family: Family, span: tuple[int, int] = _EVERY_ADDRESS
 ) -> Iterator[pl.DataFrame]:
-    """Rows of day, high, low and TRANSPORTS, for `high` within `span`. A client may have many; at least one frame."""
-    days = {tally.id: tally.day for tally in chosen}
-    columns = {name: (name, pl.Int64) for name in ("tally_id", "high", "low", *TRANSPORTS)}
-    wanted = f"clients WHERE tally_id IN ({', '.join(map(str, days))}) AND family = {family.version}"
-    lowest = select(func.min(clients.c.high)).where(clients.c.family == family.version)
-    start, last = span
+    """The stored rows with `high` within `span`, in blocks of whole bases; at least one frame.
+
+    The columns are source, day, high, low, TRANSPORTS, first_minute and last_minute. A client may have many rows.
+    Minutes count from 1970, and are null where the capture had no clock or an earlier release counted it.
+    """
+    ids = [tally.id for tally in tallies]
+    sources = pl.Enum(sorted({tally.source for tally in tallies}))
+    labels = pl.DataFrame(tallies, {"tally_id": pl.UInt32, "source": sources, "day": pl.Int32}, orient="row")
+    wanted = f"clients WHERE tally_id IN ({', '.join(map(str, ids))}) AND family = {family.version}"
+    day = pl.col("day")
+    minutes = {
+        name: pl.when(day > 0, pl.col(name) < MINUTES_A_DAY).then(day * MINUTES_A_DAY + pl.col(name))
+        for name in _MINUTES
+    }
+    for start, stop in _blocks(connection, wanted, family, span):
+        rows = read_columns(connection, _COLUMNS, f"{wanted} AND high BETWEEN {start} AND {stop}")
+        yield rows.join(labels, "tally_id").drop("tally_id").with_columns(**minutes)
+
+
+def _blocks(connection: Connection, wanted: str, family: Family, span: tuple[int, int]) -> Iterator[tuple[int, int]]:
+    """Stretches of whole bases, each with at most BLOCK_ROWS rows unless one base has more."""
+
+    def rows_within(start: int, stop: int) -> int:
+        rows = f"SELECT 1 FROM {wanted} AND high BETWEEN {start} AND {stop} LIMIT {BLOCK_ROWS + 1}"
+        return driver_of(connection).execute(f"SELECT count(*) FROM ({rows})").fetchone()[0]
+
+    start, last = (max(span[0], 0), min(span[1], 2**32 - 1)) if family is IPV4 else span
+    base = 2 ** shift_to(family, family.base)
+    width = max(base, last - start + 1)
     while start <= last:
-        ahead = lowest.where(clients.c.high >= start)
-        found = (connection.execute(ahead.where(clients.c.tally_id == tally)).scalar() for tally in days)
-        start = min((high for high in found if high is not None), default=last)
-        stop = min(last, start | (1 << _BLOCK_BITS[family.version]) - 1)
-        frame = read_columns(connection, columns, f"{wanted} AND high BETWEEN {start} AND {stop}")
-        yield frame.with_columns(day=pl.col("tally_id").replace_strict(days, return_dtype=pl.Int32)).drop("tally_id")
-        start = stop + 1
+        stop = min(last, start + width - 1)
+        rows = rows_within(start, stop)
+        if rows > BLOCK_ROWS and width > base:
+            width //= 2
+            continue
+        if rows or stop == last:
+            yield start, stop
+        start, width = stop + 1, width * (2 if rows < BLOCK_ROWS // 2 else 1)
 
 
 def per_client(rows: pl.DataFrame) -> pl.DataFrame:
@@ -65,7 +89,7 @@ def address_text(family: Family, high: int, low: int = 0) -> str:
     )
 
 
-class Client(NamedTuple):
+class ClientCounts(NamedTuple):
     address: str
     udp: int
     cookie: int
@@ -77,16 +101,10 @@ class Client(NamedTuple):
         return Policy.UDP if self.udp else Policy.COOKIE if self.cookie else Policy.TCP
 
 
-def counted_tallies(database: Database, connection: Connection, excluded: Sequence[str]) -> list[Row[Any]]:
-    if not (chosen := chosen_tallies(connection, excluded)):
-        raise InputError(database.path, "no queries are counted here; run `dnsurvey dpar ingest` first")
-    return chosen
-
-
-def clients_in(connection: Connection, chosen: Sequence[Row[Any]], network: Network) -> Iterator[Client]:
+def clients_in(connection: Connection, tallies: Sequence[Tally], network: Network) -> Iterator[ClientCounts]:
     """In address order. An IPv6 network may be /64 at the longest."""
     family = IPV4 if network.version == 4 else IPV6
     first = int.from_bytes(network.network_address.packed[:8], signed=family is IPV6)
-    for rows in client_days(connection, chosen, family, (first, first + 2 ** shift_to(family, network.prefixlen) - 1)):
+    for rows in client_days(connection, tallies, family, (first, first + 2 ** shift_to(family, network.prefixlen) - 1)):
         for high, low, *counts in per_client(rows).sort("high", "low").select("high", "low", *TRANSPORTS).iter_rows():
-            yield Client(address_text(family, high, low), *counts)
+            yield ClientCounts(address_text(family, high, low), *counts)

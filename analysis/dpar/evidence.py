@@ -1,12 +1,9 @@
 """How much the captures can say about a network's clients. A strict policy locks out any client that they missed."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, select
-
-from ...db.schema.captures import captures, tallies
 from .accounts import unread_packets
+from .selection import DAY, Chosen
 
 HOUR = 3600
 _BRIDGED_GAP = HOUR  # a shorter one between two files is a quiet spell, and a longer one a time without capture
@@ -23,7 +20,7 @@ class Demands:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CaptureEvidence:
     hours: float  # for which the captures ran; a lower bound where they were counted without their times
     packets: int
     unread_packets: int
@@ -37,14 +34,15 @@ class Evidence:
         return None
 
 
-def evidence_of(connection: Connection, exclude_sources: Sequence[str]) -> Evidence:
-    rows = connection.execute(select(captures).where(captures.c.source.not_in(exclude_sources))).all()
-    days = select(tallies.c.day).where(tallies.c.source.not_in(exclude_sources)).distinct()
-    seconds = _covered(sorted((row.first_time, row.last_time) for row in rows if row.first_time is not None))
+def evidence_of(chosen: Chosen) -> CaptureEvidence:
+    rows = chosen.captures
+    start, end = DAY * chosen.period.first, DAY * (chosen.period.last + 1)
+    spans = [(max(row.first_time, start), min(row.last_time, end)) for row in rows if row.first_time is not None]
+    seconds = _covered(sorted(spans))
     if any(row.first_time is None for row in rows):
-        seen = set(connection.execute(days).scalars())
+        seen = {tally.day for tally in chosen.tallies}
         seconds = max(seconds, 24 * HOUR * sum({day - 1, day + 1} <= seen for day in seen))
-    return Evidence(
+    return CaptureEvidence(
         hours=seconds / HOUR,
         packets=sum(sum(row.fates.values()) for row in rows),
         unread_packets=sum(unread_packets(row.fates, row.losses) for row in rows),

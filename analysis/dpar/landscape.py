@@ -1,44 +1,47 @@
 """What the records would look like if everyone published what their clients do today."""
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, fields
-from datetime import date, timedelta
-from pathlib import Path
+from collections import Counter, defaultdict
+from dataclasses import asdict, dataclass, field
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import polars as pl
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Row
 
-from ...base.errors import DnsurveyError
-from ...db.erasures import Erased, erased_from
-from ...db.schema.captures import captures
+from ...db.erasures import Erased
 from ...db.store import Database
 from ...inputs.as_tables.table import AsTable
 from ...inputs.captures.unread import Unread, notably_unread
-from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy
-from ..views.sections import share
-from .clients import TRANSPORTS, address_text, chosen_tallies, client_days, per_client, shift_to
+from ...protocol.dpar import FAMILIES, IPV4, Family
+from ..views.cautions import Caution
+from ..views.sections import moment, share
+from .cautions import census_cautions, census_notes, is_lab
+from .census import Census, take_census
+from .periods import day_text
+from .policies import POLICIES, STRATEGIES, Totals, bases_of, check_strategy, is_cookie, totals_of, uniformity_of
+from .scrambling import Overlap
+from .selection import Chosen, Selection, choose, choose_some, site_of
+from .space import as_names, covers, subnet_owners
 
-STRATEGIES = ("dominant", "least-secure")
-TOP = 15
-
-_udp, _cookie, _tcp = map(pl.col, TRANSPORTS)
+EVERYTHING = Selection()
 
 
 @dataclass(frozen=True)
 class Records:
-    """The records that one strategy would publish."""
+    """The records that one strategy would publish, and what they would drop of the very traffic that they come from."""
 
     base_policies: dict[str, int]  # of the active bases
     subnet_policies: dict[str, int]  # of the active subnets
     delegations: int
     records: int  # with one for every IPv4 base, or for every active IPv6 base
+    subnets_hit: int
+    clients_hit: int
+    queries_dropped: int
 
 
 @dataclass(frozen=True)
-class Day:
+class DailyLookups:
     """One day's traffic, and the look-ups of records that it would cost a server."""
 
     day: str
@@ -51,7 +54,7 @@ class Day:
 
 
 @dataclass(frozen=True)
-class Group:
+class ClientGroup:
     """The clients and subnets of one AS or one country."""
 
     name: str
@@ -75,14 +78,19 @@ class FamilyLandscape:
     records: int
     uniformity: dict[str, int]
     strategies: dict[str, Records]
-    days: list[Day]
-    by_as: list[Group] | None
-    by_country: list[Group] | None
+    days: list[DailyLookups]
+    by_as: list[ClientGroup] | None
+    by_country: list[ClientGroup] | None
+    established: Totals
+    thresholds: list[dict[str, int]]  # min_queries, min_days, and the Totals of the public clients that reach them
+    left_out: dict[str, int]
+    floods: list[dict[str, Any]]  # first_minute, last_minute, sources, repeats, files
+    overlaps: list[Overlap]
 
 
 @dataclass(frozen=True)
-class Source:
-    """The accounts of one source's captures."""
+class SourceAccounts:
+    """The accounts of one source's captures: those used, or those excluded."""
 
     name: str
     excluded: bool
@@ -92,6 +100,8 @@ class Source:
     packets: dict[str, int]
     losses: dict[str, int]
     unread: list[Unread]
+    scrambled: bool
+    sites: list[str]
 
 
 @dataclass(frozen=True)
@@ -101,122 +111,64 @@ class Landscape:
     strategy: str
     ipv4: FamilyLandscape
     ipv6: FamilyLandscape
-    sources: list[Source]
+    sources: list[SourceAccounts]
     erased: Erased | None
     table_lacks: int | None  # the IP version, 4 or 6, that the AS table has no rows of
-    ipv4_bases: dict[int, Policy] = field(repr=False)  # the active ones, for the map
+    periods: list[str]
+    cautions: list[Caution]
+    notes: list[str]
+    is_lab: bool
+    ipv4_bases: dict[int, str] = field(repr=False)  # the policies of the active ones, for the map
+
+    @property
+    def families(self) -> dict[str, FamilyLandscape]:
+        return {"ipv4": self.ipv4, "ipv6": self.ipv6}
 
     def to_json(self) -> dict[str, Any]:
-        return {item.name: _plain(getattr(self, item.name)) for item in fields(self)[:-1]}
-
-
-def _plain(value: Any) -> Any:
-    if value is None or isinstance(value, str | int):
-        return value
-    return list(map(asdict, value)) if isinstance(value, list) else asdict(value)
+        return {name: value for name, value in asdict(self).items() if name != "ipv4_bases"}
 
 
 def analyse_landscape(
-    database: Database, table: AsTable | None = None, strategy: str = "dominant", exclude_sources: Sequence[str] = ()
+    database: Database,
+    table: AsTable | None = None,
+    strategy: str = "dominant",
+    selection: Selection = EVERYTHING,
+    exclude_sources: Any = (),
 ) -> Landscape:
-    if strategy not in STRATEGIES:
-        raise DnsurveyError(f"the strategy is {' or '.join(STRATEGIES)}")
+    selection = Selection(excluded=exclude_sources) if exclude_sources else selection
+    check_strategy(strategy)
     with database.read() as connection:
-        chosen = chosen_tallies(connection, exclude_sources)
-        subnets4, days4 = _subnets_and_days(connection, chosen, IPV4)
-        subnets6, days6 = _subnets_and_days(connection, chosen, IPV6)
-        sources, erased = _sources(connection, exclude_sources), erased_from(connection, ["clients"])
+        chosen = (choose if selection.period == EVERYTHING.period else choose_some)(connection, selection)
+        return landscape_of(take_census(connection, chosen, selection, strategy, table))
+
+
+def landscape_of(census: Census) -> Landscape:
+    ipv4_bases = bases_of(census.families["ipv4"].subnets, census.strategy)
+    scrambled = {each.source for family in census.families.values() for each in family.overlaps if each.scrambled}
     return Landscape(
-        strategy,
-        _family(IPV4, subnets4, days4, strategy, table, bool(chosen)),
-        _family(IPV6, subnets6, days6, strategy, table, bool(chosen)),
-        sources,
-        erased,
-        table.missing_family if table else None,
-        {base: Policy(policy) for base, policy in _bases(subnets4, strategy).select("base", "policy").iter_rows()},
+        strategy=census.strategy,
+        ipv4=_family(census, "ipv4"),
+        ipv6=_family(census, "ipv6"),
+        sources=_sources(census.chosen, scrambled),
+        erased=census.erased,
+        table_lacks=census.table.missing_family if census.table else None,
+        periods=list(map(str, census.chosen.periods)),
+        cautions=list(census_cautions(census)),
+        notes=list(census_notes(census)),
+        is_lab=is_lab(census),
+        ipv4_bases=dict(ipv4_bases.select("base", "policy").iter_rows()),
     )
 
 
-def _subnets_and_days(
-    connection: Connection, chosen: Sequence[Row[Any]], family: Family
-) -> tuple[pl.DataFrame, list[Day]]:
-    """For each active subnet its clients in each class, and for each day what a server would look up."""
-    subnet, base = (pl.col("high") // 2 ** shift_to(family, length) for length in (family.subnet, family.base))
-    subnets, days = [], []
-    for rows in client_days(connection, chosen, family):
-        classes = {"udp": (_cookie == 0) & (_udp > 0), "cookie": _cookie > 0, "tcp": (_cookie == 0) & (_udp == 0)}
-        subnets.append(per_client(rows).group_by(subnet=subnet).agg(**{name: of.sum() for name, of in classes.items()}))
-        daily = rows.group_by("day", "high", "low").agg(queries=(_udp + _cookie + _tcp).sum())
-        days.append(
-            daily.group_by("day").agg(pl.sum("queries"), pl.len(), bases=base.n_unique(), subnets=subnet.n_unique())
-        )
-    totals = pl.concat(days).cast(pl.Int64).group_by("day").sum().sort("day")
-    return pl.concat(subnets), [
-        Day(str(date(1970, 1, 1) + timedelta(day)), queries, addresses, bases, subnets, bases, bases + subnets)
-        for day, queries, addresses, bases, subnets in totals.iter_rows()
-    ]
-
-
-def _is_cookie(strategy: str) -> pl.Expr:
-    """Whether a subnet's policy is `cookie`, from its clients in each class. Otherwise it is `udp`."""
-    return (_cookie > _udp) & (_udp == 0) if strategy == "least-secure" else _cookie > _udp
-
-
-def _bases(subnets: pl.DataFrame, strategy: str) -> pl.DataFrame:
-    """One row for each active base. Its policy is its subnets' commonest, and a tie goes to the less strict."""
-    marked = subnets.select(
-        base=pl.col("subnet") // SUBNETS, strict=_is_cookie(strategy), clients=_udp + _cookie + _tcp
-    )
-    counted = marked.group_by("base").agg(
-        pl.sum("clients"), udp=(~pl.col("strict")).sum(), cookie=pl.sum("strict"), none=SUBNETS - pl.len()
-    )
-    most = pl.max_horizontal("udp", "cookie", "none")
-    policy = (
-        pl.when(_udp == most)
-        .then(int(Policy.UDP))
-        .when(_cookie == most)
-        .then(int(Policy.COOKIE))
-        .otherwise(int(Policy.NONE))
-    )
-    return counted.with_columns(policy=policy, delegations=SUBNETS - most)
-
-
-def _records(family: Family, bases: pl.DataFrame) -> Records:
-    policies = Counter(bases["policy"].to_list())
-    delegations = int(bases["delegations"].sum())
-    return Records(
-        {str(policy): policies[policy] for policy in (Policy.NONE, Policy.UDP, Policy.COOKIE)},
-        {name: int(bases[name].sum()) for name in ("udp", "cookie")},
-        delegations,
-        delegations + (2**family.base if family is IPV4 else len(bases)),
-    )
-
-
-def _uniformity(subnets: pl.DataFrame) -> dict[str, int]:
-    """The active subnets, by how alike their clients are."""
-    total, most = _udp + _cookie + _tcp, pl.max_horizontal(TRANSPORTS)
-    tied = pl.sum_horizontal(pl.col(name) == most for name in TRANSPORTS) > 1
-    kinds = {
-        "one_client": total == 1,
-        **{f"all_{name}": (total > 1) & (pl.col(name) == total) for name in TRANSPORTS},
-        **{f"favor_{name}": (most < total) & ~tied & (pl.col(name) == most) for name in TRANSPORTS},
-        "no_favor": tied,
-    }
-    return subnets.select(**{name: holds.sum() for name, holds in kinds.items()}).row(0, named=True)
-
-
-def _family(
-    family: Family, subnets: pl.DataFrame, days: list[Day], strategy: str, table: AsTable | None, measured: bool
-) -> FamilyLandscape:
-    bases = {name: _bases(subnets, name) for name in STRATEGIES}
-    strategies = {name: _records(family, frame) for name, frame in bases.items()}
-    clients = bases[strategy]["clients"].to_numpy()
-    by_as, by_country = (
-        _groups(family, subnets, strategy, table) if table and table.missing_family != family.version else (None, None)
-    )
+def _family(census: Census, name: str) -> FamilyLandscape:
+    family, found, strategy, table = FAMILIES[name], census.families[name], census.strategy, census.table
+    subnets = found.subnets
+    strategies = {each: _records(family, subnets, each) for each in STRATEGIES}
+    clients = bases_of(subnets, strategy)["clients"].to_numpy()
+    by_as, by_country = _groups(family, subnets, strategy, table) if table and covers(table, family) else (None, None)
 
     def idle(active: int, length: int) -> float | None:
-        return share(2**length - active, 2**length * measured)
+        return share(2**length - active, 2**length * bool(census.chosen.tallies))
 
     return FamilyLandscape(
         clients=int(clients.sum()),
@@ -228,48 +180,76 @@ def _family(
         base_policies=strategies[strategy].base_policies,
         delegations=strategies[strategy].delegations,
         records=strategies[strategy].records,
-        uniformity=_uniformity(subnets),
+        uniformity=uniformity_of(subnets),
         strategies=strategies,
-        days=days,
+        days=[
+            DailyLookups(day_text(day), queries, addresses, bases, active, bases, bases + active)
+            for day, queries, addresses, bases, active in found.days.iter_rows()
+        ],
         by_as=by_as,
         by_country=by_country,
+        established=totals_of(found.established, strategy),
+        thresholds=[
+            {"min_queries": queries, "min_days": days, **asdict(totals)}
+            for (queries, days), totals in found.thresholds.items()
+        ],
+        left_out=found.left_out,
+        floods=[
+            asdict(flood)
+            | {"first_minute": moment(60 * flood.first_minute), "last_minute": moment(60 * flood.last_minute)}
+            for flood in found.floods
+        ],
+        overlaps=found.overlaps,
+    )
+
+
+def _records(family: Family, subnets: pl.DataFrame, strategy: str) -> Records:
+    bases = bases_of(subnets, strategy)
+    policies, delegations = Counter(bases["policy"]), int(bases["delegations"].sum())
+    hit = subnets.filter(is_cookie(strategy), pl.col("plain_clients") > 0)
+    return Records(
+        base_policies={policy: policies[policy] for policy in POLICIES},
+        subnet_policies={policy: int(bases[policy].sum()) for policy in ("udp", "cookie")},
+        delegations=delegations,
+        records=delegations + (2**family.base if family is IPV4 else len(bases)),
+        subnets_hit=len(hit),
+        clients_hit=int(hit["plain_clients"].sum()),
+        queries_dropped=int(hit["plain_queries"].sum()),
     )
 
 
 def _groups(
     family: Family, subnets: pl.DataFrame, strategy: str, table: AsTable
-) -> tuple[list[Group], list[Group] | None]:
-    """The totals by AS and, if the table has them, by country. A subnet belongs to the AS of its first address."""
-    firsts = subnets["subnet"].to_numpy() << shift_to(family, family.subnet)
-    if family is IPV4:
-        indices = table.owner_indices(firsts.astype(np.uint32))
-    else:
-        indices = np.array([table.owner_index(address_text(family, high)) for high in firsts.tolist()], np.uint32)
+) -> tuple[list[ClientGroup], list[ClientGroup] | None]:
+    """The totals by AS and, if the table has them, by country."""
+    owners = subnet_owners(subnets["subnet"], family, table)
 
-    def grouped(names: list[str]) -> list[Group]:
-        totals = subnets.with_columns(name=pl.Series(names).gather(indices)).group_by("name")
-        ranked = totals.agg((_udp + _cookie + _tcp).sum(), pl.len(), _is_cookie(strategy).sum())
-        return sorted((Group(*row) for row in ranked.iter_rows()), key=lambda group: (-group.clients, group.name))
+    def grouped(names: pl.Series) -> list[ClientGroup]:
+        totals = subnets.with_columns(name=names).group_by("name")
+        rows = totals.agg(pl.sum("clients"), pl.len(), is_cookie(strategy).sum()).iter_rows()
+        return sorted((ClientGroup(*row) for row in rows), key=lambda group: (-group.clients, group.name))
 
-    labels = {owner.asn: owner.label for owner in table.owners}
-    countries = [owner.country or "unknown" for owner in table.owners]
-    return grouped([labels[owner.asn] for owner in table.owners]), grouped(countries) if table.has_countries else None
+    countries = pl.Series([owner.country or "unknown" for owner in table.owners])
+    return grouped(as_names(owners, table)), grouped(countries.gather(owners)) if table.has_countries else None
 
 
-def _sources(connection: Connection, excluded: Sequence[str]) -> list[Source]:
-    by_name: dict[str, list[Row[Any]]] = {}
-    for row in connection.execute(select(captures).order_by(captures.c.source)):
-        by_name.setdefault(row.source, []).append(row)
+def _sources(chosen: Chosen, scrambled: set[str]) -> list[SourceAccounts]:
+    grouped: defaultdict[tuple[str, bool], list[Row[Any]]] = defaultdict(list)
+    for is_excluded, rows in ((False, chosen.captures), (True, chosen.excluded)):
+        for row in rows:
+            grouped[row.source, is_excluded].append(row)
     return [
-        Source(
-            name,
-            name in excluded,
-            len(rows),
-            sum(row.cut_short for row in rows),
-            any(row.masked for row in rows),
-            dict(sum((Counter(row.fates) for row in rows), Counter())),
-            dict(sum((Counter(row.losses) for row in rows), Counter())),
-            [found for row in rows if (found := notably_unread(Path(row.path).name, row.fates, row.losses))],
+        SourceAccounts(
+            name=name,
+            excluded=is_excluded,
+            files=len(rows),
+            cut_short=sum(row.cut_short for row in rows),
+            masked=any(row.masked for row in rows),
+            packets=dict(sum((Counter(row.fates) for row in rows), Counter())),
+            losses=dict(sum((Counter(row.losses) for row in rows), Counter())),
+            unread=[found for row in rows if (found := notably_unread(PurePath(row.path).name, row.fates, row.losses))],
+            scrambled=name in scrambled,
+            sites=sorted(set(filter(None, map(site_of, rows)))),
         )
-        for name, rows in by_name.items()
+        for (name, is_excluded), rows in sorted(grouped.items(), key=lambda item: item[0])
     ]

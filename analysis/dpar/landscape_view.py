@@ -8,21 +8,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ...protocol.dpar import FAMILIES, Policy
+from ...protocol.dpar import FAMILIES
 from ..views.drawing import COLOURS, chart
 from ..views.reading import LANDSCAPE
 from ..views.sections import Picture, Section, Table, finding, percent, share
-from .accounts import log_cautions, loss_cautions, packets_table, unread_cautions
-from .landscape import TOP, FamilyLandscape, Landscape
+from .accounts import packets_table
+from .cautions import LABELS
+from .landscape import FamilyLandscape, Landscape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+TOP = 15
 
 _HEADER = ("", "IPv4", "Paper, IPv4", "IPv6", "Paper, IPv6")
 _MAX_DAYS = 31
 _STRATEGIES = {
     "dominant": "Under this strategy a subnet takes the policy that suits most of its clients.",
-    "least-secure": "Under this strategy a subnet takes the policy that suits all of its clients.",
+    "least-secure": "Under this strategy a subnet says cookie only if each of its UDP clients has used cookies.",
 }
 
 # Davis and Deccio, "Advertising DNS Protocol Use to Mitigate DDoS Attacks": DITL 2020, Table I.
@@ -42,22 +45,19 @@ _METHOD = (
     "A subnet without clients can publish none. Otherwise it takes the commoner of udp and cookie among its "
     "clients (dominant), or udp if one client needs it (least-secure). A base takes the commonest policy of its "
     "256 subnets, and each subnet that differs is a delegation. Ties go to the less strict policy.",
+    "A client is established if its address is public, it sent at least two queries, and it was not seen only during "
+    "a flood whose sources repeat.",
     "A subnet counts as idle only because these captures show no query from it.",
 )
 
 
 def landscape_section(result: Landscape) -> Section:
-    families = {"IPv4": result.ipv4, "IPv6": result.ipv6}
-    tables = [_totals(result), _strategies(families), _uniformity(result), _cost(families)]
-    for label, family in families.items():
-        for title, groups in (("AS", family.by_as), ("Country", family.by_country)):
-            header = (title, "Clients", "Subnets", "Cookie subnets")
-            tables.append(
-                Table(
-                    f"{label} clients by {title.replace('C', 'c')}", header, [astuple(g) for g in (groups or [])[:TOP]]
-                )
-            )
-    sources = [(s.name, s.files, sum(s.packets.values()), s.masked, not s.excluded) for s in result.sources]
+    families = {LABELS[name]: family for name, family in result.families.items()}
+    details = [_thresholds(families), _strategies(families), _uniformity(result), _cost(families), *_groups(families)]
+    sources = [
+        (s.name, len(s.sites), s.files, sum(s.packets.values()), s.masked or s.scrambled, not s.excluded)
+        for s in result.sources
+    ]
     packets = sum((Counter(source.packets) for source in result.sources if not source.excluded), Counter())
     pictures = [
         Picture("Each IPv4 /16's policy, along a Hilbert curve. Numbers mark /8s.", lambda: policy_map(result)),
@@ -66,15 +66,18 @@ def landscape_section(result: Landscape) -> Section:
     return Section(
         "The DPAR landscape",
         list(_findings(result, families)) or ["No client was counted. Add captures with `dnsurvey dpar ingest`."],
-        tables if result.sources else [],
-        list(_cautions(result)),
-        pictures if result.ipv4.clients or result.ipv6.clients else [],
-        _METHOD,
-        [
-            Table("Sources", ("Source", "Files", "Packets", "Addresses look anonymised", "Used"), sources),
+        tables=[_totals(result)] if result.sources else [],
+        details=details if result.sources else [],
+        cautions=result.cautions,
+        notes=result.notes,
+        is_lab=result.is_lab,
+        pictures=pictures if result.ipv4.clients or result.ipv6.clients else [],
+        method=[f"The captures are of {', '.join(result.periods) or 'no day'}.", *_METHOD],
+        provenance=[
+            Table("Sources", ("Source", "Sites", "Files", "Packets", "Addresses look anonymised", "Used"), sources),
             packets_table(packets),
         ],
-        LANDSCAPE,
+        guide=LANDSCAPE,
     )
 
 
@@ -93,24 +96,18 @@ def _findings(result: Landscape, families: dict[str, FamilyLandscape]) -> Iterat
             f"{percent(result.ipv4.none_share_bases)} of all IPv4 /16s and {percent(result.ipv4.none_share_subnets)} "
             "of all /24s sent no query here, and could publish the policy none.",
             "Servers could then drop every query that claims such an address. A short or narrow capture overstates "
-            "this, since it misses clients.",
+            "this, since it misses clients. By the established clients alone, "
+            f"{percent(1 - result.ipv4.established.active_bases / 2**16)} of the /16s could.",
         )
-
-
-def _cautions(result: Landscape) -> Iterator[str]:
-    used = [source for source in result.sources if not source.excluded]
-    for source in used:
-        if source.masked:
-            yield f"Addresses in source {source.name} look masked, which merges clients; see --exclude-source."
-    if cut := sum(source.cut_short for source in used):
-        yield f"{cut:,} capture(s) were cut short."
-    if result.table_lacks and (result.ipv4 if result.table_lacks == 4 else result.ipv6).clients:
-        yield f"The AS table has no IPv{result.table_lacks} rows, so those clients are not broken down by AS."
-    if result.erased:
-        yield str(result.erased)
-    yield from unread_cautions([file for source in used for file in source.unread])
-    yield from log_cautions(sum((Counter(source.packets) for source in used), Counter()))
-    yield from loss_cautions(sum((Counter(source.losses) for source in used), Counter()))
+    records = [family.strategies[result.strategy] for family in families.values()]
+    if hit := sum(each.clients_hit for each in records):
+        yield finding(
+            f"In {sum(each.subnets_hit for each in records):,} of the "
+            f"{sum(each.subnet_policies['cookie'] for each in records):,} cookie subnets, {hit:,} clients also sent "
+            "queries without a cookie, which would be dropped.",
+            "One address can hide several programs, so no strategy suits every client. `dpar try` counts the cost on "
+            "later traffic.",
+        )
 
 
 def _totals(result: Landscape) -> Table:
@@ -126,23 +123,40 @@ def _totals(result: Landscape) -> Table:
         row("Median clients for each active base", lambda f: f.median_clients_per_base, 60, None),
         row("Delegations", lambda f: f.delegations, 2_160_807, 193_680),
         row("Delegations for each active base", lambda f: share(f.delegations, f.active_bases), 57, 3.4),
+        row("Established: clients", lambda f: f.established.clients, None, None),
+        row("Established: active bases", lambda f: f.established.active_bases, None, None),
+        row("Established: active subnets", lambda f: f.established.active_subnets, None, None),
+        row("Established: delegations", lambda f: f.established.delegations, None, None),
     ]
-    return Table(f"Totals ({result.strategy})", _HEADER, rows, "The paper used DITL 2020 and the dominant strategy.")
+    note = "The paper used DITL 2020 and the dominant strategy. Established leaves out special and one-off sources."
+    return Table(f"Totals ({result.strategy})", _HEADER, rows, note)
+
+
+def _thresholds(families: dict[str, FamilyLandscape]) -> Table:
+    rows = [(label, *row.values()) for label, family in families.items() if family.clients for row in family.thresholds]
+    header = ("", "Least queries", "Least days", "Clients", "Active bases", "Active subnets", "Delegations")
+    note = "Real clients are also seen only once, so a higher threshold loses some of them with the forged ones."
+    return Table("Public clients, by how much they were seen", header, rows, note)
 
 
 def _strategies(families: dict[str, FamilyLandscape]) -> Table:
     rows = [
-        (f"{label}, {name}", *records.base_policies.values(), records.delegations, records.records)
+        (f"{label}, {name}", *r.base_policies.values(), r.delegations, r.records, r.clients_hit, r.queries_dropped)
         for label, family in families.items()
-        for name, records in family.strategies.items()
+        for name, r in family.strategies.items()
     ]
-    note = "Records count every IPv4 base, or every active IPv6 base, and the delegations."
-    return Table(
-        "Policies of active bases",
-        ("", "none, with delegations", "udp", "cookie", "Delegations", "Records"),
-        rows,
-        note,
+    header = ("", "none, with delegations", "udp", "cookie", "Delegations", "Records", "Clients hit", "Queries dropped")
+    note = (
+        "Records count every IPv4 base, or every active IPv6 base, and the delegations. The drops are of this traffic."
     )
+    return Table("Policies of active bases", header, rows, note)
+
+
+def _groups(families: dict[str, FamilyLandscape]) -> Iterator[Table]:
+    for label, family in families.items():
+        for title, heading, groups in (("AS", "AS", family.by_as), ("country", "Country", family.by_country)):
+            rows = [astuple(group) for group in (groups or [])[:TOP]]
+            yield Table(f"{label} clients by {title}", (heading, "Clients", "Subnets", "Cookie subnets"), rows)
 
 
 def _uniformity(result: Landscape) -> Table:
@@ -197,7 +211,7 @@ def policy_map(result: Landscape) -> "Figure":
     from matplotlib.patches import Patch
 
     shades = {"no clients": "#eef0f3", "none, with\ndelegations": COLOURS[5], "udp": COLOURS[1], "cookie": COLOURS[2]}
-    shade_of = {Policy.NONE: 1, Policy.UDP: 2, Policy.COOKIE: 3}
+    shade_of = {"none": 1, "udp": 2, "cookie": 3}
     grid = np.zeros((256, 256), np.uint8)
     x, y = hilbert(np.array(list(result.ipv4_bases), np.int64), 8)
     grid[y, x] = [shade_of[policy] for policy in result.ipv4_bases.values()]

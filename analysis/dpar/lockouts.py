@@ -8,9 +8,11 @@ from ...base.durations import duration
 from ...db.store import Database
 from ...protocol.addresses import pack
 from ...protocol.dpar import ABSENT, Policy, Record, is_base, prefix_text, prefixes_of
+from ..views.cautions import Caution
 from ..views.sections import Section, Table
-from .clients import clients_in, counted_tallies
-from .evidence import HOUR, Evidence, evidence_of
+from .clients import clients_in
+from .evidence import HOUR, CaptureEvidence, evidence_of
+from .selection import Selection, choose_some
 
 
 @dataclass(frozen=True)
@@ -28,24 +30,23 @@ class Lockouts:
     clients: int  # under the records
     locked_out: list[LockedOut]
     unreached: list[str]  # subnets whose record no base delegates to, so that it has no effect
-    evidence: Evidence
+    evidence: CaptureEvidence
 
 
 def lockouts(database: Database, records: Mapping[bytes, Record], exclude_sources: Sequence[str]) -> Lockouts:
     found, covered = [], 0
     with database.read() as connection:
-        chosen = counted_tallies(database, connection, exclude_sources)
+        chosen = choose_some(connection, Selection(excluded=exclude_sources))
         for base in sorted(filter(is_base, records), key=lambda base: (len(base), base)):
-            for client in clients_in(connection, chosen, ipaddress.ip_network(prefix_text(base))):
+            for client in clients_in(connection, chosen.tallies, ipaddress.ip_network(prefix_text(base))):
                 subnet = prefixes_of(pack(client.address))[1]
                 policy = (records.get(subnet, ABSENT) if records[base].delegates(subnet[-1]) else records[base]).policy
                 sent = {Policy.UDP: client.udp, Policy.COOKIE: client.cookie, Policy.TCP: client.tcp}
                 if dropped := sum(count for transport, count in sent.items() if transport < policy):
                     found.append(LockedOut(client.address, str(policy), dropped, *sent.values()))
                 covered += 1
-        evidence = evidence_of(connection, exclude_sources)
     unreached = [p for p in records if not (is_base(p) or records.get(p[:-1], ABSENT).delegates(p[-1]))]
-    return Lockouts(covered, found, list(map(prefix_text, unreached)), evidence)
+    return Lockouts(covered, found, list(map(prefix_text, unreached)), evidence_of(chosen))
 
 
 def lockouts_section(result: Lockouts) -> Section:
@@ -54,13 +55,16 @@ def lockouts_section(result: Lockouts) -> Section:
         f"These records would lock out {len(result.locked_out):,} of the {result.clients:,} clients that they cover, "
         f"in a capture of {duration(evidence.hours * HOUR)}."
     )
-    cautions = [f"No base here delegates to {prefix}, so its record was not checked." for prefix in result.unreached]
-    if evidence.unread_packets:
-        cautions.append(f"{evidence.unread_packets:,} packets could not be read, and may hide more clients.")
+    cautions = [
+        Caution("unreached_record", f"No base here delegates to {prefix}, so its record was not checked.")
+        for prefix in result.unreached
+    ]
+    if unread := evidence.unread_packets:
+        cautions.append(Caution("unread_packets", f"{unread:,} packets could not be read, and may hide more clients."))
     header = ("Client", "Policy", "Queries dropped", "Sent: UDP", "Cookie", "TCP")
     return Section(
         "Check",
         [finding],
         [Table("Locked out", header, [tuple(vars(c).values()) for c in result.locked_out])],
-        cautions,
+        cautions=cautions,
     )

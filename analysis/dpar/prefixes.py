@@ -22,7 +22,6 @@ _PAPER_BLOCKS = {
     "/16": "mean 8.4, median 2",
     "/32": "83% one AS",
     "/40": "74% one AS",
-    "/48": "~100% one AS",
 }
 
 
@@ -60,7 +59,7 @@ class Blocks:
 
 
 @dataclass(frozen=True)
-class Share:
+class LengthShare:
     share: float | None
     of: int
 
@@ -70,7 +69,7 @@ class FamilyPrefixes:
     table_kind: str | None  # "announcements", or "ranges" that were cut into prefixes
     ases_per_block: dict[str, Blocks]
     prefix_lengths: dict[int, int]
-    shares: dict[str, Share]
+    shares: dict[str, LengthShare]
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ def _family(family: Family, tables: Sequence[AsTable]) -> FamilyPrefixes:
         {f"/{size}": blocks(size) for size in _BLOCKS[family.version]},
         dict(sorted(lengths.items())),
         {
-            key: Share(share(between(*part), between(*whole)), between(*whole))
+            key: LengthShare(share(between(*part), between(*whole)), between(*whole))
             for key, (part, whole, _) in _SHARES[family.version].items()
         },
     )
@@ -146,7 +145,7 @@ def prefixes_section(result: Prefixes) -> Section:
     parts = result.present.items()
     paper = {key: lengths.paper for shares in _SHARES.values() for key, lengths in shares.items()}
     blocks = [
-        (f"{label} {size}", b.blocks, b.mean, b.median, percent(b.one_as_share), _PAPER_BLOCKS[size])
+        (f"{label} {size}", b.blocks, b.mean, b.median, percent(b.one_as_share), _PAPER_BLOCKS.get(size))
         for label, part in parts
         for size, b in part.ases_per_block.items()
     ]
@@ -170,12 +169,14 @@ def prefixes_section(result: Prefixes) -> Section:
                 "ASes that announce inside a block",
                 ("Block", "Blocks", "Mean", "Median", "One AS", "Paper, 2021"),
                 blocks,
+                "The paper read iptoasn's table. Its figure for /48s, nearly all with one AS, is of /48 prefixes, "
+                "and not of blocks with longer prefixes inside.",
             ),
             Table("Prefix lengths", ("Lengths", "Share", "Of", "Paper, 2021"), shares),
         ],
         [
             f"The {label} table holds flattened ranges, which never overlap. They are cut here into the fewest "
-            "prefixes. That gives more ASes for each block than real announcements do."
+            "prefixes. That gives more ASes for each block than real announcements do. The paper read such a table too."
             for label, part in parts
             if part.table_kind == "ranges"
         ],

@@ -12,8 +12,9 @@ from ...db.store import Database
 from ...protocol.addresses import Network, pack
 from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy, Record, prefix_text, prefixes_of, reverse_name
 from ...protocol.names import normal_name
-from .clients import clients_in, counted_tallies
-from .evidence import HOUR, Demands, Evidence, evidence_of
+from .clients import clients_in
+from .evidence import HOUR, CaptureEvidence, Demands, evidence_of
+from .selection import Selection, Tally, choose_some
 
 MAX_BASES = 65536
 _NAMED_CLIENTS = 20
@@ -33,9 +34,9 @@ class Published:
 
 
 @dataclass(frozen=True)
-class Zone:
+class ReverseZone:
     records: list[Published]
-    evidence: Evidence
+    evidence: CaptureEvidence
     shortfall: str | None  # why no policy is strict, if the captures are at fault
 
 
@@ -52,12 +53,15 @@ class _Subnet:
 _NO_CLIENT = _Subnet()
 
 
-def zone_for(database: Database, networks: Sequence[Network], exclude_sources: Sequence[str], demands: Demands) -> Zone:
+def zone_for(
+    database: Database, networks: Sequence[Network], exclude_sources: Sequence[str], demands: Demands
+) -> ReverseZone:
     """Each subnet gets the weakest transport that any of its clients used, or `udp` without enough evidence."""
     owned = _owned_subnets(networks)
     with database.read() as connection:
-        seen = _by_subnet(connection, networks, exclude_sources, database)
-        evidence = evidence_of(connection, exclude_sources)
+        chosen = choose_some(connection, Selection(excluded=exclude_sources))
+        seen = _by_subnet(connection, chosen.tallies, networks)
+    evidence = evidence_of(chosen)
     shortfall = evidence.shortfall(demands)
 
     def doubt(subnet: _Subnet) -> str | None:
@@ -67,7 +71,9 @@ def zone_for(database: Database, networks: Sequence[Network], exclude_sources: S
         return shortfall or (too_few if subnet.queries < demands.queries else None)
 
     bases = sorted(owned, key=lambda base: (len(base), base))
-    return Zone([record for base in bases for record in _base(base, owned[base], seen, doubt)], evidence, shortfall)
+    return ReverseZone(
+        [record for base in bases for record in _base(base, owned[base], seen, doubt)], evidence, shortfall
+    )
 
 
 def _family(network: Network) -> Family:
@@ -88,12 +94,10 @@ def _owned_subnets(networks: Sequence[Network]) -> dict[bytes, set[int]]:
     return owned
 
 
-def _by_subnet(
-    connection: Connection, networks: Sequence[Network], exclude_sources: Sequence[str], database: Database
-) -> dict[bytes, _Subnet]:
-    chosen, queries = counted_tallies(database, connection, exclude_sources), Counter[bytes]()
+def _by_subnet(connection: Connection, tallies: Sequence[Tally], networks: Sequence[Network]) -> dict[bytes, _Subnet]:
+    queries = Counter[bytes]()
     weakest: dict[bytes, dict[str, Policy]] = {}
-    for client in (client for network in networks for client in clients_in(connection, chosen, network)):
+    for client in (client for network in networks for client in clients_in(connection, tallies, network)):
         subnet = prefixes_of(pack(client.address))[1]
         if client.address not in weakest.setdefault(subnet, {}):  # the networks may overlap
             weakest[subnet][client.address] = client.weakest
@@ -128,7 +132,7 @@ def _base(
     yield from (published(subnet, Record(policies[subnet]), [subnet]) for subnet in delegated)
 
 
-def zone_lines(zone: Zone, ttl: int, name_server: str | None = None) -> Iterator[str]:
+def zone_lines(zone: ReverseZone, ttl: int, name_server: str | None = None) -> Iterator[str]:
     """The records in zone-file syntax; with a name server, a whole zone at the closest name above them all."""
     records, evidence = zone.records, zone.evidence
     if name_server:

@@ -23,6 +23,8 @@ captures = Table(
     Column("masked", Boolean, nullable=False),
     Column("first_time", Float),  # of the earliest packet counted in this row
     Column("last_time", Float),
+    Column("site", Text),  # the folder below a root letter's
+    Column("new_clients", JSON),  # how many it first saw in each minute since 1970
     UniqueConstraint("digest", "port"),
 )
 
@@ -31,12 +33,13 @@ tallies = Table(
     metadata,
     Column("id", Integer, primary_key=True),
     Column("run_id", ForeignKey("runs.id"), nullable=False),
-    Column("source", Text, nullable=False),
+    Column("source", Text, nullable=False),  # SOURCE/SITE for captures that have a `site`
     Column("day", Integer, nullable=False),  # since 1970, in UTC
     UniqueConstraint("run_id", "source", "day"),
 )
 
 TRANSPORTS = ("udp", "cookie", "tcp")  # the counts that `clients` keeps
+MINUTES_A_DAY = 1440
 
 # An IPv4 address is `high` alone; an IPv6 address is two signed halves.
 clients = Table(
@@ -49,5 +52,7 @@ clients = Table(
     Column("udp", Integer, nullable=False),
     Column("cookie", Integer, nullable=False),
     Column("tcp", Integer, nullable=False),
+    Column("first_minute", Integer),  # of the day
+    Column("last_minute", Integer),
     sqlite_with_rowid=False,
 )

@@ -166,15 +166,16 @@ cdef class Dnstap:
         memset(&flow, 0, sizeof(flow))
         if not _set_source(&flow, entry.address):
             return "bad_entry"
-        flow.seconds = self.seconds // 86400 * 86400
         flow.protocol = TCP if entry.protocol in (2, 3, 4, 6, 7) else UDP  # TCP, TLS, HTTPS, DNSCrypt's TCP, QUIC
         if not is_query:
             held = self.stand_ins.setdefault(server, {})
-            key = ((<char*>&flow)[:sizeof(flow)], _evidence(entry))
-            held[key] = held.get(key, 0) + 1
+            key = ((<char*>&flow)[:sizeof(flow)], _evidence(entry), self.seconds // 86400)
+            times, first, last = held.get(key, (0, self.seconds, self.seconds))
+            held[key] = times + 1, min(first, self.seconds), max(last, self.seconds)
             return "response"
         self.logs_queries.add(server)
         self.stand_ins.pop(server, None)
+        flow.seconds = self.seconds
         self.count(&flow, _evidence(entry))
         return "tcp_query" if flow.protocol == TCP else "udp_query"
 
@@ -194,9 +195,10 @@ cdef class Dnstap:
         cdef Flow flow
         cdef bytes packed
         for held in self.stand_ins.values():
-            for (packed, evidence), times in held.items():
+            for (packed, evidence, _), (times, first, last) in held.items():
                 memcpy(&flow, <const char*>packed, sizeof(flow))
-                for _ in range(times):
+                for turn in range(times):
+                    flow.seconds = last if turn else first
                     self.count(&flow, evidence)
                 self.outcomes["response"] -= times
                 self.outcomes["response_for_query"] += times

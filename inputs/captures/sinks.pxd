@@ -31,6 +31,8 @@ cdef struct Client:
     uint64_t low
     uint32_t label  # day, then family; 0 is an empty slot
     uint32_t[3] queries
+    uint16_t first_minute  # of the day
+    uint16_t last_minute
 
 
 cdef struct Waiting:
@@ -38,7 +40,8 @@ cdef struct Waiting:
     uint64_t low
     uint64_t hash
     uint32_t label
-    int kind
+    uint16_t kind
+    uint16_t minute
 
 
 cdef class ClientCounter(Sink):

@@ -18,7 +18,9 @@ cdef extern from *:
     void __builtin_prefetch(const void*) nogil
 
 # An IPv4 address is `high` alone. An IPv6 address is two halves, signed because SQLite's integers are.
-COUNTS = np.dtype([(name, np.int64) for name in ("day", "family", "high", "low", "udp", "cookie", "tcp")])
+COUNTS = np.dtype([
+    (name, np.int64) for name in ("day", "family", "high", "low", "udp", "cookie", "tcp", "first_minute", "last_minute")
+])
 
 
 cdef class Sink:
@@ -35,7 +37,7 @@ cdef inline uint64_t _hashed(uint64_t salt, uint64_t high, uint64_t low, uint32_
 
 @cython.final
 cdef class ClientCounter(Sink):
-    """Each client's queries by day, in an open-addressed table.
+    """Each client's queries by day, and its first and last minute, in an open-addressed table.
 
     Queries are entered in batches, whose slots are fetched while more packets are parsed, since
     a cache miss costs more than parsing the packet.
@@ -54,9 +56,11 @@ cdef class ClientCounter(Sink):
             query.low = u32(&address)
             query.low = query.low << 32 | u32(&address)
         query.label = <uint32_t>flow.seconds // 86400 << 8 | flow.family
+        query.minute = <uint32_t>flow.seconds % 86400 // 60
         query.kind = 2 if flow.protocol == TCP else message.cookie.at != 0
         query.hash = _hashed(self.salt, query.high, query.low, query.label)
         __builtin_prefetch(&self.slots[query.hash & self.mask])
+        __builtin_prefetch(&self.slots[query.hash & self.mask].last_minute)  # a slot may span two cache lines
         self.queued += 1
         return self.settle() if self.queued == QUEUE else 0
 
@@ -75,7 +79,10 @@ cdef class ClientCounter(Sink):
             slot = &self.slots[at]
         if not slot.label:
             slot.high, slot.low, slot.label = query.high, query.low, query.label
+            slot.first_minute = query.minute
             self.used += 1
+        slot.first_minute = min(slot.first_minute, query.minute)
+        slot.last_minute = max(slot.last_minute, query.minute)
         slot.queries[query.kind] += 1
         if not slot.queries[query.kind]:
             raise ValueError("one client has over 4 billion queries in a day; split the capture")
@@ -110,7 +117,8 @@ cdef class ClientCounter(Sink):
                 out[row, 0], out[row, 1] = slot.label >> 8, slot.label & 0xFF
                 out[row, 2], out[row, 3] = <int64_t>slot.high, <int64_t>slot.low
                 out[row, 4], out[row, 5], out[row, 6] = slot.queries[0], slot.queries[1], slot.queries[2]
-                slot[0] = Client(0, 0, 0, [0, 0, 0])
+                out[row, 7], out[row, 8] = slot.first_minute, slot.last_minute
+                slot[0] = Client(0, 0, 0, [0, 0, 0], 0, 0)
                 row += 1
         self.used = 0
         return result.view(COUNTS).ravel()

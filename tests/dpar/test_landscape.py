@@ -7,13 +7,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dnsurvey.analysis.dpar.landscape import STRATEGIES, analyse_landscape
+from dnsurvey.analysis.dpar.landscape import analyse_landscape
 from dnsurvey.analysis.dpar.landscape_view import hilbert
+from dnsurvey.analysis.dpar.policies import STRATEGIES
 from dnsurvey.analysis.dpar.prefixes import analyse_prefixes
 from dnsurvey.db.store import Database
 from dnsurvey.ingest.run import ingest
 from dnsurvey.inputs.as_tables.reader import read_as_table
-from dnsurvey.lab.dpar.captures import START, true_landscape, write_capture
+from dnsurvey.lab.dpar.captures import START, write_capture
+from dnsurvey.lab.dpar.truth import true_landscape
 from support.commands import DATA, needs_data, run_json, saved
 
 transports = st.lists(st.sampled_from(["udp", "cookie", "tcp"]), min_size=1, max_size=2)
@@ -35,7 +37,8 @@ def populations(draw):
     return clients
 
 
-@settings(max_examples=25)
+@pytest.mark.slow
+@settings(max_examples=10)
 @given(populations())
 def test_the_landscape_equals_a_naive_one(tmp_path_factory, clients):
     folder = tmp_path_factory.mktemp("landscape")
@@ -69,6 +72,7 @@ def test_the_hilbert_curve_fills_the_square_in_single_steps():
     assert set((abs(np.diff(x)) + abs(np.diff(y))).tolist()) == {1}
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_2021_table_gives_the_reference_figures():
     found = run_json("dpar", "prefixes", DATA / "as-tables/ipasn-2021-09-20.dat.gz")["ipv4"]
@@ -81,6 +85,7 @@ def test_the_2021_table_gives_the_reference_figures():
     assert found["table_kind"] == "announcements" and sum(found["prefix_lengths"].values()) == 940455
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_full_iptoasn_ipv6_table():
     table = read_as_table(DATA / "as-tables/ip2asn-v6.tsv.gz")

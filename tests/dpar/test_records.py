@@ -60,6 +60,7 @@ QUERIES += [("10.4.6.1", "cookie"), ("10.4.6.2", "tcp"), ("10.4.7.1", "tcp"), ("
         (["2001:db8::/39"], {"2001:db8:5::9": "cookie", "2001:db8:6::9": "none", "2001:db8:1ff::": "none"}),
     ],
 )
+@pytest.mark.slow
 def test_zones_load_in_real_servers_and_lock_nobody_out(tmp_path, prefixes, policies):
     path = zone_file(tmp_path, QUERIES, *prefixes)
     subprocess.run(["named-checkzone", "-i", "local", path.read_text().split()[0], path], check=True)

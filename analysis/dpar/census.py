@@ -1,0 +1,152 @@
+"""One pass over a selection's clients. Every figure of the landscape derives from what it keeps."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+
+import polars as pl
+from sqlalchemy import Connection
+
+from ...base.errors import DnsurveyError
+from ...db.erasures import Erased, erased_from
+from ...db.schema.captures import TRANSPORTS
+from ...inputs.as_tables.table import AsTable
+from ...protocol.dpar import FAMILIES, Family
+from .clients import client_days, prefix_of
+from .evidence import evidence_of
+from .floods import Flood, add_minutes, find_floods, flooded_by_source, is_of_a_flood, longest_brief_stay, minutes_of
+from .policies import Totals, subnets_of, totals_of
+from .scrambling import Overlap, find_scrambled, overlaps_of
+from .selection import Chosen, Selection
+from .space import covers, is_special, owner_indices
+
+ESTABLISHED_QUERIES = 2
+# The least queries and days. The first takes every public client.
+THRESHOLDS = ((1, 1), (2, 1), (3, 1), (5, 1), (10, 1), (100, 1), (2, 2))
+
+_queries, _days, _special = map(pl.col, ("queries", "days", "special"))
+
+
+@dataclass(frozen=True)
+class FamilyCensus:
+    subnets: pl.DataFrame  # as `subnets_of` gives them
+    established: pl.DataFrame  # the same, of the established clients
+    public: Totals
+    thresholds: dict[tuple[int, int], Totals]  # of the public clients with at least so many queries and days
+    days: pl.DataFrame  # day, queries, addresses, bases, subnets
+    left_out: dict[str, int]  # clients, by the first option that excludes them
+    floods: list[Flood]
+    overlaps: list[Overlap]
+
+
+@dataclass(frozen=True)
+class Census:
+    chosen: Chosen
+    strategy: str
+    families: dict[str, FamilyCensus]
+    table: AsTable | None
+    erased: Erased | None
+
+
+def take_census(
+    connection: Connection, chosen: Chosen, selection: Selection, strategy: str, table: AsTable | None
+) -> Census:
+    if selection.routed_only and table is None:
+        raise DnsurveyError("only an AS table says what is routed; give one with --asn")
+    families = {
+        name: _family_census(_Reader(connection, chosen, selection, family, table), strategy)
+        for name, family in FAMILIES.items()
+    }
+    return Census(chosen, strategy, families, table, erased_from(connection, ["clients"]))
+
+
+def is_established(floods: Sequence[Flood] = ()) -> pl.Expr:
+    """Whether a client's address is public, and was seen too much to be a forged one."""
+    repeating = [flood for flood in floods if flood.repeats]
+    return ~_special & (_queries >= ESTABLISHED_QUERIES) & ~is_of_a_flood(repeating)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    connection: Connection
+    chosen: Chosen
+    selection: Selection
+    family: Family
+    table: AsTable | None
+
+    def blocks(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame, Counter[str]]]:
+        """Each block's selected rows, its selected clients, and how many of its clients were left out."""
+        for rows in client_days(self.connection, self.chosen.tallies, self.family):
+            clients, left_out = self._clients(rows), Counter[str]()
+            for reason, is_kept in self._conditions().items():
+                kept = clients.filter(is_kept)
+                clients, left_out[reason] = kept, len(clients) - len(kept)
+            yield (rows.join(clients, ["high", "low"], "semi") if left_out.total() else rows), clients, left_out
+
+    def _clients(self, rows: pl.DataFrame) -> pl.DataFrame:
+        # A client with a row from an earlier release may have been there at any time.
+        is_timed = pl.col("first_minute").null_count() == 0
+        clients = rows.group_by("high", "low").agg(
+            pl.col(TRANSPORTS).sum(),
+            pl.min("source", "first_minute"),
+            pl.max("last_minute"),
+            is_timed=is_timed,
+            days=pl.col("day").n_unique(),
+        )
+        special = unrouted = is_special(clients["high"], self.family)
+        if self.table and covers(self.table, self.family):
+            unrouted = owner_indices(clients["high"], self.family, self.table) == 0
+        return clients.with_columns(
+            pl.when("is_timed").then(pl.col("first_minute", "last_minute")),
+            queries=pl.sum_horizontal(TRANSPORTS),
+            special=special,
+            unrouted=unrouted,
+            unroutable=special | unrouted,
+        )
+
+    def _conditions(self) -> dict[str, pl.Expr]:
+        selection = self.selection
+        conditions = {
+            "special_purpose": (selection.public_only, ~_special),
+            "unrouted": (selection.routed_only, ~pl.col("unrouted")),
+            "few_queries": (selection.min_queries > 1, _queries >= selection.min_queries),
+            "few_days": (selection.min_days > 1, _days >= selection.min_days),
+        }
+        return {reason: is_kept for reason, (applies, is_kept) in conditions.items() if applies}
+
+
+def _family_census(reader: _Reader, strategy: str) -> FamilyCensus:
+    family, left_out = reader.family, Counter[str]()
+    brief_stay = longest_brief_stay(evidence_of(reader.chosen).hours)
+    subnets, established, days, minutes, overlaps = [], [], [], [], []
+    thresholds = {least: Counter[str]() for least in THRESHOLDS}
+    for rows, clients, excluded in reader.blocks():
+        subnets.append(subnets_of(clients, family))
+        established.append(subnets_of(clients.filter(is_established()), family))
+        days.append(_days_of(rows, family))
+        minutes = [add_minutes([*minutes, minutes_of(clients, family, brief_stay)])]
+        overlaps.append(overlaps_of(rows, clients, family))
+        left_out.update(excluded)
+        for (least_queries, least_days), totals in thresholds.items():
+            enough = clients.filter(~_special, _queries >= least_queries, _days >= least_days)
+            totals.update(asdict(totals_of(subnets_of(enough, family), strategy)))  # blocks share no base
+    floods = find_floods(minutes[0], brief_stay, reader.chosen.captures)
+    if any(flood.repeats for flood in floods):  # rare, so a second pass is cheaper than keeping every client
+        established = [subnets_of(clients.filter(is_established(floods)), family) for _, clients, _ in reader.blocks()]
+    every_subnet = pl.concat(subnets)
+    return FamilyCensus(
+        subnets=every_subnet,
+        established=pl.concat(established),
+        public=Totals(**thresholds[THRESHOLDS[0]]),
+        thresholds={least: Totals(**totals) for least, totals in thresholds.items()},
+        days=pl.concat(days).cast(pl.Int64).group_by("day").sum().sort("day"),
+        left_out=dict(left_out),
+        floods=floods,
+        overlaps=find_scrambled(overlaps, int(every_subnet["clients"].sum()), flooded_by_source(minutes[0], floods)),
+    )
+
+
+def _days_of(rows: pl.DataFrame, family: Family) -> pl.DataFrame:
+    daily = rows.group_by("day", "high", "low").agg(queries=pl.sum_horizontal(TRANSPORTS).sum())
+    bases, subnets = (prefix_of(family, length).n_unique() for length in (family.base, family.subnet))
+    return daily.group_by("day").agg(pl.sum("queries"), addresses=pl.len(), bases=bases, subnets=subnets)
