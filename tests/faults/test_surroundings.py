@@ -109,13 +109,13 @@ def test_other_commands_say_that_the_disk_is_full_and_go_on_later(disk, tmp_path
     run("dpar", "ingest", tmp_path / "a.pcap.gz", "--db", db)
     for command in (["dpar", "ingest", tmp_path / "a.pcap.gz"], ["merge", db]):
         with full(disk, spare=300_000):
-            assert "full" in unforked(*command, "--db", disk / f"{command[0]}.db", status=2)
+            assert "full" in unforked(*command, "--db", disk / f"{command[0]}.db", status=1)
         unforked(*command, "--db", disk / f"{command[0]}.db", status=0)
         assert sql(disk / f"{command[0]}.db", "SELECT sum(udp) FROM clients") == [(30_000,)]
     earlier = saved(disk, "an earlier export", "clients.csv")
     with full(disk):
         for command in (["export", "clients"], ["report"]):
-            assert "clients.csv: No space left" in unforked(*command, "--db", db, "-o", earlier, status=2)
+            assert "clients.csv: No space left" in unforked(*command, "--db", db, "-o", earlier, status=1)
     assert earlier.read_text() == "an earlier export"
 
 
