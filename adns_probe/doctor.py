@@ -5,14 +5,14 @@ import time
 from collections.abc import Iterator
 from ipaddress import IPv4Network
 from pathlib import Path
-from typing import NamedTuple
 
 import dns.flags
 import dns.message
 import dns.rcode
 import dns.rdatatype
-from sqlalchemy import func, select
+from sqlalchemy import func, select, text
 
+from ..db.log_index import of_scan_number
 from ..db.runs import served_prefix
 from ..db.schema.arrivals import arrivals
 from ..db.schema.runs import runs
@@ -22,28 +22,34 @@ from ..protocol.names import normal_name
 from ..protocol.outcomes import Arrival
 from ..protocol.probe import ANSWER_PREFIX, LONGEST_ZONE, ProbeKey
 from ..transport.lookup import NoReplyError, look_up
+from .checks import Check, answers, verdict
+from .doctor_servers import examine_servers
+
+MOST_LABELS = 5  # BIND minimises only up to seven labels, and counts the root and the name's own first
 
 
-class Check(NamedTuple):
-    name: str
-    passed: bool | None  # None: not checked
-    found: str
-    fix: str = ""  # beside a check that passed, it makes a warning
-
-
-def examine(zone: str, resolver: Endpoint, db: Path, answer_prefix: IPv4Network | None = None) -> Iterator[Check]:
+def examine(
+    zone: str, resolver: Endpoint, db: Path, answer_prefix: IPv4Network | None = None, port: int = 53
+) -> Iterator[Check]:
     """Stops at a failure that would make the later checks meaningless."""
     zone = normal_name(zone)
     key = ProbeKey(os.urandom(16))
     if len(zone) > LONGEST_ZONE:
         found = f"with {len(zone)} characters, a long chain overflows 512 bytes, which some forwarders cut"
         yield Check("zone length", True, found, f"use a zone of at most {LONGEST_ZONE} characters")
+    if (labels := zone.count(".") + 1) > MOST_LABELS:
+        found = f"under a zone of {labels} labels BIND does not minimise names, so a profile cannot see that it would"
+        yield Check("zone depth", True, found, f"use a zone of at most {MOST_LABELS} labels")
     try:
         yield (delegation := _delegation(zone, resolver))
         if not delegation.passed:
             return
-        yield _name_servers(zone, resolver)
+        servers = list(examine_servers(zone, resolver, port, key))
+        yield from servers
         yield _contact(zone, resolver)
+        if any(check.passed is False for check in servers):
+            yield Check("chain", None, "mend the servers first, or the resolver would get the blame")
+            return
         yield (chain := _chain(zone, resolver, key, answer_prefix or served_prefix(db, zone) or ANSWER_PREFIX))
     except NoReplyError as error:
         fix = "check that the resolver runs and serves this host, and that the probe server answers on port 53"
@@ -53,18 +59,10 @@ def examine(zone: str, resolver: Endpoint, db: Path, answer_prefix: IPv4Network 
         yield _stored(db, key)
 
 
-def _verdict(name: str, passed: bool, found: str, fix: str) -> Check:
-    return Check(name, passed, found, "" if passed else fix)
-
-
-def _records(response: dns.message.Message, kind: dns.rdatatype.RdataType) -> list[str]:
-    return [record.to_text() for rrset in response.answer if rrset.rdtype == kind for record in rrset]
-
-
 def _delegation(zone: str, resolver: Endpoint) -> Check:
     response = look_up(resolver, zone, "SOA")
     rcode = response.rcode()
-    if _records(response, dns.rdatatype.SOA):
+    if answers(response, dns.rdatatype.SOA):
         return Check("delegation", True, f"{resolver} finds the SOA of {zone}")
     if rcode == dns.rcode.SERVFAIL:
         fix = (
@@ -78,30 +76,16 @@ def _delegation(zone: str, resolver: Endpoint) -> Check:
     return Check("delegation", False, f"{dns.rcode.to_text(rcode)} and no SOA for {zone}", fix)
 
 
-def _name_servers(zone: str, resolver: Endpoint) -> Check:
-    found = {
-        name: [
-            address
-            for kind in (dns.rdatatype.A, dns.rdatatype.AAAA)
-            for address in _records(look_up(resolver, name, kind.name), kind)
-        ]
-        for name in _records(look_up(resolver, zone, "NS"), dns.rdatatype.NS)
-    }
-    text = "; ".join(f"{name} {' '.join(addresses) or 'has no address'}" for name, addresses in found.items())
-    fix = "give `serve` the --ns-name and --ns-address that the parent zone has"
-    return _verdict("name servers", bool(found) and all(found.values()), text or "no NS record", fix)
-
-
 def _contact(zone: str, resolver: Endpoint) -> Check:
-    text = " ".join(_records(look_up(resolver, zone, "TXT"), dns.rdatatype.TXT))
+    text = " ".join(answers(look_up(resolver, zone, "TXT"), dns.rdatatype.TXT))
     fix = "serve the zone with `dnsurvey serve --contact`, and open TCP port 53: a long text needs it"
-    return _verdict("opt-out notice", bool(text), text or "no TXT record", fix)
+    return verdict("opt-out notice", bool(text), text or "no TXT record", fix)
 
 
 def _chain(zone: str, resolver: Endpoint, key: ProbeKey, prefix: IPv4Network) -> Check:
     response = look_up(resolver, f"{key.label(0)}.{zone}", "A")
-    challenges = len(_records(response, dns.rdatatype.CNAME))
-    addresses = _records(response, dns.rdatatype.A)
+    challenges = len(answers(response, dns.rdatatype.CNAME))
+    addresses = answers(response, dns.rdatatype.A)
     if addresses == [ipv4_text(key.answer(0, prefix=prefix))]:
         return Check("chain", True, f"the final answer came after {challenges} challenge(s)")
     if addresses:
@@ -128,18 +112,20 @@ def _stored(db: Path, key: ProbeKey) -> Check:
     if not db.exists():
         return elsewhere
     newest = select(func.max(arrivals.c.id)).scalar_subquery()
-    ends = select(arrivals.c.source, arrivals.c.qname).where(
-        arrivals.c.id > newest - 1_000_000,
-        arrivals.c.target == 0,
-        arrivals.c.outcome.in_([Arrival.ACCEPTED, Arrival.EXHAUSTED]),
-        arrivals.c.qname.ilike(f"{key.label(0)}%"),
-    )
+    # The resolver's chain may have ended at another server, but each has also been asked directly.
+    ours = (arrivals.c.id > newest - 1_000_000, arrivals.c.target == 0, text(of_scan_number(key.number)))
+    steps = select(arrivals.c.source, arrivals.c.qname, arrivals.c.outcome).where(*ours)
+    rows = []
     with Database(db) as database:
         for _ in range(20):
             with database.read() as connection:
                 if not connection.execute(select(runs.c.id).where(runs.c.command == "serve")).first():
                     return elsewhere
-                if end := connection.execute(ends).first():
-                    return Check("storage", True, f"{db} holds the chain, which ended at {end.source}")
+                rows = connection.execute(steps).all()
+            for row in rows:
+                if row.outcome in (Arrival.ACCEPTED, Arrival.EXHAUSTED) and row.qname.lower().startswith(key.label(0)):
+                    return Check("storage", True, f"{db} holds the chain, which ended at {row.source}")
             time.sleep(0.1)
+    if rows:
+        return Check("storage", True, f"{db} holds this server's queries; the chain ended at another")
     return Check("storage", False, f"the chain is not in {db}", "compare --db with the server's, and read its log")

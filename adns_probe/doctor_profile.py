@@ -14,7 +14,7 @@ from ..protocol.names import check_bogus_zone, normal_name
 from ..protocol.probe import ProbeKey
 from ..protocol.questions import Question, question_name
 from ..transport.lookup import NoReplyError, look_up
-from .doctor import Check
+from .checks import Check
 
 
 def examine_profile(zone: str, bogus_zone: str | None, resolver: Endpoint) -> Iterator[Check]:

@@ -31,7 +31,6 @@ cdef enum:
     TYPE_IXFR = 251
     TYPE_AXFR = 252
 
-cdef int LIFETIME = CHAIN_SECONDS
 cdef int CHALLENGED = Arrival.CHALLENGED, ACCEPTED = Arrival.ACCEPTED, RAN_OUT = Arrival.EXHAUSTED
 cdef int FORGED = Arrival.FORGED, EXPIRED = Arrival.EXPIRED, OTHER_TYPE = Arrival.OTHER_TYPE
 cdef int ZONE_DATA = Arrival.ZONE_DATA, NO_SUCH_NAME = Arrival.NO_SUCH_NAME, OUTSIDE = Arrival.REFUSED
@@ -76,6 +75,7 @@ cdef bytes of_profile(Message query, answered, int limit, Step* step):
 @cython.final
 cdef class Responder:
     cdef Key key
+    cdef int lifetime
     cdef Rule rule
     cdef Prefix answer_prefix
     cdef bytes apex
@@ -87,10 +87,11 @@ cdef class Responder:
     cdef bytes last_address
     cdef str last_source
 
-    def __init__(self, zone, bytes secret, int max_chain):
+    def __init__(self, zone, bytes secret, int max_chain, int lifetime=CHAIN_SECONDS):
+        """A challenge holds for `lifetime` seconds either side of its chain's start."""
         if not 1 <= max_chain <= LONGEST:
             raise ValueError("a label holds from 1 to 7 marks")
-        self.key = to_key(secret)
+        self.key, self.lifetime = to_key(secret), lifetime
         self.rule = Rule(max_chain)
         self.answer_prefix = to_prefix(zone.answer_prefix)
         self.apex = zone.wire
@@ -177,11 +178,11 @@ cdef class Responder:
             step.asked = chain.mac
             # The label holds the time's low 20 bits and the MAC covers them all, so an old name
             # cannot come round again. The age may be negative after the clock steps back.
-            age = (now - chain.start + LIFETIME & (1 << 5 * TIME_DIGITS) - 1) - LIFETIME
+            age = (now - chain.start + self.lifetime & (1 << 5 * TIME_DIGITS) - 1) - self.lifetime
             now -= age
             if chain.mac != self.mac(label, size, now):
                 step.outcome = FORGED
-            elif age > LIFETIME:
+            elif age > self.lifetime:
                 step.outcome = EXPIRED
             if step.outcome:
                 return self.negative(query, NXDOMAIN, apex, limit)

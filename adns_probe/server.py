@@ -7,20 +7,26 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..base.errors import DnsurveyError, quoted
 from ..db.runs import begin_run, lasting_secret
 from ..db.schema.arrivals import arrivals
 from ..db.store import Database
 from ..db.writer import BackgroundWriter, Batch
 from ..protocol.addresses import Endpoint, parse_address
 from ..protocol.names import normal_name, probe_zone
+from ..protocol.outcomes import CHAIN_SECONDS
 from ..protocol.probe import ANSWER_PREFIX
 from ..protocol.rule import MAX_CHAIN
 from ..transport.metrics import Metric, metrics_in_background
 from ..transport.server import Listeners
+from .keys import shared_key
 from .responder import COLUMNS, Responder
 from .zone import ProbeZone
 
 log = logging.getLogger(__name__)
+
+# A challenge may come from a server with another clock. The analysis tells replays by itself.
+SHARED_LIFETIME = 86400 + CHAIN_SECONDS
 
 
 def serve(
@@ -34,6 +40,8 @@ def serve(
     answer_prefix: ipaddress.IPv4Network | None = None,
     metrics: Endpoint | None = None,
     bogus_zone: str | None = None,
+    key_file: Path | None = None,
+    peers: Sequence[str] = (),
 ) -> None:
     """Answers until SIGINT or SIGTERM."""
     name = probe_zone(name)
@@ -48,7 +56,11 @@ def serve(
         answer_prefix or ANSWER_PREFIX,
         _ipv6_address(addresses, listen),
         probe_zone(bogus_zone) if bogus_zone else None,
+        _peers(peers),
     )
+    if peers and not key_file:
+        raise DnsurveyError("--peer needs --key, or the servers would refuse each other's challenges")
+    key = shared_key(key_file) if key_file else None
     if not addresses and not ns_name:
         log.warning("%s has no address, so resolvers may lose the zone; give --ns-address", zone.ns_name)
     with (
@@ -64,8 +76,10 @@ def serve(
             "bogus_zone": zone.bogus_zone,
         }
         with database.write() as connection:
-            # Kept in the database, so that chains survive a restart.
-            responder = Responder(zone, lasting_secret(connection, "challenge"), max_chain)
+            if key:
+                responder = Responder(zone, key, max_chain, SHARED_LIFETIME)
+            else:  # one in the database, so that chains survive a restart
+                responder = Responder(zone, lasting_secret(connection, "challenge"), max_chain)
             run_id = begin_run(connection, "serve", parameters)
         with BackgroundWriter(
             database, run_id, arrivals, COLUMNS, lambda: Batch(responder.take(), listeners.losses())
@@ -74,6 +88,15 @@ def serve(
             asyncio.run(_answer(name, listeners, responder))
         losses = {**listeners.losses(), "rows_dropped": writer.dropped}
     log.info("stored %s arrivals; %s", f"{writer.stored:,}", ", ".join(f"{k} {n:,}" for k, n in losses.items()))
+
+
+def _peers(texts: Sequence[str]) -> dict[str, list[str]]:
+    peers: dict[str, list[str]] = {}
+    for name, _, address in (text.partition("=") for text in texts):
+        if not name or name.replace(".", "").isdigit() or ":" in name:
+            raise DnsurveyError(f"--peer {quoted(name)}: give the server's name, and inside the zone NAME=ADDRESS")
+        peers.setdefault(normal_name(name), []).extend([str(parse_address(address))] if address else [])
+    return peers
 
 
 def _ipv6_address(public: Sequence[str], listen: Sequence[Endpoint]) -> str | None:

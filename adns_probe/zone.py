@@ -1,8 +1,9 @@
 """The fixed records of the probe zone."""
 
+import itertools
 import struct
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from ipaddress import IPv4Network
 from typing import NamedTuple
@@ -37,10 +38,13 @@ class ProbeZone:
     answer_prefix: IPv4Network = ANSWER_PREFIX
     ipv6_address: str | None = None  # for the subzones that have no other
     bogus_zone: str | None = None
+    peers: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the zone's other servers, with their addresses
 
     def __post_init__(self) -> None:
         if len(self.contact.encode()) > 4000:
             raise DnsurveyError("--contact is longer than 4,000 bytes")
+        for name in (name for name, addresses in self.peers.items() if self._inside(name) and not addresses):
+            raise DnsurveyError(f"--peer {name} is inside the zone, so give its address too: {name}=ADDRESS")
         if self.bogus_zone:
             check_bogus_zone(self.bogus_zone, self.name)
 
@@ -50,8 +54,9 @@ class ProbeZone:
 
     def bogus(self) -> "ProbeZone | None":
         """The second zone, as if its server were named inside it."""
-        name = self.bogus_zone
-        return replace(self, name=name, ns_name=f"ns1.{name}", ipv6_address=None, bogus_zone=None) if name else None
+        if not (name := self.bogus_zone):
+            return None
+        return replace(self, name=name, ns_name=f"ns1.{name}", ipv6_address=None, bogus_zone=None, peers={})
 
     def soa(self, apex: int, ttl: int = NEGATIVE_TTL, subzone: int | None = None) -> bytes:
         """For a response whose question has the zone's name at offset `apex`, and perhaps a subzone's before it."""
@@ -63,9 +68,10 @@ class ProbeZone:
 
     def contents(self) -> dict[bytes, dict[int, list[Records]]]:
         """By wire name and type, the possible responses, the fullest first."""
-        server = self._compressed(self.ns_name, 0)
+        servers = {name: list(addresses) for name, addresses in self.peers.items()}
+        servers[self.ns_name] = [*self.ns_addresses, *servers.get(self.ns_name, ())]
         soa = [Records(self.soa(0, TTL), answers=1)]
-        ns = record(pointer(0), types.NS, server)
+        ns = b"".join(record(pointer(0), types.NS, self._compressed(name, 0)) for name in sorted(servers))
         text = self.contact.encode()
         strings = b"".join(
             bytes([len(text[at : at + 255])]) + text[at : at + 255] for at in range(0, len(text) or 1, 255)
@@ -74,31 +80,33 @@ class ProbeZone:
             self.wire: {
                 types.SOA: soa,
                 types.ANY: soa,  # RFC 8482
-                types.NS: [Records(ns, answers=1)],
+                types.NS: [Records(ns, len(servers))],
                 types.TXT: [Records(record(pointer(0), types.TXT, strings), answers=1)],
             }
         }
-        if self._inside(self.ns_name):
-            glue = self._addresses(server)
-            everything = [one for records in glue.values() for one in records]
-            names[self.wire][types.NS].insert(0, Records(ns + b"".join(everything), 1, len(everything)))
+        glue: list[bytes] = []
+        for name in filter(self._inside, sorted(servers)):
+            glue += itertools.chain(*self._addresses(self._compressed(name, 0), servers[name]).values())
             # Every name between the apex and the server exists, though empty (RFC 8020).
-            between = self.ns_name
+            between = name
             while between != self.name:
-                names[name_to_wire(between)] = {}
+                names.setdefault(name_to_wire(between), {})
                 between = between.partition(".")[2]
-            at_server = names[name_to_wire(self.ns_name)]
-            for kind, records in self._addresses(pointer(0)).items():
+            at_server = names[name_to_wire(name)]
+            for kind, records in self._addresses(pointer(0), servers[name]).items():
                 at_server[kind] = [Records(b"".join(records), len(records))]
                 at_server.setdefault(types.ANY, at_server[kind])
+        if glue:
+            names[self.wire][types.NS].insert(0, Records(ns + b"".join(glue), len(servers), len(glue)))
         if self.ipv6_address:
             address = Records(record(pointer(0), types.AAAA, pack(self.ipv6_address)), answers=1)
             names[IPV6_SERVER + self.wire] = {types.AAAA: [address]}
         return {name: {int(kind): found for kind, found in kinds.items()} for name, kinds in names.items()}
 
-    def _addresses(self, owner: bytes) -> dict[types.RdataType, list[bytes]]:
+    @staticmethod
+    def _addresses(owner: bytes, addresses: Sequence[str]) -> dict[types.RdataType, list[bytes]]:
         records: dict[types.RdataType, list[bytes]] = {}
-        for address in map(pack, dict.fromkeys(self.ns_addresses)):
+        for address in map(pack, dict.fromkeys(addresses)):
             kind = types.A if len(address) == 4 else types.AAAA
             records.setdefault(kind, []).append(record(owner, kind, address))
         return records

@@ -48,7 +48,7 @@ def pools(
 ) -> Result:
     """Frames: chain_cdf, kinds, coverage, pool_sizes, features and surveys.
 
-    Where they apply, also growth, by_as, by_country, operators and profile.
+    Where they apply, also growth, by_as, by_country, onlookers, operators and profile.
     """
     with Database(Path(db)) as database:
         summary = summarise(database, _scope(survey, scans, asn, operators), seed)
@@ -80,6 +80,8 @@ def _where_they_apply(summary: Summary) -> dict[str, pl.DataFrame]:
         frames["by_as"] = _frame(list(map(asdict, found.owners.by_as)))
     if found.owners and found.owners.by_country:
         frames["by_country"] = two_columns(found.owners.by_country, "country", "count")
+    if found.onlookers.by_as:
+        frames["onlookers"] = _frame(list(map(asdict, found.onlookers.by_as)))
     if found.operators:
         frames["operators"] = _frame([{"operator": name, **asdict(o)} for name, o in found.operators.items()])
     return frames

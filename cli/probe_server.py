@@ -2,6 +2,7 @@
 
 import itertools
 from ipaddress import IPv4Network, IPv6Network
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -53,6 +54,13 @@ def serve(
     max_chain: Annotated[int, Option(min=1, max=7, metavar="N", help="The most challenges in a chain.")] = 7,
     answer_prefix: AnswerPrefix = None,
     bogus_zone: BogusZone = None,
+    key: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The secret that the zone's probe servers share; made if absent."),
+    ] = None,
+    peer: Annotated[
+        list[str] | None, Option(metavar="NAME=ADDR...", help="The zone's other probe servers, as the parent has them.")
+    ] = None,
     metrics: Metrics = None,
     db: Db = DEFAULT_DB,
 ) -> None:
@@ -70,6 +78,8 @@ def serve(
         answer_prefix_from(answer_prefix),
         Endpoint.from_text(metrics, SERVE_METRICS_PORT) if metrics else None,
         bogus_zone,
+        key,
+        peer or (),
     )
 
 
@@ -81,14 +91,15 @@ def doctor(
     answer_prefix: AnswerPrefix = None,
     profile: Annotated[bool, Option("--profile", help="Also check the names that `profile` asks for.")] = False,
     bogus_zone: BogusZone = None,
+    port: common.ServerPort = 53,
 ) -> None:
-    """Check the delegation and one whole chain before a scan."""
+    """Check the delegation, its servers and one whole chain before a scan."""
     from ..adns_probe.doctor import examine
     from ..adns_probe.doctor_profile import examine_profile
 
     healthy, through = True, common.resolver_or_default(resolver)
     further = examine_profile(zone, bogus_zone, through) if profile or bogus_zone else ()
-    for check in itertools.chain(examine(zone, through, db, answer_prefix_from(answer_prefix)), further):
+    for check in itertools.chain(examine(zone, through, db, answer_prefix_from(answer_prefix), port), further):
         label = {True: "warning" if check.fix else "ok", False: "FAILED", None: "skipped"}[check.passed]
         print(f"{label:8}{check.name}: {printable(check.found)}")
         healthy &= check.passed is not False

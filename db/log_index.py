@@ -63,6 +63,7 @@ class LogIndex:
     next_ids: dict[str, int] = field(default_factory=dict)  # by log, the first row not yet looked at
     outcomes: Counter[str] = field(default_factory=Counter)  # of all arrivals
     steps: dict[int, Span] = field(default_factory=dict)  # by the scan number in their names
+    forged: dict[int, Span] = field(default_factory=dict)  # forged challenges, likewise
     replies: dict[int, Span] = field(default_factory=dict)  # by run
     questions: dict[int, Span] = field(default_factory=dict)  # a profile's arrivals, by scan number
     bogus_keys: dict[int, Span] = field(default_factory=dict)  # all under 0
@@ -84,10 +85,11 @@ class LogIndex:
                 yield rows, range(start, min(start + columns.CHUNK, ids.stop))
 
     def catch_up(self, connection: Connection) -> None:
-        wanted = {"outcome": Bits("outcome", 4), "number": Bits(f"ifnull({SCAN_NUMBER}, 0)", 16)}
+        wanted = {"outcome": Bits("outcome", 4), "number": Bits.lowest(f"ifnull({SCAN_NUMBER}, 0)", 16)}
         for rows, ids in self._new_rows(connection, arrivals, wanted):
             self.outcomes.update({Arrival(code).name.lower(): n for code, n in rows["outcome"].value_counts().rows()})
             _extend(self.steps, rows.filter(pl.col("outcome").is_in(STEPS))["number"], ids)
+            _extend(self.forged, rows.filter(outcome=int(Arrival.FORGED))["number"], ids)
             _extend(self.questions, rows.filter(outcome=int(Arrival.PROFILE))["number"], ids)
             _extend(self.bogus_keys, rows.filter(outcome=int(Arrival.BOGUS_KEY))["number"], ids)
         target = f"ifnull(target, 0) * (outcome != {Reply.OTHER_SCAN:d})"  # or 0, if it is none of the run's
@@ -131,7 +133,7 @@ def stored_log_index(connection: Connection) -> LogIndex:
     edits, stored = connection.execute(select(log_state.c.edits, log_state.c.contents)).first() or (0, None)
     if not stored or (stored["edits"], stored.get("code")) != (edits, _code()):
         return LogIndex(edits)
-    names = ("steps", "replies", "questions", "bogus_keys")
+    names = ("steps", "forged", "replies", "questions", "bogus_keys")
     spans = {name: {int(key): Span(*span) for key, span in stored[name].items()} for name in names}
     blocks = [Block(*block) for block in stored["blocks"]]
     return LogIndex(edits, stored["next_ids"], Counter(stored["outcomes"]), **spans, blocks=blocks, is_stored=True)

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +11,31 @@ from sqlalchemy import Connection, Row
 
 from ..protocol.address_set import AddressSet
 from ..protocol.outcomes import Exclusion
+from .runs import runs_of
 from .scans import journal_of, unreachable_of
-from .schema.scans import exclusions
+from .schema.scans import exclusions, stretches
 from .targets import Targets
 
 Addresses = NDArray[np.uint32]
+
+NEGLIGIBLE = 0.01  # a chance of having been left out, for which leaving an address out of a figure would do more harm
+
+
+class Unrecorded(NamedTuple):
+    """Release 1.0.0 counted the targets that it skipped or failed to send to, but did not record which they were."""
+
+    skipped: int
+    failed: int
+    stop: int  # they lie before this position
+
+
+def unrecorded(connection: Connection, scan: Row[Any]) -> Unrecorded:
+    skipped = failed = passed = stop = 0
+    for run in (run for run in runs_of(connection, scan.id) if run.version == "1.0.0"):
+        sent, own_skipped, own_failed = (run.counters.get(name, 0) for name in ("sent", "skipped", "send_failures"))
+        skipped, failed, passed = skipped + own_skipped, failed + own_failed, passed + sent + own_skipped + own_failed
+        stop = passed if own_skipped or own_failed else stop
+    return Unrecorded(skipped, failed, min(stop, scan.position))
 
 
 class ScanOrder:
@@ -26,6 +47,7 @@ class ScanOrder:
         rows = journal_of(connection, exclusions, scan.id)
         self.opt_outs = [(row, AddressSet.from_bytes(row.addresses)) for row in rows if row.reason == Exclusion.OPT_OUT]
         self.unreachable = unreachable_of(connection, scan.id, self.permutation)
+        self.unrecorded = unrecorded(connection, scan)
 
     @property
     def blocked(self) -> AddressSet:
@@ -49,9 +71,27 @@ class ScanOrder:
         positions = self.permutation.positions(addresses)
         return self.is_passed(positions) & ~self.is_opted_out(addresses, positions) & ~self.unreachable.holds(addresses)
 
+    @cached_property
+    def _are_skips_blocked(self) -> bool:
+        """Whether the opt-outs that a later run recorded are enough to explain the unrecorded skips."""
+        positions = (self.permutation.positions(addresses) for addresses in (self.blocked & self.allowed).addresses())
+        return (
+            sum(int(((own >= 0) & (own < self.unrecorded.stop)).sum()) for own in positions) >= self.unrecorded.skipped
+        )
+
+    def is_uncertain(self, addresses: Addresses, least_chance: float = 0) -> NDArray[np.bool_]:
+        """Whether each address may have got no probe, with more than this chance, though nothing says so."""
+        skipped, failed, stop = self.unrecorded
+        if not stop:
+            return np.zeros(len(addresses), bool)
+        positions = self.permutation.positions(addresses)
+        anywhere = failed + (0 if self._are_skips_blocked else skipped)
+        may_be_left_out = (anywhere > least_chance * stop) | (self.blocked.holds(addresses) & (skipped > 0))
+        return (positions >= 0) & (positions < stop) & may_be_left_out
+
     def left_out(self) -> Counter[str]:
         """How many targets before the checkpoint got no probe or are forgotten, by reason."""
-        counts = Counter(opted_out=0, unreachable=0)
+        counts = Counter(opted_out=self.unrecorded.skipped, unreachable=self.unrecorded.failed)
         candidates = (self.unreachable | self.blocked) & self.allowed
         for addresses in candidates.addresses():
             positions = self.permutation.positions(addresses)
@@ -79,8 +119,33 @@ class Probed:
             found |= order.probed(addresses)
         return found
 
+    def surely_holds(self, addresses: Addresses) -> NDArray[np.bool_]:
+        found = np.zeros(len(addresses), bool)
+        for order in self.orders:
+            found |= order.probed(addresses) & ~order.is_uncertain(addresses, NEGLIGIBLE)
+        return found
+
     def left_out(self) -> Counter[str]:
         counts = Counter(opted_out=0, unreachable=0, erased=0)
         for order in self.orders:
             counts.update(order.left_out())
         return counts
+
+
+class SendingTimes:
+    """When a scan last sent to each target in its order, by the scanner's clock. A stretch is taken to be even."""
+
+    def __init__(self, connection: Connection, scan: Row[Any]) -> None:
+        self._order = Targets.read(connection, scan.id).order(scan)
+        rows, repeated_from = [], self._order.size
+        for row in reversed(journal_of(connection, stretches, scan.id)):
+            if row.start < min(row.stop, repeated_from):
+                rows.append((row.start, row.stop, row.started, (row.ended - row.started) / (row.stop - row.start)))
+                repeated_from = row.start
+        self._stretches = np.array([(-1, -1, np.nan, np.nan), *reversed(rows)])
+
+    def of(self, targets: Addresses) -> NDArray[np.float64]:
+        """NaN where no stretch holds the target."""
+        positions = self._order.positions(targets)
+        start, stop, started, pace = self._stretches[self._stretches[:, 0].searchsorted(positions, "right") - 1].T
+        return np.where(positions < stop, started + pace * (positions - start), np.nan)

@@ -17,27 +17,39 @@ from .probed import ScanOrder
 from .runs import answer_prefix_of, runs_of, server_runs
 from .schema.scans import replies
 
+CHALLENGE_BITS = 31  # of a challenge's MAC, which are enough to tell one target's apart
+
+_UNKNOWN_ATTEMPT = 16
 _IS_CREDITED = pl.col("outcome") < Reply.OTHER_SCAN
 _COLUMNS = {
     "target": Bits("ifnull(target, 0)", 32),
+    "challenge": Bits.lowest("ifnull(challenge, 0)", CHALLENGE_BITS),
     "outcome": Bits("outcome", 4),
-    "elsewhere": Bits("source IS NOT target", 1),
-    "time": Bits("CAST(time AS INTEGER)", 32),
+    "elsewhere": Bits.flag("source IS NOT target"),
+    "time": Bits("CAST(time * 1000 AS INTEGER)", 42),
+    "attempt": Bits(f"ifnull(attempt, {_UNKNOWN_ATTEMPT})", 5),
 }
+_AS_JUDGED = {**schema_of(_COLUMNS), "is_judged_again": pl.Boolean}
 _MAY_BE_ANSWERS = [int(outcome) for outcome in (Reply.CHANGED, Reply.TRUNCATED, Reply.MALFORMED, Reply.STRAY)]
 
 
 def read_replies(connection: Connection, scan: Row[Any], ids: range | None = None) -> Iterator[pl.DataFrame]:
-    """Frames of target, outcome, elsewhere (it came from another address) and time."""
+    """Frames of target, outcome, time, and
+
+    elsewhere         it came from another address
+    attempt           of the probe that it answers; null in an older file
+    challenge         the last that it names; null there too, and where a forwarder left the aliases out
+    is_judged_again   it is an answer, though the scanner stored it as something else
+    """
     ids = range(last_id(connection, replies) + 1) if ids is None else ids
     ours = f"run_id IN ({', '.join(str(run.id) for run in runs_of(connection, scan.id))})"
     doubted = f"outcome IN ({', '.join(map(str, _MAY_BE_ANSWERS))})"
-    yield from read_chunks(connection, replies, _COLUMNS, f"{ours} AND NOT {doubted}", ids)
+    for frame in read_chunks(connection, replies, _COLUMNS, f"{ours} AND NOT {doubted}", ids):
+        yield _unpacked(frame.with_columns(is_judged_again=False))
     rules = _rules(connection, scan)
-    kept = select(replies.c.target, replies.c.outcome, replies.c.source, replies.c.time, replies.c.payload)
-    kept = kept.where(replies.c.id.between(ids.start, ids.stop - 1), text(f"{ours} AND {doubted}"))
+    kept = select(replies).where(replies.c.id.between(ids.start, ids.stop - 1), text(f"{ours} AND {doubted}"))
     for rows in connection.execute(kept).partitions(50_000):
-        yield pl.DataFrame([_judged_again(row, rules) for row in rows], schema_of(_COLUMNS), orient="row")
+        yield _judged_again(rows, rules)
 
 
 def replies_of_target(connection: Connection, orders: Sequence[ScanOrder], target: int) -> dict[int, pl.DataFrame]:
@@ -50,8 +62,7 @@ def replies_of_target(connection: Connection, orders: Sequence[ScanOrder], targe
     found = {}
     for scan in (order.scan for order in orders):
         own_runs, rules = {run.id for run in runs_of(connection, scan.id)}, _rules(connection, scan)
-        own = [_judged_again(row, rules) for row in rows if row.run_id in own_runs]
-        found[scan.id] = pl.DataFrame(own, schema_of(_COLUMNS), orient="row")
+        found[scan.id] = _judged_again([row for row in rows if row.run_id in own_runs], rules)
     return found
 
 
@@ -61,12 +72,26 @@ def _rules(connection: Connection, scan: Row[Any]) -> list[ReplyRule]:
     return [ReplyRule(ProbeKey(scan.key), name_to_wire(scan.zone), prefix) for prefix in prefixes]
 
 
-def _judged_again(reply: Any, rules: list[ReplyRule]) -> tuple[int, int, bool, int]:
-    target, outcome = reply.target or 0, reply.outcome
-    for rule in rules:
-        if (answered := rule.answered_target(reply.payload or b"", reply.source)) is not None:
-            target, outcome = answered, int(Reply.ANSWER)
-    return target, outcome, reply.source != target, int(reply.time)
+def _judged_again(stored: Sequence[Row[Any]], rules: list[ReplyRule]) -> pl.DataFrame:
+    rows = []
+    for reply in stored:
+        target, outcome = reply.target or 0, reply.outcome
+        for rule in rules:
+            if (answered := rule.answered_target(reply.payload or b"", reply.source)) is not None:
+                target, outcome = answered, int(Reply.ANSWER)
+        challenge = (reply.challenge or 0) % 2**CHALLENGE_BITS
+        attempt = _UNKNOWN_ATTEMPT if reply.attempt is None else reply.attempt
+        milliseconds, is_changed = int(reply.time * 1000), outcome != reply.outcome
+        rows.append((target, challenge, outcome, reply.source != target, milliseconds, attempt, is_changed))
+    return _unpacked(pl.DataFrame(rows, _AS_JUDGED, orient="row"))
+
+
+def _unpacked(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.with_columns(
+        pl.col("time") / 1000,
+        pl.when(pl.col("challenge") != 0).then("challenge"),
+        pl.when(pl.col("attempt") != _UNKNOWN_ATTEMPT).then(pl.col("attempt").cast(pl.Int8)),
+    )
 
 
 def best_replies(received: pl.DataFrame) -> pl.DataFrame:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import dns.edns
 import dns.exception
+import dns.flags
 import dns.message
 import dns.query
 import dns.resolver
@@ -35,11 +36,12 @@ def look_up(
     source: str | None = None,
     flags: int = 0,
     want_dnssec: bool = False,
+    recurse: bool = True,
 ) -> dns.message.Message:
     """The resolver's response, whatever its code, and over TCP if it is truncated."""
     query = dns.message.make_query(name, kind, use_edns=0, payload=EDNS_SIZE, options=list(options))
     query.want_dnssec(want_dnssec)
-    query.flags |= flags
+    query.flags = dns.flags.Flag(flags | dns.flags.RD * recurse)
     cause: object = None
     for _ in range(tries):
         try:

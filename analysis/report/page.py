@@ -14,9 +14,8 @@ from ...db.store import Database
 from ...db.surveys import LATEST, named_survey
 from ..channels.support import analyse_channels
 from ..channels.view import channels_section
-from ..dpar.landscape import analyse_landscape
-from ..dpar.landscape_view import landscape_section
 from ..dpar.prefixes import analyse_prefixes, prefixes_section
+from ..dpar.years import dpar_section
 from ..study.compare import compare_surveys
 from ..study.compare_view import comparison_section
 from ..study.summary import summarise, summary_sections
@@ -45,7 +44,7 @@ def report_sections(
     if "channels" in commands:
         sections.append(channels_section(analyse_channels(database)))
     if "ingest" in commands:
-        sections.append(landscape_section(analyse_landscape(database, table, exclude_sources=exclude_sources)))
+        sections.append(dpar_section(database, table, exclude_sources))
         if table:
             sections.append(prefixes_section(analyse_prefixes([table])))
     if not sections:

@@ -17,6 +17,7 @@ from ..profile.profiled import read_profiled
 from ..profile.shares import TraitChange, asked_resolvers, trait_changes
 from ..survey.derive import Derived
 from ..survey.derived_tables import DerivedTables
+from ..survey.interception import Interception, interception
 from ..survey.operators import depends_on
 from ..survey.owners import UNKNOWN_COUNTRY
 from ..survey.population import Population, joined, population_of
@@ -82,18 +83,22 @@ class Comparison:
     profile: Mapping[str, TraitChange] | None  # None unless both were profiled
     erased: Erased | None
     provenance: tuple[Provenance, Provenance]
+    interception: tuple[Interception, Interception]
 
 
 class _Compared:
     """One survey's open resolvers among the addresses that the other probed too."""
 
-    def __init__(self, connection: Connection, survey: Survey, derived: Derived, is_compared: pl.Series) -> None:
+    def __init__(
+        self, connection: Connection, tables: DerivedTables, survey: Survey, derived: Derived, is_compared: pl.Series
+    ) -> None:
+        self.interception = interception(derived.resolvers, Probed(connection, survey.scans))
         resolvers = derived.resolvers.filter(is_compared)
         further = derived.further_chains.join(resolvers, on="address", how="semi")
         self.population = population = population_of(
             replace(derived, resolvers=resolvers, further_chains=further).without_unused_chains()
         )
-        self._replay, self.provenance = Replay(population), read_provenance(connection, survey.scans)
+        self._replay, self.provenance = Replay(population), read_provenance(connection, tables, survey.scans)
         self.pools = set(population.sources.gather(population.pool_members["first"].unique()))
         self.side = Side(
             name=survey.name,
@@ -171,6 +176,7 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         profile=trait_changes(*profiles) if len(profiles) == 2 else None,
         erased=old.provenance.erased,
         provenance=(old.provenance, new.provenance),
+        interception=(old.interception, new.interception),
     )
 
 
@@ -181,8 +187,8 @@ def _both_probed(connection: Connection, tables: DerivedTables, surveys: Sequenc
     sides = []
     for survey, other in zip(surveys, reversed(surveys), strict=True):
         own, others = found if survey is surveys[0] else reversed(found)
-        is_compared = _among(own, others) | pl.Series(Probed(connection, other.scans).holds(own.to_numpy()))
-        sides.append(_Compared(connection, survey, derived.pop(0), is_compared))
+        is_compared = _among(own, others) | pl.Series(Probed(connection, other.scans).surely_holds(own.to_numpy()))
+        sides.append(_Compared(connection, tables, survey, derived.pop(0), is_compared))
     return sides
 
 

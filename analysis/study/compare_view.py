@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from ..profile.view import change_table
-from ..survey.cautions import collection_cautions
+from ..survey.cautions import collection_cautions, intercepted_scans
 from ..survey.owners import TOP
 from ..survey.view import LAB_NOTE, LENGTHS
 from ..views.cautions import Caution
@@ -47,11 +47,12 @@ def comparison_section(result: Comparison) -> Section:
     details = [_table_1(result), _kinds(result), _groups("Country", result.by_country)]
     tables += [change_table(result.profile, old.name, new.name)] if result.profile else []
     is_lab = any(provenance.is_lab for provenance in result.provenance)
+    is_erased_elsewhere = bool(result.erased) and not any(provenance.has_lost_rows for provenance in result.provenance)
     return Section(
         "Change between two surveys",
         findings,
         tables,
-        notes=[LAB_NOTE] * is_lab,
+        notes=[LAB_NOTE] * is_lab + [str(result.erased)] * is_erased_elsewhere,
         pictures=[Picture("Open resolvers at the addresses that both surveys probed.", lambda: churn_figure(result))],
         method=_METHOD,
         guide=COMPARISON,
@@ -63,15 +64,20 @@ def comparison_section(result: Comparison) -> Section:
 
 def comparison_json(result: Comparison) -> dict[str, Any]:
     """The keys of `compare --json`."""
-    keys = {name: value for name, value in asdict(result).items() if name != "provenance"}
+    keys = {name: value for name, value in asdict(result).items() if name not in ("provenance", "interception")}
     return keys | {"cautions": list(map(asdict, comparison_cautions(result)))}
 
 
 def comparison_cautions(result: Comparison) -> Iterator[Caution]:
     if result.old.started > result.new.started:
         yield Caution("backwards", f"{result.old.name} is the later survey, so this reads backwards in time.")
-    for side, provenance in zip((result.old, result.new), result.provenance, strict=True):
-        for caution in collection_cautions(provenance):
+    for side, provenance, interception in zip(
+        (result.old, result.new), result.provenance, result.interception, strict=True
+    ):
+        for caution in (
+            *intercepted_scans(interception, provenance),
+            *collection_cautions(provenance, side.open_resolvers),
+        ):
             yield Caution(caution.kind, f"{side.name}: {caution.text}")
         if side.without_chain:
             yield Caution(

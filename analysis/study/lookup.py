@@ -23,7 +23,7 @@ from ..views.sections import Section, Table
 class Visit:
     scan: int
     survey: str
-    probed: bool | None  # None if the address may have been erased
+    probed: bool | None  # None if the address may have been erased, or an old file cannot tell
     time: float | None  # of the first probe
     times: list[float]  # of every probe, since a scan goes back after a fault
     time_is_rough: bool  # the scan kept no record of its pace
@@ -90,11 +90,13 @@ def _visit(connection: Connection, order: ScanOrder, survey: str, address: int, 
     elif is_rough:
         times = [_time_at_an_even_pace(connection, scan, position)]
     reason = None if best else _why_not(order, address, position, bool(sent) or is_rough)
+    if not (reason or best) and order.is_uncertain(np.array([address], np.uint32))[0]:
+        reason = _UNRECORDED
     times = [] if reason else times or sent[:1]
     return Visit(
         scan=scan.id,
         survey=survey,
-        probed=None if reason == _ERASED else not reason,
+        probed=None if reason in (_ERASED, _UNRECORDED) else not reason,
         time=times[0] if times else None,
         times=times,
         time_is_rough=is_rough and not reason,
@@ -106,6 +108,7 @@ def _visit(connection: Connection, order: ScanOrder, survey: str, address: int, 
 
 
 _ERASED = "it or its neighbours were erased"
+_UNRECORDED = "release 1.0.0 left some targets out, and did not record which"
 
 
 def _why_not(order: ScanOrder, address: int, position: int, is_passed: bool) -> str | None:
@@ -166,4 +169,6 @@ def lookup_section(result: Lookup) -> Section:
     probed = sum(bool(visit.probed) for visit in result.scans)
     header = ("Scan", "Survey", "Probed", "When (UTC)", "Outcome", "Opted out since")
     finding = f"{result.address} was probed by {probed:,} of the {len(rows):,} scans in this database."
+    if unknown := sum(visit.probed is None for visit in result.scans):
+        finding += f" For {unknown:,} of the others it is unknown."
     return Section("Look-up", [finding], [Table("Scans", header, rows)])

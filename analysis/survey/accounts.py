@@ -8,7 +8,7 @@ from ...protocol.outcomes import STEPS, Arrival, Reply
 from .derive import Tallies
 from .provenance import Provenance, ScanRecord
 
-_STEP_REASONS = ("in_chains", "repeated", "unfinished", "without_answer", "late", "checks", "foreign")
+_STEP_REASONS = ("in_chains", "repeated", "onlookers", "unfinished", "without_answer", "late", "checks", "foreign")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Accounts:
     arrivals: dict[str, int]  # by what the server made of them
     arrival_accounts: dict[str, int]  # by what the analysis made of them
     losses: Losses
+    lost_answers: int  # targets whose probe reached the server but brought no answer back, nor an unconfirmed one
 
 
 def accounts(
@@ -38,6 +39,7 @@ def accounts(
         replies=dict(sorted(tallies["replies"].items())),
         arrivals=dict(sorted(outcomes.items())),
         arrival_accounts=arrival_accounts(outcomes, tallies["steps"]),
+        lost_answers=tallies["targets"]["unanswered"] - tallies["unconfirmed"].total(),
         losses=Losses(
             foreign_steps=tallies["steps"]["foreign"],
             late_steps=tallies["steps"]["late"],

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from ..views.cautions import Caution
 from ..views.sections import counted
+from .interception import Interception
 from .provenance import Provenance, ScanRecord
 from .result import SurveyResult
 
@@ -22,14 +23,25 @@ _FAULTS = {
 
 
 def survey_cautions(result: SurveyResult) -> Iterator[Caution]:
+    yield from intercepted_scans(result.interception, result.provenance)
     yield from _about_the_count(result)
-    yield from collection_cautions(result.provenance)
+    yield from collection_cautions(result.provenance, result.resolvers.count)
     yield from _about_the_range(result.provenance.scans)
     yield from _about_the_shares(result)
 
 
+def intercepted_scans(interception: Interception, provenance: Provenance) -> Iterator[Caution]:
+    for scan in provenance.scans:
+        if scan.id in interception.scans or scan.counters.get("intercepted"):
+            yield Caution(
+                "intercepted_scanner",
+                f"Most probes of scan {scan.id} were answered, wherever they went. The scanner's own network seems to "
+                "intercept port 53, so the count and any estimate say nothing of the targets. Scan from elsewhere.",
+            )
+
+
 def _about_the_count(result: SurveyResult) -> Iterator[Caution]:
-    count, unconfirmed, losses = result.resolvers.count, result.resolvers.unconfirmed, result.accounts.losses
+    count, unconfirmed, lost = result.resolvers.count, result.resolvers.unconfirmed, result.accounts.lost_answers
     if subnets := result.interception.suspect_subnets:
         yield Caution(
             "intercepted_subnets",
@@ -42,7 +54,6 @@ def _about_the_count(result: SurveyResult) -> Iterator[Caution]:
             f"Not counted: {sum(unconfirmed.values()):,} more targets resolved the name, but their reply was "
             f"truncated ({unconfirmed['truncated']:,}) or held no address ({unconfirmed['empty']:,}).",
         )
-    lost = losses.incomplete_chains + losses.chains_without_answer - sum(unconfirmed.values())
     if lost > NOTABLE_LOSS * count:
         yield Caution(
             "lost_answers",
@@ -50,7 +61,7 @@ def _about_the_count(result: SurveyResult) -> Iterator[Caution]:
         )
 
 
-def collection_cautions(provenance: Provenance) -> Iterator[Caution]:
+def collection_cautions(provenance: Provenance, open_resolvers: int) -> Iterator[Caution]:
     """What went wrong at the scanner or the probe server, which bears on any figure from these scans."""
     scans = provenance.scans
     if not scans or not provenance.servers:
@@ -61,6 +72,19 @@ def collection_cautions(provenance: Provenance) -> Iterator[Caution]:
         )
     if provenance.has_lost_rows:
         yield Caution("erased", f"{provenance.erased} The figures are of the rest, and may differ from earlier ones.")
+    if provenance.forged_challenges > NOTABLE_LOSS * open_resolvers:
+        yield Caution(
+            "forged_challenges",
+            f"{provenance.forged_challenges:,} challenges were refused as forged, so the count may be too low. "
+            "Several probe servers must share one --key; `dnsurvey doctor` checks that.",
+        )
+    for scan in scans:
+        if scan.unrecorded_skips:
+            yield Caution(
+                "unrecorded_skips",
+                f"Release 1.0.0 skipped {scan.unrecorded_skips:,} targets of scan {scan.id} after an opt-out, and did "
+                "not record which. A silent address there may never have been probed.",
+            )
     if doubted := sum(scan.counters.get("unconfirmed_targets", 0) for scan in scans):
         yield Caution(
             "broken_path",
@@ -105,7 +129,8 @@ def _about_the_shares(result: SurveyResult) -> Iterator[Caution]:
     if without_chain := result.accounts.losses.resolvers_without_chain:
         yield Caution(
             "missing_chains",
-            f"{without_chain:,} open resolvers have no whole chain in the log, and are left out of the shares.",
+            f"{without_chain:,} open resolvers have no whole chain in the log, and are left out of the shares."
+            + " If the zone has several probe servers, merge the log of each." * (not result.provenance.has_lost_rows),
         )
     if result.estimate and not result.estimate.is_even:
         yield Caution(

@@ -3,12 +3,13 @@
 A step is one query at the probe server for a probe name or a challenge. Steps have the columns
 
     target, attempt   the probe that the name belongs to
-    source, time      the requester, as a number that stands for its address, and when it asked
+    source            the requester, as a number that stands for its address
+    server, time      the probe server's run that it asked, and when
     step              how many challenges came before: 0 for the probe name itself
     asked, issued     the challenge that it asked for, and the one that it got
     outcome           an Arrival
 
-and come in the order of the log. Replies have target, outcome, elsewhere and time.
+and come in the order in which they happened. Replies are as db/replies.py gives them. All times are by one clock.
 """
 
 import numpy as np
@@ -18,30 +19,43 @@ from ...protocol.outcomes import CHAIN_SECONDS, Arrival, Kind, Reply
 from ...protocol.rule import MAX_CHAIN
 
 PROBE = ["target", "attempt"]
-BYSTANDER_SECONDS = 5
+ONLOOKER_SECONDS = 0.5  # after its target's answer, by which a parallel upstream has begun its chain
+
+_IS_END = pl.col("row") == pl.col("chain")
 
 
-def timely_steps(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
-    """The steps within CHAIN_SECONDS of their probe's first, or of its target's answer. The rest are replays."""
-    times = steps.select(*PROBE, "time").join(
-        answers.select("target", answered="time"), on="target", how="left", maintain_order="left"
-    )
-    if (times["time"] <= times["answered"] + CHAIN_SECONDS).fill_null(False).all():
-        return steps
+def with_answers(steps: pl.DataFrame, best_answers: pl.DataFrame) -> pl.DataFrame:
+    """Adds when each step's target `answered`, if it did.
+
+    A final step `is_other` than the one that served it if the answer names another challenge, or came well before.
+    """
+    answers = best_answers.select("target", "challenge", answered="time")
+    named = steps.select("target").join(answers, on="target", how="left", maintain_order="left")
+    is_other = (named["challenge"] != steps["asked"]) | (steps["time"] > named["answered"] + ONLOOKER_SECONDS)
+    return steps.with_columns(named["answered"], is_other=is_other.fill_null(False))
+
+
+def is_timely(steps: pl.DataFrame) -> pl.Series:
+    """Whether each step lies within CHAIN_SECONDS of its probe's first, or of its answer. Others are replays."""
+    timely = (steps["time"] <= steps["answered"] + CHAIN_SECONDS).fill_null(False)
+    if timely.all():
+        return timely
+    undecided = steps["target"].is_in(steps["target"].filter(~timely).implode())
     deadline = pl.max_horizontal(pl.col("time").min().over(PROBE), "answered") + CHAIN_SECONDS
-    return steps.filter(times.select(pl.col("time") <= deadline).to_series())
+    decided = steps.filter(undecided).select(pl.col("time") <= deadline).to_series()
+    return timely.scatter(undecided.arg_true(), decided)
 
 
 def linked_steps(steps: pl.DataFrame) -> pl.DataFrame:
     """Adds each step's `row`, and `earlier`: the row of the step that got the challenge that this one asks for."""
     steps = steps.with_row_index("row")
-    issuers = steps.select(_challenge("issued"), earlier="row").filter(steps["outcome"] == Arrival.CHALLENGED)
+    issuers = steps.select(challenge("issued"), earlier="row").filter(steps["outcome"] == Arrival.CHALLENGED)
     issuers = issuers.group_by("challenge").agg(pl.col("earlier").min())
-    asked = steps.select(pl.when(pl.col("step") > 0).then(_challenge("asked")))
+    asked = steps.select(pl.when(pl.col("step") > 0).then(challenge("asked")))
     return steps.with_columns(asked.join(issuers, on="challenge", how="left", maintain_order="left")["earlier"])
 
 
-def _challenge(column: str) -> pl.Expr:
+def challenge(column: str) -> pl.Expr:
     """One number for a target's challenge."""
     return (pl.col("target").cast(pl.UInt64) * 2**32 + pl.col(column)).alias("challenge")
 
@@ -56,7 +70,7 @@ def paths(steps: pl.DataFrame) -> pl.DataFrame:
         walked.append(reached)
         reached = reached.with_columns(row=steps["earlier"].gather(reached["row"])).drop_nulls("row")
     links = pl.concat(reversed(walked), rechunk=True)
-    found = steps.drop("asked", "issued", "outcome")[links["row"]].with_columns(
+    found = steps.drop("issued", "outcome", "server", "answered")[links["row"]].with_columns(
         links["chain"], exhausted=steps["outcome"].gather(links["chain"]) == Arrival.EXHAUSTED
     )
     is_repeated = (links["row"] != links["chain"]) & (found["source"] == steps["source"].gather(links["chain"]))
@@ -71,13 +85,18 @@ def _in_chain_with(paths: pl.DataFrame, marked: pl.Series) -> pl.Series:
     return pl.Series(np.bincount(chain, marked.to_numpy())[chain] > 0)
 
 
-def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
-    """The steps of the chains that count. Only where a target has several paths is there anything to decide."""
-    targets = paths["target"].filter(paths["row"] == paths["chain"])
-    has_several = paths["target"].is_in(targets.filter(targets.is_duplicated()).implode())
-    several = of_one_attempt(without_bystanders(chain_steps(paths.filter(has_several)), answers))
+def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The steps of the chains that count, and those of onlookers' chains.
+
+    There is something to decide only where a target has several paths, or one that may not have served it.
+    """
+    ends = paths.select("target", "is_other").filter(paths["row"] == paths["chain"])
+    doubted = ends.filter(pl.col("target").is_duplicated() | pl.col("is_other"))["target"]
+    has_several = paths["target"].is_in(doubted.implode())
+    several = of_one_attempt(chain_steps(paths.filter(has_several)), answers).with_columns(has_several=True)
+    is_onlookers = several["chain"].is_in(onlookers_chains(several, answers).implode())
     alone = paths.filter(~has_several).with_columns(begins=pl.lit(0, several["begins"].dtype), has_several=False)
-    return pl.concat([alone, several.with_columns(has_several=True)])
+    return pl.concat([alone, several.filter(~is_onlookers)]), several.filter(is_onlookers)
 
 
 def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
@@ -91,36 +110,48 @@ def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
     asked_again = paths.filter(pl.col("step") > 0).filter(first_finished < pl.min_horizontal("row", "chain"))
     beginnings = asked_again.group_by("chain").agg(begins=pl.col("step").max())
     steps = paths.join(beginnings, on="chain", how="left").with_columns(pl.col("begins").fill_null(0))
-    retransmitted = steps.filter(pl.col("row") == pl.col("chain"), pl.col("step") == pl.col("begins"))
+    retransmitted = steps.filter(_IS_END, pl.col("step") == pl.col("begins"))
     steps = steps.filter(pl.col("step") >= pl.col("begins")).join(retransmitted, on="chain", how="anti")
     return steps.sort("chain", "step")
 
 
-def without_bystanders(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
-    """Leaves out a chain that began well after its probe's first chain was finished, and its target had answered.
+def of_one_attempt(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
+    """Of a target that was probed again, the chain steps of the first attempt that finished any and was answered.
 
-    Security services look up the names that they see go by. They are not that target's resolvers.
+    If none is known to have been answered, it is the first that finished any.
     """
-    ends = steps.filter(pl.col("row") == pl.col("chain")).group_by(PROBE).agg(finished=pl.col("time").min())
-    beginnings = steps.filter(pl.col("step") == pl.col("begins")).select(*PROBE, "chain", "time").join(ends, on=PROBE)
-    later = beginnings.filter(pl.col("time") > pl.col("finished") + BYSTANDER_SECONDS)
-    later = later.join(answers.select("target", answered="time"), on="target")
-    bystanders = later.filter(pl.col("time") > pl.col("answered") + BYSTANDER_SECONDS)
-    return steps.join(bystanders, on="chain", how="anti", maintain_order="left")
-
-
-def of_one_attempt(steps: pl.DataFrame) -> pl.DataFrame:
-    """Of a target that was probed again, the chain steps of the first attempt that finished any."""
-    ends = steps.filter(pl.col("row") == pl.col("chain"))
-    first = ends.group_by("target").agg(pl.col("attempt").sort_by("chain").first())
+    answered = answers.select(*PROBE, is_answered=True).unique()
+    ends = steps.filter(_IS_END).join(answered, on=PROBE, how="left")
+    first = ends.group_by("target").agg(pl.col("attempt").sort_by(pl.col("is_answered").is_null(), "chain").first())
     return steps.join(first, on=PROBE, how="semi", maintain_order="left")
+
+
+def onlookers_chains(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.Series:
+    """The chains that began after their target had been served: its answer had come, and the chain for it had ended.
+
+    The answer names that chain by its last challenge. Where it names none, the first chain to end is spared, unless a
+    requester that is an onlooker elsewhere began it.
+    """
+    answers = answers.select("target", "challenge", of="attempt", answered="time").join(
+        steps.filter(_IS_END), on="target"
+    )
+    answers = answers.filter(pl.col("of").is_null() | (pl.col("of") == pl.col("attempt")))
+    named_end = pl.col("time").filter(pl.col("challenge") == pl.col("asked")).min()
+    served = answers.group_by("target").agg(
+        served=pl.max_horizontal(pl.col("answered").min(), named_end),
+        spared=pl.col("time").filter(pl.col("challenge").is_null()).min(),
+    )
+    beginnings = steps.filter(pl.col("step") == pl.col("begins")).join(served, on="target")
+    late = beginnings.filter(pl.col("time") > pl.col("served") + ONLOOKER_SECONDS)
+    is_certain = (late["time"] > late["spared"] + ONLOOKER_SECONDS).fill_null(True)
+    return late["chain"].filter(is_certain | late["source"].is_in(late["source"].filter(is_certain).implode()))
 
 
 def chains(steps: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
     """One row for each distinct finished chain of a target: its `egress`, which is its requesters in order."""
     alone, several = steps.filter(~pl.col("has_several")), steps.filter("has_several")
     # A whole chain's last requester is its only repeat, unless the server cut it short.
-    alone = _egress(alone.filter((pl.col("row") != pl.col("chain")) | pl.col("exhausted")), addresses)
+    alone = _egress(alone.filter(~_IS_END | pl.col("exhausted")), addresses)
     several = (
         _egress(several.unique(["chain", "source"], keep="first", maintain_order=True), addresses)
         .sort(~pl.col("from_probe_name"), maintain_order=True)
@@ -143,10 +174,14 @@ def with_table_1_choice(chains: pl.DataFrame) -> pl.DataFrame:
 
     The target's address draws the lot. Taking the first to finish would favour short chains.
     """
-    lot = pl.col("target").cast(pl.UInt64) * 2654435761 % 2**32 // 2**16  # Knuth's multiplicative hash
     place = pl.int_range(pl.len()).over("target")
-    chosen = place == lot % pl.col("from_probe_name").sum().clip(1).over("target")
+    chosen = place == drawn_lot("target") % pl.col("from_probe_name").sum().clip(1).over("target")
     return chains.sort(~pl.col("from_probe_name"), "egress").with_columns(in_table_1=chosen)
+
+
+def drawn_lot(address: str) -> pl.Expr:
+    """A number of 16 bits that looks random: Knuth's multiplicative hash."""
+    return pl.col(address).cast(pl.UInt64) * 2654435761 % 2**32 // 2**16
 
 
 def resolvers(answers: pl.DataFrame, steps: pl.DataFrame, chains: pl.DataFrame) -> pl.DataFrame:

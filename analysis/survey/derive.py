@@ -13,13 +13,17 @@ import polars as pl
 from sqlalchemy import Connection, Row
 from tqdm import tqdm
 
+from ...db.probed import SendingTimes
 from ...db.replies import best_replies, count_replies, read_replies
 from ...protocol.outcomes import Reply
 from . import chains as stages
+from . import clocks
+from .onlookers import unanswered_lookups
 from .steps import COUNTED, StepReader
 
 _ROWS_A_PART = 400_000
 _CHAIN = ["egress", "exhausted"]
+_IS_ANSWER = pl.col("outcome") == Reply.ANSWER
 
 Tallies = dict[str, Counter[str]]
 
@@ -32,7 +36,9 @@ class Derived:
     chains: pl.DataFrame
     further_chains: pl.DataFrame
     requesters: pl.DataFrame
-    tallies: Tallies  # of replies, steps, unconfirmed and losses
+    onlookers: pl.DataFrame
+    tallies: Tallies  # of replies, steps, unconfirmed, losses and targets
+    clock_offsets: dict[int, float]  # by a probe server's run, the seconds that it was ahead of the scanner
 
     @classmethod
     def empty(cls) -> "Derived":
@@ -41,6 +47,8 @@ class Derived:
             pl.DataFrame(schema={"id": pl.UInt32, "egress": pl.String, "exhausted": pl.Boolean}),
             pl.DataFrame(schema={"address": pl.UInt32, "chain_id": pl.UInt32}),
             pl.DataFrame(schema={"address": pl.String} | dict.fromkeys(COUNTED, pl.UInt32)),
+            pl.DataFrame(schema={"address": pl.String, "targets": pl.UInt32}),
+            {},
             {},
         )
 
@@ -63,6 +71,7 @@ class Basis:
 
     scan: Row[Any]
     siblings: Sequence[Row[Any]]
+    servers: Sequence[int]  # the ids of all probe servers' runs
     reply_ids: range
     step_ids: range
     rows: int
@@ -70,19 +79,23 @@ class Basis:
 
 
 def derive(connection: Connection, basis: Basis) -> Derived:
-    reader, count = StepReader(basis.scan, basis.siblings), basis.rows // _ROWS_A_PART + 1
+    reader, count = StepReader(basis.scan, basis.siblings, basis.servers), basis.rows // _ROWS_A_PART + 1
     tallies: Tallies = defaultdict(Counter)
     title = f"deriving scan {basis.scan.id}"
     with tqdm(desc=title, total=2 * basis.rows, unit=" rows", unit_scale=True, delay=2, disable=None) as progress:
         replies = _by_target(read_replies(connection, basis.scan, basis.reply_ids), count, progress)
         steps = _by_target(reader.read(connection, basis.step_ids), count, progress)
-        parts = []
+        parts, delays, sending = [], [], SendingTimes(connection, basis.scan)
         while steps:
             part_steps, part_replies = pl.concat(steps.pop(), rechunk=True), pl.concat(replies.pop(), rechunk=True)
-            parts.append(_derive_part(part_steps, part_replies, reader.addresses, tallies))
+            part = _Part(part_steps, part_replies, sending)
+            parts.append(part.derived(reader.addresses))
+            delays.append(part.delays)
+            part.count(tallies)
             progress.update(len(part_steps) + len(part_replies))
     tallies["steps"].update(foreign=reader.foreign, checks=reader.checks)
-    return _joined(parts, dict(tallies))
+    offsets = pl.concat(delays).group_by("server").agg(pl.col("ahead").median().round(3))
+    return _joined(parts, dict(tallies), {basis.servers[place]: ahead for place, ahead in offsets.rows()})
 
 
 def _by_target(frames: Iterator[pl.DataFrame], count: int, progress: tqdm) -> list[list[pl.DataFrame]]:
@@ -96,46 +109,95 @@ def _by_target(frames: Iterator[pl.DataFrame], count: int, progress: tqdm) -> li
     return parts
 
 
-def _derive_part(steps: pl.DataFrame, replies: pl.DataFrame, addresses: pl.Series, tallies: Tallies) -> Derived:
-    best = best_replies(replies)
-    answers = best.filter(pl.col("outcome") == Reply.ANSWER)
-    timely = stages.timely_steps(steps, answers)
-    finished = stages.finished_steps(stages.paths(stages.linked_steps(timely)), answers)
-    with_chain = finished.select("target").filter(finished["row"] == finished["chain"]).unique()
-    unanswered = with_chain.join(answers, on="target", how="anti")
-    used = finished.join(unanswered, on="target", how="anti", maintain_order="left") if len(unanswered) else finished
-    chains = stages.chains(used, addresses)
-    resolvers = stages.resolvers(answers, timely, chains)
-    features = stages.own_features(used, COUNTED)
+class _Part:
+    """The steps and replies of some targets, taken through the stages."""
 
-    seen = timely["target"].value_counts()
-    in_chains = int(np.count_nonzero(np.bincount(used["row"].to_numpy())))
-    without_answer = int(seen.join(unanswered, on="target", how="semi")["count"].sum())
-    unfinished = int(seen.join(with_chain, on="target", how="anti")["count"].sum())
-    tallies["replies"].update(count_replies(replies, best))
-    tallies["unconfirmed"].update(stages.unconfirmed(best, with_chain))
-    tallies["losses"].update(incomplete_chains=len(seen) - len(with_chain), chains_without_answer=len(unanswered))
-    tallies["steps"].update(
-        in_chains=in_chains,
-        repeated=len(timely) - in_chains - without_answer - unfinished,
-        unfinished=unfinished,
-        without_answer=without_answer,
-        late=len(steps) - len(timely),
-    )
+    def __init__(self, steps: pl.DataFrame, replies: pl.DataFrame, sending: SendingTimes) -> None:
+        self._replies, self._best = replies, best_replies(replies)
+        best_answers = self._best.filter(_IS_ANSWER)
+        self.delays = clocks.answer_delays(steps, best_answers)
+        aligned = clocks.on_one_clock(steps, self.delays)
+        delays = self.delays if aligned is steps else clocks.answer_delays(aligned, best_answers)
+        self._offset, self._sampled = clocks.ahead_of_scanner(delays), delays["target"]
+        self._open = self._by_servers_clock(best_answers)
 
-    distinct = chains.select(_CHAIN).unique().with_row_index("id")
-    chains = chains.join(distinct, on=_CHAIN).select("in_table_1", address="target", chain_id="id")
-    chosen = chains.filter("in_table_1").drop("in_table_1")
-    return Derived(
-        resolvers.rename({"target": "address"}).join(chosen, on="address", how="left"),
-        distinct,
-        chains.filter(~pl.col("in_table_1")).drop("in_table_1"),
-        features.select(addresses.gather(features["source"]), *COUNTED),
-        tallies,
-    )
+        steps = stages.with_answers(aligned, self._open)
+        is_timely = stages.is_timely(steps)
+        self._late, self._timely = steps.filter(~is_timely), stages.linked_steps(steps.filter(is_timely))
+        answers = self._by_servers_clock(replies.filter(_IS_ANSWER))
+        finished, self._onlooking = stages.finished_steps(stages.paths(self._timely), answers)
+        is_of_open = self._timely["answered"].is_not_null().gather(finished["row"])
+        self._used, self._unused = finished.filter(is_of_open), finished.filter(~is_of_open)
+        unanswered = self._timely.filter(pl.col("answered").is_null())
+        is_looked_up = unanswered["target"].is_in(self._looked_up(unanswered, sending).implode())
+        self._lookups, self._unanswered = unanswered.filter(is_looked_up), unanswered.filter(~is_looked_up)
+        onlookers = (self._onlooking, self._lookups, self._late)
+        self._onlookers = pl.concat(rows.select("source", "target") for rows in onlookers).unique()
+
+    def _by_servers_clock(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.with_columns(time=rows["time"] + pl.Series(self._offset.at(rows["time"].to_numpy())))
+
+    def _looked_up(self, unanswered: pl.DataFrame, sending: SendingTimes) -> pl.Series:
+        def first_steps(steps: pl.DataFrame) -> pl.DataFrame:
+            steps = steps.unique("target", keep="first")
+            sent = self._by_servers_clock(pl.DataFrame({"time": sending.of(steps["target"].to_numpy())}))
+            return steps.with_columns(delay=(steps["time"] - sent["time"]).fill_nan(None))
+
+        if unanswered.is_empty():
+            return unanswered["target"]
+        usual = first_steps(self._timely.filter(pl.col("target").is_in(self._sampled.implode())))["delay"]
+        serving, onlooking = self._used["source"].unique(), self._onlooking["source"].unique()
+        return unanswered_lookups(first_steps(unanswered), usual, serving, onlooking)
+
+    def derived(self, addresses: pl.Series) -> Derived:
+        chains = stages.chains(self._used, addresses)
+        resolvers = stages.resolvers(self._open, self._timely, chains)
+        features, onlookers = stages.own_features(self._used, COUNTED), self._onlookers["source"].value_counts()
+        distinct = chains.select(_CHAIN).unique().with_row_index("id")
+        chains = chains.join(distinct, on=_CHAIN).select("in_table_1", address="target", chain_id="id")
+        chosen = chains.filter("in_table_1").drop("in_table_1")
+        return Derived(
+            resolvers.rename({"target": "address"}).join(chosen, on="address", how="left"),
+            distinct,
+            chains.filter(~pl.col("in_table_1")).drop("in_table_1"),
+            features.select(addresses.gather(features["source"]), *COUNTED),
+            onlookers.select(address=addresses.gather(onlookers["source"]), targets="count"),
+            {},
+            {},
+        )
+
+    def count(self, tallies: Tallies) -> None:
+        """Adds each reply and each step to one tally."""
+        timely, unanswered = self._timely, self._unanswered
+        is_used = np.zeros(len(timely), bool)
+        is_used[self._used["row"].to_numpy()] = True
+        spare = timely.filter(~pl.Series(is_used) & timely["answered"].is_not_null())  # of open resolvers
+        onlooking = spare["row"].is_in(self._onlooking["row"].implode())
+        spare = spare.filter(~onlooking)
+        chainless = spare.join(self._used.select("target"), on="target", how="anti") if len(spare) else spare
+        finished = unanswered.join(self._unused, on="target", how="semi")
+        unfinished = pl.concat([chainless, unanswered.join(finished, on="target", how="anti")])
+        tallies["replies"].update(count_replies(self._replies, self._best))
+        tallies["unconfirmed"].update(stages.unconfirmed(self._best, finished))
+        tallies["losses"].update(
+            incomplete_chains=unfinished["target"].n_unique(), chains_without_answer=finished["target"].n_unique()
+        )
+        tallies["targets"].update(
+            unanswered=unanswered["target"].n_unique(),
+            looked_up=self._onlookers["target"].n_unique(),
+            judged_again=int(self._open["is_judged_again"].sum()),
+        )
+        tallies["steps"].update(
+            in_chains=int(is_used.sum()),
+            repeated=len(spare) - len(chainless),
+            onlookers=int(onlooking.sum()) + len(self._lookups),
+            unfinished=len(unfinished),
+            without_answer=len(finished),
+            late=len(self._late),
+        )
 
 
-def _joined(parts: list[Derived], tallies: Tallies) -> Derived:
+def _joined(parts: list[Derived], tallies: Tallies, clock_offsets: dict[int, float]) -> Derived:
     """Each part numbered its own chains, and here they get one numbering."""
     all_chains = pl.concat(part.chains.select(_CHAIN) for part in parts)
     distinct = all_chains.unique().sort(_CHAIN).with_row_index("id")
@@ -151,7 +213,9 @@ def _joined(parts: list[Derived], tallies: Tallies) -> Derived:
         distinct,
         pl.concat(further).sort("address", "chain_id"),
         pl.concat(part.requesters for part in parts).group_by("address").sum().sort("address"),
+        pl.concat(part.onlookers for part in parts).group_by("address").sum().sort("address"),
         tallies,
+        clock_offsets,
     )
 
 

@@ -7,7 +7,7 @@ import contextlib
 import hashlib
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import polars as pl
@@ -20,13 +20,14 @@ from ...db.log_index import LogIndex, Span, read_log_index
 from ...db.runs import answer_prefix_of, runs_of, server_runs
 from ...db.schema import derived as schema
 from ...db.schema.derived import derivations, log_state
+from ...db.schema.runs import runs
 from ...db.schema.scans import scans
 from ...db.store import READER_PATIENCE, Database, DatabaseError
 from ...protocol.probe import ProbeKey
 from .derive import Basis, Derived, derive
 from .steps import COUNTED
 
-_TABLES = {table.name: table for table in (schema.resolvers, schema.chains, schema.further_chains, schema.requesters)}
+_TABLES = {table.name: table for table in schema.DERIVED if table is not derivations}
 _ROWS_A_COMMIT = 100_000  # so that a scan or a server beside us never waits long
 _NO_CHAIN = 2**27 - 1
 
@@ -43,6 +44,9 @@ class DerivedTables:
         self._database, self._connection = database, connection
         self.index: LogIndex = read_log_index(connection)
         self._scans = connection.execute(select(scans)).all()
+        servers = select(runs.c.id).where(runs.c.command == "serve").order_by(runs.c.started, runs.c.uuid)
+        self._servers = connection.execute(servers).scalars().all()
+        self.clock_offsets: dict[int, dict[int, float]] = {}  # of each scan that has been handed out
         if not self.index.is_stored:
             self._try_to_store(self._store_index)
 
@@ -50,10 +54,17 @@ class DerivedTables:
         basis = self._basis(scan)
         stored = self._connection.execute(select(derivations).where(derivations.c.scan_id == scan.id)).first()
         if stored and stored.basis == basis.digest and stored.accounts is not None:
-            return self._read(scan.id, stored.accounts)
-        derived = derive(self._connection, basis)
-        self._try_to_store(lambda write: self._store(write, basis, derived))
+            derived = self._read(scan.id, **stored.accounts)
+        else:
+            derived = derive(self._connection, basis)
+            self._try_to_store(lambda write: self._store(write, basis, derived))
+        self.clock_offsets[scan.id] = derived.clock_offsets
         return derived
+
+    def forged_challenges(self, scans: Sequence[Row[Any]]) -> int:
+        """The queries for these scans' challenges that a server took for forged."""
+        numbers = {ProbeKey(scan.key).number for scan in scans}
+        return sum(span.rows for number, span in self.index.forged.items() if number in numbers)
 
     def steps_of_no_scan(self) -> int:
         """The steps whose names carry a scan number that no scan in the database has."""
@@ -67,18 +78,12 @@ class DerivedTables:
             replies |= self.index.replies.get(run.id, Span())
         steps = self.index.steps.get(number, Span())
         prefixes = sorted(set(map(answer_prefix_of, server_runs(self._connection, scan.zone))))
-        facts = (
-            rules_digest(),
-            self.index.edits,
-            replies.rows,
-            steps.rows,
-            prefixes,
-            [s.key for s in (scan, *siblings)],
-        )
+        keys = [one.key for one in (scan, *siblings)]
+        facts = (rules_digest(), self.index.edits, replies.rows, steps.rows, scan.position, prefixes, keys)
         digest = hashlib.sha256(repr(facts).encode()).hexdigest()
-        return Basis(scan, siblings, replies.ids, steps.ids, replies.rows + steps.rows, digest)
+        return Basis(scan, siblings, self._servers, replies.ids, steps.ids, replies.rows + steps.rows, digest)
 
-    def _read(self, scan_id: int, accounts: dict[str, dict[str, int]]) -> Derived:
+    def _read(self, scan_id: int, tallies: dict[str, dict[str, int]], clock_offsets: dict[str, float]) -> Derived:
         def rows(table: str, **columns: Any) -> pl.DataFrame:
             return read_columns(self._connection, columns, f"{table} WHERE scan_id = {scan_id}")
 
@@ -90,7 +95,9 @@ class DerivedTables:
             rows("chains", id=Bits("id", 32), egress=("egress", pl.String), exhausted=Bits("exhausted", 1)),
             rows("further_chains", address=address, chain_id=chain_id),
             rows("requesters", address=("address", pl.String), **counts),
-            {name: Counter(counts) for name, counts in accounts.items()},
+            rows("onlookers", address=("address", pl.String), targets=Bits("targets", 32)),
+            {name: Counter(counts) for name, counts in tallies.items()},
+            {int(run): seconds for run, seconds in clock_offsets.items()},
         )
 
     def _try_to_store(self, store: Callable[["_Write"], None]) -> None:
@@ -117,8 +124,9 @@ class DerivedTables:
                     if not connection.execute(select(derivations).where(ours)).first():
                         raise _SupersededError
                     insert_flat(connection, table, rows.columns, values, scan_id=scan_id)
+        accounts = {"tallies": derived.tallies, "clock_offsets": derived.clock_offsets}
         with write.turn() as connection:
-            connection.execute(derivations.update().where(ours).values(accounts=derived.tallies))
+            connection.execute(derivations.update().where(ours).values(accounts=accounts))
 
 
 class _SupersededError(Exception):

@@ -1,38 +1,103 @@
-"""The /24s in which one middlebox seems to answer for every address."""
+"""Where one middlebox seems to answer for every address: in front of a subnet, or in front of the scanner itself.
+
+A list of known resolvers is all open too, and shows nothing. So only /24s that were scanned as networks count.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from ...db.probed import Probed
+from ...db.probed import Addresses, Probed, ScanOrder
 from ...protocol.outcomes import Kind
 
 LEAST_ANSWERING = 16
-LEAST_SHARE = 0.8
-LEAST_IN_RANGE = 128  # a list of known resolvers is all open, and shows nothing
+LEAST_SHARE = 0.8  # of a /24's probed addresses
+LEAST_IN_RANGE = 128  # of a /24's addresses, with its first, unless they are its upper half
+
+PART_SIZES = (128, 64)  # a /25 or a /26
+LEAST_SHARE_OF_PART = 0.95
+MOST_SHARE_OF_REST = 0.25
+
+LEAST_SHARE_OF_SCAN = 0.6
+LEAST_SUBNETS = 8
+_SLICES, _SLICE = 20, 100  # of a scan's order, which stand for all of it
+
+Grid = NDArray[np.bool_]  # a row for each /24, and a column for each of its addresses
 
 
 @dataclass(frozen=True)
 class Interception:
-    suspect_subnets: int
+    suspect_subnets: int  # /24s, whole or in part
     in_suspect_subnets: int  # open resolvers
+    scans: list[int]  # whose own network intercepts
 
 
 def interception(resolvers: pl.DataFrame, probed: Probed) -> Interception:
-    suspects = suspect_subnets(resolvers, probed)
-    return Interception(len(suspects), int(suspects["open_resolvers"].sum()))
+    """`resolvers` are in address order."""
+    found = resolvers["address"].to_numpy()
+    relayed = resolvers["address"].filter(resolvers["kind"].ne_missing(int(Kind.RESOLVER))).to_numpy()
+    candidates = _crowded_subnets(relayed)
+    subnets = open_resolvers = 0
+    for start in range(0, len(candidates), 4096):
+        addresses = _addresses_of(candidates[start : start + 4096])
+        is_suspect = suspect_addresses(_among(addresses, relayed), probed.holds(addresses.ravel()).reshape(-1, 256))
+        is_suspect &= _is_network(probed.in_range(addresses.ravel()))[:, None]
+        subnets += int(is_suspect.any(axis=1).sum())
+        open_resolvers += int((is_suspect & _among(addresses, found)).sum())
+    scans = [order.scan.id for order in probed.orders if is_intercepted(order, relayed)]
+    return Interception(subnets, open_resolvers, scans)
 
 
-def suspect_subnets(resolvers: pl.DataFrame, probed: Probed) -> pl.DataFrame:
-    """Each /24 in which nearly all probed addresses are open but do not ask for themselves, with its open resolvers."""
-    subnets = resolvers.group_by(subnet=pl.col("address") // 256).agg(
-        open_resolvers=pl.len(), relayed=pl.col("kind").ne_missing(int(Kind.RESOLVER)).sum()
+def _crowded_subnets(in_order: Addresses) -> Addresses:
+    """The /24s that hold at least LEAST_ANSWERING of the addresses."""
+    subnets = in_order // np.uint32(256)
+    later = subnets[LEAST_ANSWERING - 1 :]
+    return np.unique(later[later == subnets[: len(later)]])
+
+
+def suspect_addresses(relayed: Grid, probed: Grid) -> Grid:
+    """Those in a /24, or in a part of one, where nearly every probed address is open but does not ask for itself."""
+    answering, asked = relayed.sum(axis=1), probed.sum(axis=1)
+    found = np.repeat((answering >= LEAST_ANSWERING) & (answering >= LEAST_SHARE * asked), 256).reshape(-1, 256)
+    for size in PART_SIZES:
+        for start in range(0, 256, size):
+            part = slice(start, start + size)
+            answering_in_it, asked_in_it = (relayed & probed)[:, part].sum(axis=1), probed[:, part].sum(axis=1)
+            found[:, part] |= (
+                (answering_in_it >= LEAST_ANSWERING)
+                & (answering_in_it >= LEAST_SHARE_OF_PART * asked_in_it)
+                & (relayed[:, start] | ~probed[:, start])  # no host has a subnet's first address
+                & (answering - answering_in_it <= MOST_SHARE_OF_REST * (asked - asked_in_it))
+            )[:, None]
+    return found
+
+
+def is_intercepted(order: ScanOrder, relayed: Addresses) -> bool:
+    """Whether most of a scan's probes into whole networks were answered, by targets that do not ask for themselves."""
+    if order.scan.again or len(relayed) < LEAST_ANSWERING:
+        return False
+    passed = order.scan.position
+    starts = range(0, passed, max(_SLICE, passed // _SLICES))
+    targets = np.concatenate(
+        [relayed[:0], *(order.permutation.addresses(at, min(at + _SLICE, passed)) for at in starts)]
     )
-    subnets = subnets.filter(pl.col("relayed") >= LEAST_ANSWERING)
-    found = [subnets.clear()]
-    for some in subnets.iter_slices(4096):
-        addresses = (some["subnet"].to_numpy()[:, None] * 256 + np.arange(256, dtype=np.uint32)).ravel()
-        in_range, asked = (among(addresses).reshape(-1, 256).sum(axis=1) for among in (probed.in_range, probed.holds))
-        found.append(some.filter((in_range >= LEAST_IN_RANGE) & (some["relayed"].to_numpy() >= LEAST_SHARE * asked)))
-    return pl.concat(found)
+    targets = targets[order.probed(targets) & _is_network(order.allowed.holds(_addresses_of(targets // 256).ravel()))]
+    answering = targets[_among(targets, relayed)]
+    is_scattered = len(answering) >= LEAST_ANSWERING and len(np.unique(answering // 256)) >= LEAST_SUBNETS
+    return is_scattered and len(answering) >= LEAST_SHARE_OF_SCAN * len(targets)
+
+
+def _addresses_of(subnets: Addresses) -> Addresses:
+    return subnets[:, None] * np.uint32(256) + np.arange(256, dtype=np.uint32)
+
+
+def _is_network(in_range: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """For each /24, given which of its addresses were among the targets."""
+    in_range = in_range.reshape(-1, 256)
+    return (in_range.sum(axis=1) >= LEAST_IN_RANGE) & (in_range[:, 0] | ~in_range[:, :128].any(axis=1))
+
+
+def _among(addresses: Addresses, in_order: Addresses) -> NDArray[np.bool_]:
+    return in_order.searchsorted(addresses, "right") > in_order.searchsorted(addresses, "left")

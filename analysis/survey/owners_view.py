@@ -30,6 +30,9 @@ def owner_tables(result: SurveyResult) -> Iterator[Table]:
             "An open resolver depends on an operator if one of its chains holds an address in that operator's ranges."
         )
         yield Table("Public resolvers", ("Operator", "Open resolvers", "Share", "RDNS addresses", "Pools"), rows, note)
+    if result.onlookers.by_as:
+        rows = [(f"AS{o.asn}" if o.asn else "unrouted", o.name, o.addresses, o.lookups) for o in result.onlookers.by_as]
+        yield Table("ASes of onlookers", ("AS", "Name", "Addresses", "Look-ups"), rows[:TOP])
     if result.owners:
         yield from _network_tables(result, result.owners)
 

@@ -82,6 +82,8 @@ def _later_wins(earlier: Derived, later: Derived) -> Derived:
         pl.concat([later.chains, earlier.chains.with_columns(pl.col("id") + len(later.chains))]),
         pl.concat([later.further_chains, kept(earlier.further_chains)]),
         pl.concat([later.requesters, earlier.requesters]).group_by("address").sum(),
+        later.onlookers.clear(),
+        {},
         {},
     )
     return both.without_unused_chains()

@@ -1,18 +1,22 @@
 """How a survey's data was collected, and what was lost on the way."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from statistics import median
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, select
 
 from ...db.erasures import SURVEY_TABLES, Erased, erased_from, has_lost_rows, read_erasures
+from ...db.probed import unrecorded
 from ...db.runs import is_live, runs_of, server_runs, total_counters
 from ...db.scans import PauseRecord, journal_of, pause_records
 from ...db.schema.runs import runs
 from ...db.schema.scans import stretches
 from ...db.surveys import all_profiles, survey_names
+from .clocks import AGREEING_SECONDS
+from .derived_tables import DerivedTables
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class ScanRecord:
     counters: dict[str, int]
     unclosed_runs: int
     pauses: list[PauseRecord]
+    unrecorded_skips: int
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class ServerRecord:
     stored: int
     closed: bool
     counters: dict[str, int]
+    clock_offset: float | None  # the seconds by which it was ahead of the scanner; None if it served no answer
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,9 @@ class Provenance:
     scans: list[ScanRecord]
     servers: list[ServerRecord]  # every run in the database
     serving: list[ServerRecord]  # those that served the scans' zones while the scans ran
-    killed_servers: int  # of those, the ones that ended uncleanly before the scan did
+    killed_servers: int  # of those, the ones whose log breaks off before the scan ended
     server_gap_seconds: float
+    forged_challenges: int  # queries for the scans' challenges that a server took for forged
     erased: Erased | None  # from any survey in the database
     has_lost_rows: bool  # to an erasure of addresses
 
@@ -60,31 +67,52 @@ class Provenance:
         return any(scan.allow_reserved for scan in self.scans)
 
 
-def read_provenance(connection: Connection, scans: Sequence[Row[Any]]) -> Provenance:
-    serving, killed = {}, set()
+class _Uptime(NamedTuple):
+    """When a probe server ran, by the scanner's clock."""
+
+    start: float
+    end: float
+    run: Row[Any]
+
+
+def read_provenance(connection: Connection, tables: DerivedTables, scans: Sequence[Row[Any]]) -> Provenance:
+    """The scans' derived rows must have been asked for, since they hold the clocks' offsets."""
+    serving, killed, gap = set[int](), set[int](), 0.0
+    for scan in scans:
+        uptimes = _uptimes(server_runs(connection, scan.zone), tables.clock_offsets[scan.id])
+        gap += sum(_outside(sending, uptimes) for sending in _sending_times(connection, scan)) if uptimes else 0
+        own = runs_of(connection, scan.id)
+        during = [up for up in uptimes if any(up.start <= run.updated and run.started <= up.end for run in own)]
+        serving.update(up.run.id for up in during)
+        killed.update(up.run.id for up in during if not up.run.closed and up.end <= own[-1].updated)
+    servers = {
+        run.id: server_record(run, [tables.clock_offsets[scan.id].get(run.id) for scan in scans])
+        for run in connection.execute(select(runs).where(runs.c.command == "serve").order_by(runs.c.started))
+    }
     names = survey_names(connection)
     profiles = [profile for profile in all_profiles(connection) if profile.survey in {names[s.id] for s in scans}]
-    for scan in scans:
-        own = runs_of(connection, scan.id)
-        for server in server_runs(connection, scan.zone):
-            if overlapped := [run for run in own if server.started <= run.updated and run.started <= _end(server)]:
-                serving[server.id] = server
-                if not server.closed and _end(server) <= overlapped[-1].updated:
-                    killed.add(server.id)
-    servers = connection.execute(select(runs).where(runs.c.command == "serve").order_by(runs.c.started)).all()
     return Provenance(
         scans=[scan_record(connection, scan) for scan in scans],
-        servers=list(map(server_record, servers)),
-        serving=list(map(server_record, serving.values() if scans else servers)),
+        servers=list(servers.values()),
+        serving=[record for run_id, record in servers.items() if run_id in serving or not scans],
         killed_servers=len(killed),
-        server_gap_seconds=round(sum(server_gap(connection, scan) for scan in scans), 1),
+        server_gap_seconds=round(gap, 1),
+        forged_challenges=tables.forged_challenges(scans),
         erased=erased_from(connection, SURVEY_TABLES),
         has_lost_rows=has_lost_rows(connection, [*scans, *profiles], read_erasures(connection).values()),
     )
 
 
-def _end(server: Row[Any]) -> float:
-    return math.inf if is_live(server) else server.updated
+def _uptimes(servers: Sequence[Row[Any]], offsets: Mapping[int, float]) -> list[_Uptime]:
+    """In order of their starts. A run that served no answer has the offset of another at its address, or of any."""
+    measured = [(run.parameters.get("listen"), offsets[run.id]) for run in servers if run.id in offsets]
+    found = []
+    for run in servers:
+        at_its_address = [ahead for listen, ahead in measured if listen == run.parameters.get("listen")]
+        ahead = offsets.get(run.id, median(at_its_address or list(offsets.values()) or [0]))
+        ahead = ahead if abs(ahead) >= AGREEING_SECONDS else 0
+        found.append(_Uptime(run.started - ahead, math.inf if is_live(run) else run.updated - ahead, run))
+    return sorted(found, key=lambda uptime: uptime.start)
 
 
 def scan_record(connection: Connection, scan: Row[Any]) -> ScanRecord:
@@ -105,20 +133,15 @@ def scan_record(connection: Connection, scan: Row[Any]) -> ScanRecord:
         counters=dict(total_counters(own)),
         unclosed_runs=sum(not run.closed for run in own),
         pauses=pause_records(connection, scan.id),
+        unrecorded_skips=unrecorded(connection, scan).skipped,
     )
 
 
-def server_record(run: Row[Any]) -> ServerRecord:
-    return ServerRecord(
-        run.started, run.updated, run.version, run.parameters["max_chain"], run.stored, run.closed, run.counters
-    )
-
-
-def server_gap(connection: Connection, scan: Row[Any]) -> float:
-    """The seconds in which the scan sent while no probe server of its zone ran; 0 without any server's log."""
-    servers = server_runs(connection, scan.zone)
-    running = [(run.started, _end(run)) for run in servers]
-    return sum(_outside(sending, running) for sending in _sending_times(connection, scan)) if servers else 0
+def server_record(run: Row[Any], offsets: Sequence[float | None]) -> ServerRecord:
+    """Of its offsets from several scans, it gets the largest."""
+    offset = max((ahead for ahead in offsets if ahead is not None), key=abs, default=None)
+    max_chain = run.parameters["max_chain"]
+    return ServerRecord(run.started, run.updated, run.version, max_chain, run.stored, run.closed, run.counters, offset)
 
 
 def _sending_times(connection: Connection, scan: Row[Any]) -> list[tuple[float, float]]:
@@ -132,10 +155,10 @@ def _sending_times(connection: Connection, scan: Row[Any]) -> list[tuple[float, 
     ]
 
 
-def _outside(span: tuple[float, float], others: list[tuple[float, float]]) -> float:
+def _outside(span: tuple[float, float], others: Sequence[_Uptime]) -> float:
     """How much of a span of time lies in none of the others, which come in order of their starts."""
     (at, end), total = span, 0.0
-    for start, stop in others:
+    for start, stop, _ in others:
         total += max(0, min(start, end) - at)
         at = max(at, stop)
     return total + max(0, end - at)

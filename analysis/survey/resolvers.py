@@ -1,9 +1,9 @@
 """How many open resolvers there are, and of which kinds."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 from ...protocol.outcomes import Kind
+from .derive import Tallies
 from .population import Population
 
 
@@ -13,13 +13,15 @@ class OpenResolvers:
     kinds: dict[str, int]
     unknown_kind: int
     unconfirmed: dict[str, int]  # more targets, with a whole chain but a reply that was `truncated` or `empty`
+    judged_again: int  # of the count, those whose reply the scanner had stored as no answer
 
 
-def open_resolvers(population: Population, unconfirmed: Counter[str]) -> OpenResolvers:
+def open_resolvers(population: Population, tallies: Tallies) -> OpenResolvers:
     kinds = dict(population.resolvers["kind"].value_counts().rows())
     return OpenResolvers(
         count=len(population.resolvers),
         kinds={kind.name.lower(): kinds.get(kind, 0) for kind in Kind},
         unknown_kind=kinds.get(None, 0),
-        unconfirmed={name: unconfirmed[name] for name in ("truncated", "empty")},
+        unconfirmed={name: tallies["unconfirmed"][name] for name in ("truncated", "empty")},
+        judged_again=tallies["targets"]["judged_again"],
     )

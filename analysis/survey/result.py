@@ -9,6 +9,7 @@ from ...db.probed import Probed
 from .accounts import Accounts, accounts
 from .estimate import Estimate, estimate
 from .interception import Interception, interception
+from .onlookers import Onlookers, onlookers
 from .operators import Operator, operator
 from .owners import Owners, owners
 from .pools import Features, Pools, features, pools
@@ -26,6 +27,7 @@ class SurveyResult:
     pools: Pools
     lengths: ChainLengths
     features: Features
+    onlookers: Onlookers
     owners: Owners | None
     operators: dict[str, Operator]
     estimate: Estimate | None
@@ -36,8 +38,8 @@ class SurveyResult:
 
 def survey_result(connection: Connection, surveys: Surveys, scope: Scope, seed: int) -> SurveyResult:
     population, sample = surveys.population, surveys.sample
-    probed, provenance = Probed(connection, surveys.scans), read_provenance(connection, surveys.scans)
-    resolvers, lengths = open_resolvers(population, surveys.tallies["unconfirmed"]), chain_lengths(population, seed)
+    probed, provenance = Probed(connection, surveys.scans), read_provenance(connection, surveys.tables, surveys.scans)
+    resolvers, lengths = open_resolvers(population, surveys.tallies), chain_lengths(population, seed)
     operators = {name: operator(population, ranges) for name, ranges in scope.operators.items()}
     estimated = None
     if len(surveys.records) == 1 and sample and not sample.is_whole:  # a union over time is no sample of anything
@@ -50,10 +52,11 @@ def survey_result(connection: Connection, surveys: Surveys, scope: Scope, seed: 
         pools=pools(population),
         lengths=lengths,
         features=features(population.requesters),
+        onlookers=onlookers(surveys.onlookers, surveys.tallies["targets"]["looked_up"], scope.table),
         owners=owners(population, scope.table) if scope.table else None,
         operators=operators,
         estimate=estimated,
-        accounts=accounts(surveys.tallies, surveys.outcomes, provenance, probed.left_out(), without_chain),
+        accounts=accounts(surveys.tallies, surveys.tables.index.outcomes, provenance, probed.left_out(), without_chain),
         provenance=provenance,
         surveys=surveys.records,
     )
@@ -80,6 +83,9 @@ def survey_json(result: SurveyResult) -> dict[str, Any]:
         "unconfirmed": resolvers.unconfirmed,
         "suspect_subnets": result.interception.suspect_subnets,
         "in_suspect_subnets": result.interception.in_suspect_subnets,
+        "intercepted_scans": result.interception.scans,
+        "judged_again": resolvers.judged_again,
+        "onlookers": asdict(result.onlookers),
         "coverage": lengths.coverage,
         "pool_sizes": pools.sizes,
         "features": result.features.shares,

@@ -10,6 +10,7 @@ from sqlalchemy import Connection, Row
 from ...db.columns import Bits, read_chunks
 from ...db.frames import ipv4_number
 from ...db.log_index import of_scan_number
+from ...db.replies import CHALLENGE_BITS
 from ...db.schema.arrivals import arrivals
 from ...protocol.outcomes import STEPS
 from ...protocol.probe import CHECK_ATTEMPT, ProbeKey
@@ -20,10 +21,9 @@ COUNTED = ["edns", *FEATURES]
 _COLUMNS = {
     "target": Bits("target", 32),
     "tag": Bits.lowest("tag", 32),
-    "time": Bits("CAST(time AS INTEGER)", 32),
-    # Within one probe and one step, 31 bits of a MAC tell challenges apart.
-    "asked": Bits.lowest("ifnull(asked, 0)", 31),
-    "issued": Bits.lowest("ifnull(issued, 0)", 31),
+    "time": Bits("CAST(time * 1e6 AS INTEGER)", 52),
+    "asked": Bits.lowest("ifnull(asked, 0)", CHALLENGE_BITS),
+    "issued": Bits.lowest("ifnull(issued, 0)", CHALLENGE_BITS),
     "step": Bits("step", 3),
     "outcome": Bits("outcome", 2),
     "edns": Bits.flag("edns_size IS NOT NULL"),
@@ -37,9 +37,12 @@ _COLUMNS = {
 
 
 class StepReader:
-    """`siblings` are the other scans whose names carry the same scan number."""
+    """`siblings` are the other scans whose names carry the same scan number. `servers` are the runs that
+    may have logged the steps, in an order that is the same in every database; a step's `server` is a place in it.
+    """
 
-    def __init__(self, scan: Row[Any], siblings: Sequence[Row[Any]]) -> None:
+    def __init__(self, scan: Row[Any], siblings: Sequence[Row[Any]], servers: Sequence[int]) -> None:
+        self._servers = servers
         self.checks = 0  # steps of the scanner's checks of its path
         self.foreign = 0  # steps with this scan's number that no scan here made
         self._key, self._other_keys = ProbeKey(scan.key), [ProbeKey(other.key) for other in siblings]
@@ -53,7 +56,12 @@ class StepReader:
     def read(self, connection: Connection, ids: range) -> Iterator[pl.DataFrame]:
         """The steps as chains.py describes them, with COUNTED and `by_target`: the target itself asked."""
         ours = f"{of_scan_number(self._key.number)} AND outcome <= {max(STEPS)}"
-        for frame in read_chunks(connection, arrivals, _COLUMNS, ours, ids):
+        columns, server = _COLUMNS, pl.lit(0, pl.UInt16)
+        if len(self._servers) > 1:
+            columns = _COLUMNS | {"server": Bits("run_id", 32)}
+            server = pl.col("server").replace_strict(self._servers, range(len(self._servers)), return_dtype=pl.UInt16)
+        for frame in read_chunks(connection, arrivals, columns, ours, ids):
+            frame = frame.with_columns(time=pl.col("time") / 1e6, server=server)
             frame = self._with_sources(self._authentic(frame))
             frame = frame.with_columns(by_target=pl.col("ipv4").eq_missing(pl.col("target")))
             yield _with_own_subnet(frame).drop("tag", "address", "ipv4", "subnet")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import polars as pl
 from sqlalchemy import Connection, Row
 
 from ...db.probed import Probed
@@ -40,8 +41,8 @@ class Surveys:
         self.tallies: Tallies = defaultdict(Counter)
         self.sample: Sample | None = None  # of the latest
         self.scans = [scan for survey in surveys for scan in survey.scans]
-        self.outcomes = tables.index.outcomes  # of all arrivals
-        self._connection, self._tables = connection, tables
+        self.onlookers: list[pl.DataFrame] = []  # by scan
+        self._connection, self.tables = connection, tables
         self._foreign: dict[int, int] = {}
         self.population = population_of(joined(map(self._read, surveys)))
         self.tallies["steps"]["foreign"] = sum(self._foreign.values()) + tables.steps_of_no_scan()
@@ -71,9 +72,10 @@ class Surveys:
 
     def _scans(self, scans: Sequence[Row[Any]]) -> Iterator[Derived]:
         for scan in scans:
-            derived = self._tables.of(scan)
+            derived = self.tables.of(scan)
             for name, counts in derived.tallies.items():
                 self.tallies[name].update(counts)
+            self.onlookers.append(derived.onlookers)
             # Scans with one number share their foreign steps.
             self._foreign[ProbeKey(scan.key).number] = derived.tallies["steps"]["foreign"]
             yield derived

@@ -8,6 +8,7 @@ from ..views.drawing import chart
 from ..views.reading import SURVEY
 from ..views.sections import Picture, Section, Table, finding, moment, percent, share
 from .cautions import survey_cautions
+from .clocks import AGREEING_SECONDS
 from .estimate_view import estimate_findings, estimate_pictures, estimate_tables, surveys_table
 from .owners_view import owner_findings, owner_tables
 from .result import SurveyResult
@@ -52,7 +53,8 @@ _WITHOUT_REPLY = {
 }
 _ARRIVALS = {
     "in_chains": "In a chain of an open resolver",
-    "repeated": "Sent again, given up, or a third party's look-up",
+    "repeated": "Sent again, or given up",
+    "onlookers": "An onlooker's look-up",
     "unfinished": "Of a probe with no finished chain",
     "without_answer": "Of a target that did not return the answer",
     "late": "Repeated long after the probe",
@@ -180,6 +182,11 @@ def _findings(result: SurveyResult) -> Iterator[str]:
             "It takes "
             f"{100 * change.second_challenge / whole:.1f} points from the /24 and /16 figures."
         )
+    if (onlookers := result.onlookers).targets:
+        yield finding(
+            f"Onlookers at {onlookers.addresses:,} addresses looked up {onlookers.targets:,} targets' probe names.",
+            "They saw them go by, as security gear does. They resolve for no target, and are in no other figure.",
+        )
     yield from owner_findings(result)
 
 
@@ -188,6 +195,15 @@ def _notes(result: SurveyResult) -> Iterator[str]:
     if provenance.is_lab:
         yield LAB_NOTE
     yield from (f"Scan {scan.id} {pauses_text(scan.pauses)}." for scan in provenance.scans if scan.pauses)
+    if again := result.resolvers.judged_again:
+        yield (
+            f"Stored replies were judged again: {again:,} of the open resolvers had been stored as no answer, by an "
+            "older release or under another --answer-prefix."
+        )
+    offsets = [server.clock_offset for server in provenance.servers if server.clock_offset]
+    if abs(ahead := max(offsets, key=abs, default=0)) >= AGREEING_SECONDS:
+        way = "ahead of" if ahead > 0 else "behind"
+        yield f"A probe server's clock was {abs(ahead):,.1f} s {way} the scanner's. The figures allow for that."
     if provenance.erased and not provenance.has_lost_rows:
         yield str(provenance.erased)
     if len(provenance.scans) > len(result.surveys):
@@ -268,12 +284,14 @@ def _provenance(result: SurveyResult) -> list[Table]:
     servers = [
         (
             *(moment(s.started), s.max_chain, s.stored, s.counters.get("kernel_drops", 0)),
-            *(s.counters.get("rows_dropped", 0), s.closed, s.version),
+            *(s.counters.get("rows_dropped", 0), s.closed, s.version, s.clock_offset),
         )
         for s in result.provenance.servers
     ]
     scan_header = "Scan,Started (UTC),Zone,Seed,Shard,Targets,Sent,Rate,Failed,Drops,Blocklists,Version"
-    server_header = "Started (UTC),Longest chain,Arrivals,Kernel drops,Rows dropped,Stopped cleanly,Version"
+    server_header = (
+        "Started (UTC),Longest chain,Arrivals,Kernel drops,Rows dropped,Stopped cleanly,Version,Clock ahead (s)"
+    )
     return [
         Table("Scans", scan_header.split(","), scans),
         Table("Probe server", server_header.split(","), servers),

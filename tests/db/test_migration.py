@@ -18,7 +18,6 @@ from support.commands import ROOT, exported, refusal, run, run_json, sql
 from support.forked import forked
 from support.kills import killed_at
 from support.sink import PORT, Sink
-from support.survey import Survey
 
 RELEASED = ROOT / "tests/promises/releases/1.0.0/survey.db"
 
@@ -141,12 +140,3 @@ def test_a_scan_that_the_first_release_began_resumes(old):
         assert run_json(*resume)["finished"]
     assert len(left) == 5 and " ".join(left) in " ".join(sink.targets)
     assert set(sink.targets) - set(left) <= {row["address"] for row in exported("resolvers", old)}  # its checks
-
-
-def test_replies_that_the_first_release_misjudged_are_judged_again(db):
-    survey = Survey(db)
-    records = survey.follow(survey.name("127.9.0.1"), ["127.1.0.1"] * 2)
-    wire = survey.reply("127.9.0.1", records + records[-1:])
-    survey.save()
-    sql(db, "UPDATE replies SET outcome = 2, payload = ?", wire)
-    assert run_json("pools", "--db", db)["open_resolvers"] == 1

@@ -2,6 +2,7 @@
 
 import contextlib
 
+from dnsurvey.db.store import Database
 from dnsurvey.lab.layout import PROBE_SERVER
 from dnsurvey.lab.machine.programs import own_server, wait_until
 
@@ -21,8 +22,9 @@ def all_running(folder, resolvers):
         yield
 
 
-def survey(db, targets, replying, *options, zone="probe.example", settled=lambda found: True):
-    """Scans until so many targets have replied, and gives what `pools` says of that scan."""
+def scanned(db, targets, replying, *options, zone="probe.example"):
+    """Scans until so many targets have replied, and gives the scan's number."""
+    Database(db, create=True).close()
     scan = sql(db, "SELECT count(*) + 1 FROM scans")[0][0]
     replied = "SELECT count(DISTINCT target) FROM replies JOIN runs ON runs.id = run_id WHERE scan_id = ?"
     sent = "SELECT 1 FROM scans WHERE id = ? AND position = size"
@@ -32,7 +34,12 @@ def survey(db, targets, replying, *options, zone="probe.example", settled=lambda
         process.terminate()
         process.join(30)
         assert process.exitcode == 0
-    found = {}
+    return scan
+
+
+def survey(db, targets, replying, *options, zone="probe.example", settled=lambda found: True):
+    """What `pools` says of such a scan, once the server has stored its part."""
+    scan, found = scanned(db, targets, replying, *options, zone=zone), {}
 
     def is_logged():
         found.update(run_json("pools", "--db", db, "--scan", scan))

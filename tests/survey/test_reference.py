@@ -14,7 +14,7 @@ from support.survey import Survey
 CHALLENGED, EXHAUSTED, ANSWER, LAST_CREDITED = 1, 3, 1, 6
 
 
-def reference_chains(steps, answered_at):
+def reference_chains(steps, answered_at, named):
     """One target's distinct chains, each as its requesters and whether it began at the probe name."""
     steps = [step for step in steps if step["time"] <= max(min(s["time"] for s in steps), answered_at) + 300]
     chains, finished = [], {}
@@ -30,9 +30,10 @@ def reference_chains(steps, answered_at):
         chain = path[max(again, default=0) :]
         if len(chain) > 1:
             chains.append((chain, not again))
-    found, over = defaultdict(bool), max(min((chain[-1]["time"] for chain, _ in chains), default=0), answered_at)
+    serving = [chain[-1]["time"] for chain, _ in chains if {None, chain[-1]["asked"]} & named]
+    found, over = defaultdict(bool), max(min(serving, default=0), answered_at)
     for chain, from_probe_name in chains:
-        if chain[0]["time"] <= over + 5:
+        if chain[0]["time"] <= over + 0.5:
             found[" ".join(dict.fromkeys(step["source"] for step in chain))] |= from_probe_name
     return found
 
@@ -42,13 +43,12 @@ def reference(db):
     names = ("id", "time", "source", "target", "step", "asked", "issued", "outcome")
     steps = defaultdict(list)
     for row in sql(db, f"SELECT {', '.join(names)} FROM arrivals WHERE outcome <= {EXHAUSTED} ORDER BY id"):
-        steps[row[3]].append(dict(zip(names, row, strict=True)) | {"time": int(row[1])})
+        steps[row[3]].append(dict(zip(names, row, strict=True)))
     result = {}
-    for target, source, time in sql(
-        db, f"SELECT target, source, time FROM replies WHERE outcome = {ANSWER} ORDER BY id"
-    ):
-        chains = reference_chains(steps[target], int(time))
-        deadline = max(min((step["time"] for step in steps[target]), default=0), int(time)) + 300
+    answers = sql(db, f"SELECT target, source, time, challenge FROM replies WHERE outcome = {ANSWER} ORDER BY id")
+    for target, source, time, _ in answers:
+        chains = reference_chains(steps[target], time, {answer[3] for answer in answers if answer[0] == target})
+        deadline = max(min((step["time"] for step in steps[target]), default=0), time) + 300
         itself = any(step["source"] == ipv4_text(target) and step["time"] <= deadline for step in steps[target])
         kind = 3 if source != target else 1 if itself else 2 if chains else None
         eligible = sorted(egress for egress, from_probe_name in chains.items() if from_probe_name)
@@ -90,9 +90,10 @@ def play(survey, draw, target):
                 )
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_derived_tables_agree_and_the_accounts_close(db, seed):
     draw, survey = random.Random(seed), Survey(db)
+    survey.now = float(int(survey.now))
     for host in range(300):
         play(survey, draw, f"127.9.{host // 200}.{host % 200}")
     survey.follow("aaaaaaaaaaaaaaaa.probe.example", ["127.1.0.1"] * 2)

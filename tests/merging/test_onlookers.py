@@ -1,0 +1,153 @@
+"""Onlookers, clocks and interception, on surveys played in memory."""
+
+import pytest
+
+from dnsurvey.db.schema.scans import stretches
+from dnsurvey.db.store import Database
+from dnsurvey.inputs.as_tables.reader import read_as_table
+from support.commands import saved, sql
+from support.survey import Survey, analysed, caution_kinds
+
+A, B, C = "127.1.0.1", "127.1.0.2", "127.1.0.3"
+GEAR = ["127.66.0.1", "127.66.0.2", "127.66.0.1"]
+TARGET = "127.9.0.1"
+
+
+def as_an_older_release_stored_it(db):
+    sql(db, "UPDATE replies SET attempt = NULL, challenge = NULL")
+
+
+def set_servers_clock(db, ahead):
+    sql(db, "UPDATE arrivals SET time = time + ?", ahead)
+    sql(db, "UPDATE runs SET started = started + ?1, updated = updated + ?1 WHERE command = 'serve'", ahead)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+@pytest.mark.parametrize(("ahead", "later"), [(0, 0.7), (-30, 8), (400, 2)])
+def test_onlookers_are_counted_apart_and_parallel_upstreams_kept(db, tmp_path, ahead, later, is_old):
+    survey = Survey(db)
+    for target in (f"127.9.0.{host}" for host in range(20)):
+        survey.resolve(target, [A, A])
+        survey.now += 0.3
+        begun = survey.follow(survey.name(target), [B])
+        survey.now += later - 0.3
+        survey.follow(survey.name(target), GEAR)
+        survey.now += 3
+        survey.follow(begun[0][0].target, [B])
+    survey.save()
+    set_servers_clock(db, ahead)
+    if is_old:
+        as_an_older_release_stored_it(db)
+    found = analysed(db, table=read_as_table(saved(tmp_path, "127.0.0.0\t127.255.255.255\t64500\tXA\tALL\n")))
+    assert (found.rdns_addresses, found.pools, found.several_chains, found.cautions) == (2, 0, 20, [])
+    by_as = [{"asn": 64500, "name": "ALL", "addresses": 2, "lookups": 40}]
+    assert found.onlookers == {"targets": 20, "addresses": 2, "by_as": by_as}
+    assert found.servers[0]["clock_offset"] == pytest.approx(ahead, abs=0.01)
+    assert found.arrival_accounts["onlookers"] == 60
+
+
+def test_a_clock_that_is_set_in_mid_scan(db):
+    survey = Survey(db)
+    for host in range(60):
+        survey.now += 10
+        survey.resolve(f"127.9.0.{host}", [A, A])
+        survey.now += 2
+        survey.follow(survey.name(f"127.9.0.{host}"), GEAR)
+    survey.save()
+    sql(db, "UPDATE arrivals SET time = time - 50 WHERE id > 200")
+    assert (analysed(db).rdns_addresses, analysed(db).onlookers["targets"]) == (1, 60)
+
+
+def test_the_chain_that_served_may_be_a_late_one_and_an_onlookers_is_never_taken_for_it(db):
+    survey = Survey(db)
+    survey.follow(survey.name(TARGET), [A, A])  # whose answer is lost
+    survey.now += 10
+    survey.resolve(TARGET, [B, B])
+    for host in range(2, 6):
+        survey.resolve(f"127.9.0.{host}", [C if host == 2 else B] * 2)
+    survey.now += 2
+    survey.follow(survey.name("127.9.0.2"), GEAR)
+    survey.save()
+    sql(db, "DELETE FROM arrivals WHERE source = ?", C)
+    found = analysed(db)
+    assert (found.rdns_addresses, found.several_chains, found.losses["resolvers_without_chain"]) == (2, 1, 1)
+
+
+def test_only_the_answered_attempt_counts_and_the_others_are_no_loss(db):
+    survey = Survey(db)
+    survey.follow(survey.name(TARGET), [C])
+    survey.follow(survey.name(TARGET, 1), [B, B])
+    for attempt in (2, 3):
+        survey.now += 400
+        survey.resolve(TARGET, [A if attempt == 2 else C] * 2, attempt=attempt)
+    survey.save()
+    found = analysed(db)
+    assert sql(db, "SELECT egress FROM chains") == [(A,)]
+    assert not (any(found.losses.values()) or found.cautions or found.onlookers["targets"])
+
+
+@pytest.mark.parametrize(
+    ("askers", "later", "watches_open", "is_loss"),
+    [
+        (GEAR, 2, False, False),
+        (GEAR[:1], 2, False, False),
+        (GEAR, 0, True, False),
+        ([A, A], 2, True, True),
+        (GEAR, 0, False, True),
+    ],
+)
+def test_look_ups_for_closed_addresses_are_no_lost_answers(db, askers, later, watches_open, is_loss):
+    survey = Survey(db, targets="127.9.0.0/26")
+    for position, target in enumerate(b"".join(survey.plan.remaining()).decode().split()):
+        survey.now = survey.began + position + 0.05
+        if position % 2:
+            survey.resolve(target, [A, A])
+        survey.now += 2 if position % 2 else later
+        survey.follow(survey.name(target), GEAR * watches_open if position % 2 else askers)
+    survey.save()
+    with Database(db) as database, database.write() as connection:
+        row = {"started": survey.began, "ended": survey.began + 64, "start": 0, "stop": 64}
+        connection.execute(stretches.insert().values(run_id=1, number=1, **row))
+    sql(db, "UPDATE runs SET updated = started + 70")
+    set_servers_clock(db, 30)
+    assert caution_kinds(db) == ["lost_answers"] * is_loss
+
+
+@pytest.mark.parametrize(
+    ("targets", "options", "one_in", "is_intercepted"),
+    [
+        ("127.16.0.0/12", {"max_targets": "200"}, 1, True),
+        ("127.16.0.0/20", {"max_targets": "30"}, 1, True),
+        ("127.16.0.0/12", {"max_targets": "200"}, 2, False),
+        (",".join(f"127.16.{n}.7" for n in range(100)), {}, 1, False),
+    ],
+    ids=["a sample", "a small sample", "half are open", "a list"],
+)
+def test_a_scanner_whose_own_network_intercepts(db, targets, options, one_in, is_intercepted):
+    survey = Survey(db, targets=targets, **options)
+    for target in b"".join(survey.plan.remaining()).decode().split()[::one_in]:
+        survey.resolve(target, [A, A])
+    survey.save()
+    assert (analysed(db).intercepted_scans, caution_kinds(db)) == (
+        [1] * is_intercepted,
+        ["intercepted_scanner"] * is_intercepted,
+    )
+
+
+@pytest.mark.parametrize(
+    ("targets", "hosts", "suspects"),
+    [
+        ("127.9.0.0/23", range(128), 128),
+        ("127.9.0.0/23", [*range(128, 256), *range(1, 21)], 128),
+        ("127.9.0.0/23", range(64, 128), 64),
+        ("127.9.0.128/25", range(128, 256), 128),
+        ("127.9.0.0/23", range(1, 151), 0),
+        ("127.9.0.1-127.9.0.250", range(1, 251), 0),
+    ],
+)
+def test_an_intercepted_part_of_a_subnet(db, targets, hosts, suspects):
+    survey = Survey(db, targets=targets)
+    for host in hosts:
+        survey.resolve(f"127.9.0.{host}", [A, A])
+    survey.save()
+    assert analysed(db).in_suspect_subnets == suspects
