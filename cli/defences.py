@@ -17,9 +17,23 @@ from .common import Listen, command
 app = common.group()
 
 Metrics = Annotated[str | None, Option(metavar="ENDPOINT", help="Where to offer counters.", show_default="loopback")]
+SecretFile = Annotated[
+    Path | None, Option(metavar="FILE", help="The secret that replicas share.", show_default="random")
+]
+Dpar = Annotated[bool, Option("--dpar", help="Enforce DPAR records.")]
+DparResolver = Annotated[str | None, Option(metavar="ENDPOINT", help="Where to look them up.")]
+DparAfter = Annotated[int, Option(min=1, metavar="N", help="Queries from a subnet before its look-up.")]
+DparMinTtl = Annotated[int, Option(min=1, metavar="SECONDS", help="The least that a record is kept.")]
+DparBootstrap = Annotated[
+    float, Option(min=0, max=1, metavar="SHARE", help="Of a flood of queries for a server cookie, those given one.")
+]
+DparBootstrapLimit = Annotated[
+    float, Option(min=1, metavar="N", help="The most such replies a second, for each subnet.")
+]
+DparLogOnly = Annotated[bool, Option("--dpar-log-only", help="Show what would be dropped.")]
 
 
-class Pools(StrEnum):
+class PoolRule(StrEnum):
     none = "none"
     implicit = "implicit"
     explicit = "explicit"
@@ -36,14 +50,12 @@ def guard(
     zones: Annotated[list[str], Argument(metavar="ZONE...", help="The backend's zones; all else is refused.")],
     backend: Annotated[str, Option(metavar="ENDPOINT", help="The real server.")],
     listen: Listen,
-    secret_file: Annotated[
-        Path | None, Option(metavar="FILE", help="The secret that replicas share.", show_default="random")
-    ] = None,
+    secret_file: SecretFile = None,
     challenges: Annotated[bool, Option(help="Without them, only DPAR is enforced.")] = True,
     staged: Annotated[
         bool, Option("--staged", help="Issue no alias, for a zone whose other servers have no guard yet.")
     ] = False,
-    pools: Annotated[Pools, Option(help="Who else may answer a challenge.")] = Pools.none,
+    pools: Annotated[PoolRule, Option(help="Who else may answer a challenge.")] = PoolRule.none,
     prefix4: Annotated[int, Option(min=8, max=32, metavar="N", help="An implicit pool's IPv4 prefix.")] = 24,
     prefix6: Annotated[int, Option(min=16, max=128, metavar="N", help="The same for IPv6.")] = 48,
     pool_seconds: Annotated[float, Option(min=1, metavar="N", help="How long an explicit pool is known.")] = 86_400,
@@ -61,22 +73,19 @@ def guard(
     ] = None,
     capacity: Annotated[int, Option(min=1, metavar="N", help="Entries in each table.")] = 100_000,
     timeout: common.Timeout = 1,
-    dpar: Annotated[bool, Option("--dpar", help="Enforce DPAR records.")] = False,
-    dpar_resolver: Annotated[str | None, Option(metavar="ENDPOINT", help="Where to look them up.")] = None,
-    dpar_after: Annotated[int, Option(min=1, metavar="N", help="Queries from a subnet before its look-up.")] = 5,
-    dpar_min_ttl: Annotated[int, Option(min=1, metavar="SECONDS", help="The least that a record is kept.")] = 300,
-    dpar_bootstrap: Annotated[
-        float, Option(min=0, max=1, metavar="SHARE", help="Of a flood of queries for a server cookie, those given one.")
-    ] = 0.1,
-    dpar_bootstrap_limit: Annotated[
-        float, Option(min=1, metavar="N", help="The most such replies a second, for each subnet.")
-    ] = 1000,
-    dpar_log_only: Annotated[bool, Option("--dpar-log-only", help="Show what would be dropped.")] = False,
+    dpar: Dpar = False,
+    dpar_resolver: DparResolver = None,
+    dpar_after: DparAfter = 5,
+    dpar_min_ttl: DparMinTtl = 300,
+    dpar_bootstrap: DparBootstrap = 0.1,
+    dpar_bootstrap_limit: DparBootstrapLimit = 1000,
+    dpar_log_only: DparLogOnly = False,
     metrics: Metrics = None,
 ) -> None:
     """Stop a real server from being a useful amplifier."""
-    from ..defense.guard.options import DparOptions, GuardOptions
+    from ..defense.guard.options import GuardOptions
     from ..defense.guard.server import METRICS_PORT, Wiring, run_guard
+    from ..defense.options import DparOptions
 
     if (dpar or dpar_log_only) != bool(dpar_resolver):
         raise DnsurveyError("--dpar and --dpar-resolver go together")
@@ -159,12 +168,25 @@ def cguard(
     cache_size: Annotated[int, Option(min=100, metavar="N", help="Answers, and delegations, to keep.")] = 50_000,
     timeout: common.Timeout = 1,
     port: common.ServerPort = 53,
+    dpar: Dpar = False,
+    dpar_resolver: DparResolver = None,
+    dpar_after: DparAfter = 5,
+    dpar_min_ttl: DparMinTtl = 300,
+    dpar_bootstrap: DparBootstrap = 0.1,
+    dpar_bootstrap_limit: DparBootstrapLimit = 1000,
+    dpar_log_only: DparLogOnly = False,
+    capacity: Annotated[int, Option(min=1, metavar="N", help="Entries in each table of DPAR's.")] = 100_000,
+    secret_file: SecretFile = None,
     metrics: Metrics = None,
 ) -> None:
     """Run a caching resolver that changes channel when it sees a poisoning attempt."""
     from ..defense.cguard.attacks import Detection
     from ..defense.cguard.server import METRICS_PORT, CguardOptions, run_cguard
+    from ..defense.options import DparOptions
 
+    if (dpar_resolver or secret_file) and not (dpar or dpar_log_only):
+        raise DnsurveyError("--dpar-resolver and --secret-file need --dpar")
+    enforcement = DparOptions(dpar_after, dpar_min_ttl, dpar_bootstrap, dpar_log_only, capacity, dpar_bootstrap_limit)
     options = CguardOptions(
         listen=common.endpoints(listen),
         root_hints=root_hints,
@@ -182,5 +204,8 @@ def cguard(
         timeout=timeout,
         port=port,
         metrics=Endpoint.from_text(metrics, METRICS_PORT) if metrics else None,
+        dpar=enforcement if dpar or dpar_log_only else None,
+        dpar_resolver=Endpoint.from_text(dpar_resolver) if dpar_resolver else None,
+        secret_file=secret_file,
     )
     run_cguard(options)

@@ -11,7 +11,7 @@ from ..views.cautions import Caution
 from ..views.sections import counted, moment, percent
 from .accounts import capture_cautions, loss_notes
 from .census import Census, FamilyCensus
-from .floods import Flood
+from .floods import SURGE, Flood
 from .policies import Totals, totals_of
 from .selection import Chosen
 
@@ -72,8 +72,8 @@ def census_notes(census: Census) -> Iterator[str]:
                 yield f"{_OPTIONS[reason]} left out {counted(clients, f'{LABELS[name]} client')}."
     if untimed := _untimed(census.chosen):
         yield (
-            f"A release before 1.2.0 counted {counted(untimed, 'capture')}, and kept no minutes. So a flood there "
-            "cannot be named, and its sources stay established if they sent more than one query."
+            f"A release before 1.2.0 counted {counted(untimed, 'capture')}, and kept no minutes. So a flood's "
+            "minutes cannot be named, and its sources stay established if they sent more than one query."
         )
     yield from loss_notes(*packets_and_losses(census.chosen))
 
@@ -102,13 +102,25 @@ def _established_cautions(label: str, family: FamilyCensus, census: Census) -> I
         )
     added = public.active_subnets - established.active_subnets
     if added >= LEAST_ONE_OFF_SUBNETS and public.active_subnets > NOTABLE_ONE_OFFS * established.active_subnets:
-        unnamed = " A release before 1.2.0 kept no minutes, so no file is named." * bool(_untimed(census.chosen))
         yield Caution(
             "one_off_sources",
             f"{label}: {public.clients - established.clients:,} public sources were seen too little to be believed, "
             f"and may be forged. They raise the active subnets from {established.active_subnets:,} to "
-            f"{public.active_subnets:,}; see the established figures.{unnamed}",
+            f"{public.active_subnets:,}; see the established figures.{_busiest_untimed(census.chosen)}",
         )
+
+
+def _busiest_untimed(chosen: Chosen) -> str:
+    """Where an earlier release kept no minutes, a file's rate of packets is the only sign of a flood."""
+    rates = sorted(
+        (sum(row.fates.values()) / max(60, row.last_time - row.first_time), row.first_time, row.path)
+        for row in chosen.captures
+        if row.new_clients is None and row.first_time
+    )
+    if not rates or rates[-1][0] <= SURGE * rates[(len(rates) - 1) // 2][0]:
+        return ""
+    _, began, path = rates[-1]
+    return f" By far the busiest file is {_short_path(path)}, from {moment(began)} UTC."
 
 
 def _exceeds(larger: Totals, smaller: Totals, factor: float) -> bool:

@@ -21,8 +21,8 @@ from .selection import Chosen, Selection
 from .space import covers, is_special, owner_indices
 
 ESTABLISHED_QUERIES = 2
-# The least queries and days. The first takes every public client.
-THRESHOLDS = ((1, 1), (2, 1), (3, 1), (5, 1), (10, 1), (100, 1), (2, 2))
+EVERY_PUBLIC = (1, 1)  # a threshold: the least queries and days
+THRESHOLDS = (EVERY_PUBLIC, (2, 1), (3, 1), (5, 1), (10, 1), (100, 1), (2, 2))
 
 _queries, _days, _special = map(pl.col, ("queries", "days", "special"))
 
@@ -49,12 +49,17 @@ class Census:
 
 
 def take_census(
-    connection: Connection, chosen: Chosen, selection: Selection, strategy: str, table: AsTable | None
+    connection: Connection,
+    chosen: Chosen,
+    selection: Selection,
+    strategy: str,
+    table: AsTable | None,
+    thresholds: Sequence[tuple[int, int]] = THRESHOLDS,
 ) -> Census:
     if selection.routed_only and table is None:
         raise DnsurveyError("only an AS table says what is routed; give one with --asn")
     families = {
-        name: _family_census(_Reader(connection, chosen, selection, family, table), strategy)
+        name: _family_census(_Reader(connection, chosen, selection, family, table), strategy, thresholds)
         for name, family in FAMILIES.items()
     }
     return Census(chosen, strategy, families, table, erased_from(connection, ["clients"]))
@@ -115,17 +120,19 @@ class _Reader:
         return {reason: is_kept for reason, (applies, is_kept) in conditions.items() if applies}
 
 
-def _family_census(reader: _Reader, strategy: str) -> FamilyCensus:
+def _family_census(reader: _Reader, strategy: str, wanted: Sequence[tuple[int, int]]) -> FamilyCensus:
     family, left_out = reader.family, Counter[str]()
+    has_several_sources = len(reader.chosen.sources) > 1
     brief_stay = longest_brief_stay(evidence_of(reader.chosen).hours)
     subnets, established, days, minutes, overlaps = [], [], [], [], []
-    thresholds = {least: Counter[str]() for least in THRESHOLDS}
+    thresholds = {least: Counter[str]() for least in wanted}
     for rows, clients, excluded in reader.blocks():
         subnets.append(subnets_of(clients, family))
         established.append(subnets_of(clients.filter(is_established()), family))
         days.append(_days_of(rows, family))
         minutes = [add_minutes([*minutes, minutes_of(clients, family, brief_stay)])]
-        overlaps.append(overlaps_of(rows, clients, family))
+        if has_several_sources:
+            overlaps.append(overlaps_of(rows, clients, family))
         left_out.update(excluded)
         for (least_queries, least_days), totals in thresholds.items():
             enough = clients.filter(~_special, _queries >= least_queries, _days >= least_days)
@@ -137,7 +144,7 @@ def _family_census(reader: _Reader, strategy: str) -> FamilyCensus:
     return FamilyCensus(
         subnets=every_subnet,
         established=pl.concat(established),
-        public=Totals(**thresholds[THRESHOLDS[0]]),
+        public=Totals(**thresholds[EVERY_PUBLIC]),
         thresholds={least: Totals(**totals) for least, totals in thresholds.items()},
         days=pl.concat(days).cast(pl.Int64).group_by("day").sum().sort("day"),
         left_out=dict(left_out),

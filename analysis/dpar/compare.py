@@ -36,7 +36,7 @@ class AsChange:
 
 
 @dataclass(frozen=True)
-class FamilyChange:
+class FamilyTransitions:
     old: Totals
     new: Totals
     transitions: Transitions
@@ -50,14 +50,14 @@ class PolicyChanges:
     old: str
     new: str
     strategy: str
-    ipv4: FamilyChange
-    ipv6: FamilyChange
+    ipv4: FamilyTransitions
+    ipv6: FamilyTransitions
     cautions: list[Caution]
     notes: list[str]
     is_lab: bool
 
     @property
-    def families(self) -> dict[str, FamilyChange]:
+    def families(self) -> dict[str, FamilyTransitions]:
         return {"ipv4": self.ipv4, "ipv6": self.ipv6}
 
     def to_json(self) -> dict[str, Any]:
@@ -77,7 +77,7 @@ def compare_periods(periods: TwoPeriods) -> PolicyChanges:
     )
 
 
-def _family(periods: TwoPeriods, name: str) -> FamilyChange:
+def _family(periods: TwoPeriods, name: str) -> FamilyTransitions:
     old, new = periods.old.families[name], periods.new.families[name]
     strategy, table = periods.new.strategy, periods.new.table
     subnets = _policies(old.subnets, new.subnets, strategy)
@@ -86,7 +86,7 @@ def _family(periods: TwoPeriods, name: str) -> FamilyChange:
         ases = _ases(
             subnets.with_columns(name=as_names(subnet_owners(subnets["subnet"], FAMILIES[name], table), table))
         )
-    return FamilyChange(
+    return FamilyTransitions(
         old=totals_of(old.subnets, strategy),
         new=totals_of(new.subnets, strategy),
         transitions=_transitions(subnets),
@@ -151,7 +151,7 @@ def changes_section(result: PolicyChanges) -> Section:
     )
 
 
-def _findings(result: PolicyChanges, families: dict[str, FamilyChange]) -> Iterator[str]:
+def _findings(result: PolicyChanges, families: dict[str, FamilyTransitions]) -> Iterator[str]:
     for label, family in families.items():
         moves = family.transitions
         yield finding(

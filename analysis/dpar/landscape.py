@@ -28,7 +28,7 @@ EVERYTHING = Selection()
 
 
 @dataclass(frozen=True)
-class Records:
+class StrategyRecords:
     """The records that one strategy would publish, and what they would drop of the very traffic that they come from."""
 
     base_policies: dict[str, int]  # of the active bases
@@ -77,7 +77,7 @@ class FamilyLandscape:
     delegations: int
     records: int
     uniformity: dict[str, int]
-    strategies: dict[str, Records]
+    strategies: dict[str, StrategyRecords]
     days: list[DailyLookups]
     by_as: list[ClientGroup] | None
     by_country: list[ClientGroup] | None
@@ -203,11 +203,11 @@ def _family(census: Census, name: str) -> FamilyLandscape:
     )
 
 
-def _records(family: Family, subnets: pl.DataFrame, strategy: str) -> Records:
+def _records(family: Family, subnets: pl.DataFrame, strategy: str) -> StrategyRecords:
     bases = bases_of(subnets, strategy)
     policies, delegations = Counter(bases["policy"]), int(bases["delegations"].sum())
     hit = subnets.filter(is_cookie(strategy), pl.col("plain_clients") > 0)
-    return Records(
+    return StrategyRecords(
         base_policies={policy: policies[policy] for policy in POLICIES},
         subnet_policies={policy: int(bases[policy].sum()) for policy in ("udp", "cookie")},
         delegations=delegations,

@@ -40,7 +40,7 @@ def overlaps_of(rows: pl.DataFrame, clients: pl.DataFrame, family: Family) -> pl
 
 def find_scrambled(parts: Sequence[pl.DataFrame], clients: int, flooded: Mapping[str, int]) -> list[Overlap]:
     """`clients` counts those of all sources, each once. `flooded` counts each source's forged ones."""
-    rows = pl.concat(parts).group_by("source").sum().sort("source").rows(named=True)
+    rows = pl.concat(parts).group_by("source").sum().sort("source").rows(named=True) if parts else []
     large = {row["source"]: row for row in rows if row["clients"] >= LEAST_CLIENTS}
     unroutable = {name: row["unroutable"] / row["clients"] for name, row in large.items()}
     overlap = {}

@@ -9,7 +9,7 @@ from ...db.store import Database
 from ...inputs.as_tables.table import AsTable
 from ..views.cautions import Caution
 from .cautions import LABELS, census_cautions, census_notes, is_lab
-from .census import Census, take_census
+from .census import EVERY_PUBLIC, Census, take_census
 from .evidence import HOUR, evidence_of
 from .periods import Period
 from .policies import check_strategy
@@ -71,4 +71,6 @@ def read_two_periods(
     periods = [Period.from_text(text) for text in (old, new)]
     with Database(db) as database, database.read() as connection:
         chosen = [choose_some(connection, replace(selection, period=period)) for period in periods]
-        return TwoPeriods(*(take_census(connection, each, selection, strategy, table) for each in chosen))
+        return TwoPeriods(
+            *(take_census(connection, each, selection, strategy, table, [EVERY_PUBLIC]) for each in chosen)
+        )

@@ -1,10 +1,12 @@
 """CGuard's mean resolution time as more queries come under attack: its paper's Figure 4.
 
-The paper samples this model. Its mean has a closed form, which is what is given here.
+An attacked query walks down the channels, and pays for each one that it tries. The paper samples this model. Its mean
+has a closed form, which is what is given here.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,16 +38,26 @@ class Latency:
     attacked: list[float]
     mean_ms: list[float]
     modelled: list[str]
+    remembered_ms: list[float]  # if the resolver always knew which channels fail
+    break_even: float | None  # the share under attack beyond which always using TCP is quicker
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
 
 def _modelled(source: str, times: Mapping[str, float], picks: dict[str, float], notes: list[str]) -> Latency:
-    protected = sum(times[channel] * share for channel, share in picks.items())
-    means = [(1 - share) * times["udp"] + share * protected for share in ATTACKED]
-    notes = ["The resolver knows which channels each server lacks, and asks a public resolver if it has none.", *notes]
-    return Latency(source, dict(times), picks, ATTACKED, means, notes)
+    """`picks` is in the order in which the channels are tried."""
+
+    def means(attacked_ms: float) -> list[float]:
+        return [(1 - share) * times["udp"] + share * attacked_ms for share in ATTACKED]
+
+    until_picked = accumulate(times[channel] for channel in picks)
+    walking = sum(ms * share for ms, share in zip(until_picked, picks.values(), strict=True))
+    remembering = sum(times[channel] * share for channel, share in picks.items())
+    udp, tcp = times["udp"], times["tcp"]
+    break_even = 0.0 if udp >= tcp else (tcp - udp) / (walking - udp) if walking > tcp else None
+    notes = ["A channel that fails costs its whole time, and a public resolver is the last resort.", *notes]
+    return Latency(source, dict(times), picks, ATTACKED, means(walking), notes, means(remembering), break_even)
 
 
 def simulate_latency(db: Path | None, order: Sequence[str], round_id: int | None = None) -> Latency:
@@ -91,6 +103,7 @@ def latency_section(result: Latency) -> Section:
     def draw() -> "Figure":
         figure, axes = chart("Queries under attack, %", "Mean resolution time, ms")
         axes.plot([100 * share for share in result.attacked], result.mean_ms, marker="o", label="CGuard")
+        axes.plot([100 * share for share in result.attacked], result.remembered_ms, label="CGuard, knowing what fails")
         for channel in ("udp", "tcp", "dnssec"):
             axes.plot([0, 100], [times[channel]] * 2, linestyle="--", label=f"always {channel.upper()}")
         axes.set_ylim(bottom=0)
@@ -98,14 +111,19 @@ def latency_section(result: Latency) -> Section:
         return figure
 
     picks = [(channel, percent(share), times[channel]) for channel, share in result.picks.items()]
-    means = [(f"{share:.0%}", mean) for share, mean in zip(result.attacked, result.mean_ms, strict=True)]
+    means = list(zip(map("{:.0%}".format, result.attacked), result.mean_ms, result.remembered_ms, strict=True))
+    against_tcp = f"while under {percent(result.break_even)} of queries are attacked"
     return Section(
         "Latency",
         [
             f"With the {result.source}'s figures, a resolution takes {result.mean_ms[0]:.1f} ms without an attack and"
-            f" {result.mean_ms[-1]:.1f} ms when every query is under one. Always using TCP takes {times['tcp']:.1f} ms."
+            f" {result.mean_ms[-1]:.1f} ms when every query is under one. TCP alone takes {times['tcp']:.1f} ms.",
+            f"So CGuard is quicker than TCP {'under any attack' if result.break_even is None else against_tcp}.",
         ],
-        [Table("Under attack", ("Channel", "Picked", "ms"), picks), Table("Mean time", ("Attacked", "ms"), means)],
+        [
+            Table("Under attack", ("Channel", "Picked", "ms"), picks),
+            Table("Mean time", ("Attacked", "ms", "Knowing what fails"), means),
+        ],
         result.modelled,
         [Picture("Mean resolution time", draw)],
     )

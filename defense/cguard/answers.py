@@ -21,7 +21,7 @@ _TO_THE_QUESTION = 0xC00C
 _FAMILIES = {A: socket.AF_INET, AAAA: socket.AF_INET6}
 
 
-class Answer(NamedTuple):
+class ResponseBody(NamedTuple):
     """A response less its question, so that it fits any query for the same name, whatever its letter case."""
 
     rcode: int
@@ -29,25 +29,25 @@ class Answer(NamedTuple):
     answers: int = 0
     authorities: int = 0
 
-    def to(self, query: Message, tcp: bool) -> bytes:
+    def to(self, query: Message, tcp: bool, options: bytes = b"") -> bytes:
         """The reply to this query, truncated if it does not fit."""
-        wire = query.reply(self.rcode, RA, self.records, self.answers, self.authorities)
+        wire = query.reply(self.rcode, RA, self.records, self.answers, self.authorities, 0, options)
         limit = _MAX_MESSAGE if tcp else min(query.udp_limit(), EDNS_SIZE)
-        return wire if len(wire) <= limit else query.reply(self.rcode, RA | TC)
+        return wire if len(wire) <= limit else query.reply(self.rcode, RA | TC, options=options)
 
 
-FAILED = Answer(SERVFAIL)
+FAILED = ResponseBody(SERVFAIL)
 
 
-def _addresses(step: Step, kind: RdataType, family: socket.AddressFamily) -> Answer:
+def _addresses(step: Step, kind: RdataType, family: socket.AddressFamily) -> ResponseBody:
     """The commonest answer, as dnspython would write it in ten times as long."""
     packed = [socket.inet_pton(family, record.address) for record in step.records[0]]
     random.shuffle(packed)
     head = struct.pack("!3HIH", _TO_THE_QUESTION, kind, IN, step.ttl, len(packed[0]))
-    return Answer(NOERROR, b"".join(head + address for address in packed), answers=len(packed))
+    return ResponseBody(NOERROR, b"".join(head + address for address in packed), answers=len(packed))
 
 
-def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec: bool) -> Answer:
+def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec: bool) -> ResponseBody:
     """The answer that a resolution's steps make, with their DNSSEC records if `dnssec`."""
     (step, *further), family = steps, _FAMILIES.get(kind)
     if family and not (further or step.proof) and [rrset.rdtype for rrset in step.records] == [kind]:
@@ -66,4 +66,4 @@ def rendered(name: dns.name.Name, kind: RdataType, steps: Sequence[Step], dnssec
     except dns.exception.TooBig:
         return FAILED
     _, answers, authorities, _ = renderer.counts
-    return Answer(steps[-1].rcode, renderer.get_wire()[start:], answers, authorities)
+    return ResponseBody(steps[-1].rcode, renderer.get_wire()[start:], answers, authorities)

@@ -24,7 +24,7 @@ from ...recursion.steps import Cut, LameError, Outcome, ResolutionError, Step, r
 from ...recursion.validator import Chain, Validator
 from ...transport.client import Client, Failure, NoAnswerError, Query
 from .attacks import Attacks
-from .lacks import Lacks
+from .failed_channels import FailedChannels
 
 log = logging.getLogger(__name__)
 
@@ -57,14 +57,14 @@ class Protected(Iterator):
         client: Client,
         cache: Cache,
         attacks: Attacks,
-        lacks: Lacks,
+        failed: FailedChannels,
         order: Sequence[str],
         anchors: Anchors | None = None,
         public: Endpoint | None = None,
     ) -> None:
         super().__init__(client, cache, TRIES, trusts_children=True)
         self.choices: Counter[str] = Counter()
-        self.attacks, self._lacks, self._public = attacks, lacks, public
+        self.attacks, self._failed_channels, self._public = attacks, failed, public
         self._order = [channel for channel in order if anchors or channel != "dnssec"]
         # Keys are fetched plainly and cached apart: a forged one cannot validate, and is never served.
         self._validator = Validator(Iterator(client, cache.empty_copy(_KEY_CACHE), TRIES), anchors or {})
@@ -124,7 +124,7 @@ class Protected(Iterator):
         channels = {"lts": self._lts, "dnssec": self._dnssec, "tcp": self._tcp, "udq": self._udq}
         failure: Exception = LameError("no channel")
         for channel in self._order:
-            if not self._lacks.holds(channel, address, cut.zone, query.name):
+            if not self._failed_channels.holds(channel, address, cut.zone, query.name):
                 try:
                     step = await channels[channel](address, cut, query)
                 except NoAnswerError as error:
@@ -164,7 +164,7 @@ class Protected(Iterator):
                 return step._replace(ttl=seconds, cut=None)  # glue is not signed
             # Judged by the chain, since an unsigned response may be the forged one.
             if not step.signer and (await self._validator.trust(cut.zone)).chain is not Chain.SECURE:
-                self._lacks.note("dnssec", address, cut.zone, query.name)
+                self._failed_channels.note("dnssec", address, cut.zone, query.name)
         except ResolutionError:
             pass
         return None
@@ -175,7 +175,7 @@ class Protected(Iterator):
             return await self.ask(address, cut, query, tcp=True)
         except NoAnswerError as error:
             if error.failure not in _OUR_FAULT:
-                self._lacks.note("tcp", address, cut.zone, query.name)
+                self._failed_channels.note("tcp", address, cut.zone, query.name)
             raise
 
     async def _udq(self, address: str, cut: Cut, query: Query) -> Step | None:
@@ -187,7 +187,7 @@ class Protected(Iterator):
         finally:
             mismatches = self._mismatches.pop(key, 0)
         if first.content != second.content:
-            self._lacks.note("udq", address, cut.zone, query.name)
+            self._failed_channels.note("udq", address, cut.zone, query.name)
             return None
         if mismatches > _TOLERATED_MISMATCHES:
             return None

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,8 +19,11 @@ from ...transport.client import Client
 from ...transport.datagrams import Datagrams, Peer
 from ...transport.metrics import Metric, log_totals, serve_metrics
 from ...transport.server import Listeners
+from ..enforcement import dpar_metrics, running_enforcer, through
+from ..options import DparOptions, read_secret
 from .attacks import Attacks, Detection
-from .lacks import Lacks
+from .dpar import DparCheck
+from .failed_channels import FailedChannels
 from .protection import TRIES, Protected
 from .resolver import Resolver
 
@@ -46,6 +50,9 @@ class CguardOptions:
     timeout: float = 1
     port: int = 53
     metrics: Endpoint | None = None
+    dpar: DparOptions | None = None  # turns enforcement on
+    dpar_resolver: Endpoint | None = None  # by default, this resolver itself
+    secret_file: Path | None = None
 
 
 def run_cguard(options: CguardOptions) -> None:
@@ -56,14 +63,14 @@ def run_cguard(options: CguardOptions) -> None:
         raise DnsurveyError("every root server is blocked; a private root needs --allow-reserved")
     client, cache = Client(blocked, options.timeout, options.port), Cache(roots, options.cache_size)
     if options.defence:
-        lacks = Lacks(options.lack_seconds, cache.clock)
+        failed = FailedChannels(options.lack_seconds, cache.clock)
         if options.preload:
-            lacks.preload(options.preload)
-            log.info("%s: %s lacks of a channel are known", options.preload, f"{len(lacks):,}")
+            failed.preload(options.preload)
+            log.info("%s: %s channels are known to fail", options.preload, f"{len(failed):,}")
         if "dnssec" in options.channels and not anchors:
             log.info("the DNSSEC channel is off; it needs --trust-anchor")
         attacks = Attacks(options.detection, cache)
-        iterator = Protected(client, cache, attacks, lacks, options.channels, anchors, options.public_resolver)
+        iterator = Protected(client, cache, attacks, failed, options.channels, anchors, options.public_resolver)
     else:
         iterator = Iterator(client, cache, TRIES, trusts_children=True)
     with Listeners(options.listen) as listeners:
@@ -74,6 +81,10 @@ class _Server:
     def __init__(self, listeners: Listeners, iterator: Iterator, options: CguardOptions) -> None:
         self._listeners, self._iterator, self._options = listeners, iterator, options
         self._resolver = Resolver(iterator, options.allow)
+        if options.dpar:
+            ask = through(options.dpar_resolver) if options.dpar_resolver else self._resolver.own_txt
+            secret = read_secret(options.secret_file) if options.secret_file else os.urandom(16)
+            self._resolver.dpar = DparCheck(running_enforcer(options.dpar, ask), secret)
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def run(self) -> None:
@@ -94,12 +105,12 @@ class _Server:
         listener.flush()
 
     async def _later(self, query: Message, listener: Datagrams, peer: Peer) -> None:
-        listener.send(await self._resolver.resolve(query, False), peer)
+        listener.send(await self._resolver.resolve(query, peer.address, False), peer)
         listener.flush()
 
     async def _over_tcp(self, wire: bytes, address: bytes, _: int) -> bytes | None:
         reply = self._resolver.at_once(query := Message(wire), address, True)
-        return await self._resolver.resolve(query, True) if reply is None else reply or None
+        return await self._resolver.resolve(query, address, True) if reply is None else reply or None
 
     def _metrics(self) -> list[Metric]:
         iterator = self._iterator
@@ -115,4 +126,7 @@ class _Server:
             metrics.append(
                 Metric("channels_total", "How protected questions were settled.", "channel", iterator.choices)
             )
+        if dpar := self._resolver.dpar:
+            state |= dpar.enforcer.sizes()
+            metrics += dpar_metrics(dpar.enforcer)
         return [*metrics, Metric("state", "What the resolver holds now.", "of", state)]

@@ -13,7 +13,7 @@ cdef enum:
 cdef class Challenges
 
 
-cdef class Chain:
+cdef class ChallengeChain:
     cdef Challenges reader  # whose secret its marks and its next challenge belong to
     cdef uint32_t[LONGEST] requesters  # their marks, the first one first
     cdef readonly int count  # of valid challenges
@@ -35,6 +35,6 @@ cdef class Challenges:
     cdef Key key_at(self, int64_t tick) except *
     cdef uint64_t mac(self, const uint8_t* label, bytes name, int parent, int64_t tick) except? 0
     cdef uint32_t mark(self, bytes address) except? 0
-    cdef Chain read(self, Message query, double now)
-    cdef int judge(self, Chain chain, bytes address, double now, int query_size, int answer_size, double draw) except -1
-    cdef bytes issue(self, Message query, Chain chain, bytes address, double now, int answer_size, bint count_both)
+    cdef ChallengeChain read(self, Message query, double now)
+    cdef int judge(self, ChallengeChain chain, bytes address, double now, int query_size, int answer_size, double draw) except -1
+    cdef bytes issue(self, Message query, ChallengeChain chain, bytes address, double now, int answer_size, bint count_both)

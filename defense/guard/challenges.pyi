@@ -1,4 +1,4 @@
-class Chain:
+class ChallengeChain:
     count: int
     root: int
     marks: list[int]

@@ -85,7 +85,7 @@ cdef inline int64_t _epoch(int64_t tick) noexcept:
 @cython.final
 @cython.no_gc
 @cython.freelist(64)
-cdef class Chain:
+cdef class ChallengeChain:
     """The challenges in a name. Expired or forged ones count for nothing, but are still stripped."""
 
     @property
@@ -129,9 +129,9 @@ cdef class Challenges:
             raise ValueError("an address has 4 or 16 bytes")
         return mark_of(self.mark_key, address, len(address), self.prefix4 if len(address) == 4 else self.prefix6)
 
-    cdef Chain read(self, Message query, double now):
+    cdef ChallengeChain read(self, Message query, double now):
         """The chain in the query's name. It is empty unless its latest challenge is genuine and unexpired."""
-        cdef Chain chain = Chain.__new__(Chain)
+        cdef ChallengeChain chain = ChallengeChain.__new__(ChallengeChain)
         cdef Cursor c = cursor(query.name, len(query.name))
         cdef Label[MOST_LABELS] labels  # the latest first
         cdef int count = 0, i
@@ -159,14 +159,14 @@ cdef class Challenges:
         return chain
 
     cdef int judge(
-        self, Chain chain, bytes address, double now, int query_size, int answer_size, double draw
+        self, ChallengeChain chain, bytes address, double now, int query_size, int answer_size, double draw
     ) except -1:
         """The challenge rule's verdict on this requester, who has now paid for one more query."""
         cdef uint32_t mark = self.mark(address)
         cdef int paid = chain.paid + query_size
         return self.rule.judge(chain.requesters, chain.count, mark, now, paid, query_size, answer_size, draw)
 
-    cdef bytes issue(self, Message query, Chain chain, bytes address, double now, int answer_size, bint count_both):
+    cdef bytes issue(self, Message query, ChallengeChain chain, bytes address, double now, int answer_size, bint count_both):
         """The CNAME record of the next challenge, or None if the name has no room for it."""
         cdef int parent = 0 if chain.count else chain.strip  # expired or forged labels are left behind
         if not 0 < len(query.name) - parent <= MAX_NAME - STEP_SIZE:

@@ -1,4 +1,4 @@
-from .challenges cimport Chain, Challenges
+from .challenges cimport ChallengeChain, Challenges
 from ...protocol.wire cimport Message
 
 
@@ -9,4 +9,4 @@ cdef class Keys:
     cdef double old_until
 
     cdef bint accepts_cookie(self, bytes cookie, bytes address, now) except -1
-    cdef Chain read_chain(self, Message query, double now)
+    cdef ChallengeChain read_chain(self, Message query, double now)

@@ -2,10 +2,10 @@
 
 cimport cython
 
-from .challenges cimport Chain, Challenges
+from .challenges cimport ChallengeChain, Challenges
 from ...protocol.wire cimport Message
 
-from .cookies import COOKIE_SECONDS, Cookies
+from ..cookies import COOKIE_SECONDS, Cookies
 
 
 @cython.final
@@ -29,9 +29,9 @@ cdef class Keys:
             return True
         return now < self.old_until and self.old_cookies.is_valid(cookie, address, now)
 
-    cdef Chain read_chain(self, Message query, double now):
+    cdef ChallengeChain read_chain(self, Message query, double now):
         """A chain that began under the old secret goes on under it."""
-        cdef Chain chain = self.challenges.read(query, now), old
+        cdef ChallengeChain chain = self.challenges.read(query, now), old
         if chain.strip and not chain.count and now < self.old_until:
             old = self.old_challenges.read(query, now)
             return old if old.count else chain

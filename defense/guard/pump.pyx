@@ -4,7 +4,7 @@ cimport cython
 
 from ...protocol.wire cimport Message
 from ...transport.datagrams cimport Datagrams, Peer
-from .gate cimport Gate, Ticket
+from .gate cimport Gate, PendingQuery
 
 import random
 from collections import deque
@@ -21,7 +21,7 @@ cdef enum:
 cdef class Forwarded:
     """A query at the backend, and where its reply must go."""
 
-    cdef Ticket ticket
+    cdef PendingQuery pending
     cdef Datagrams listener
     cdef Peer peer
     cdef double asked
@@ -61,7 +61,7 @@ cdef class Pump:
         for query_id in [query_id for query_id, entry in self.waiting.items() if entry.asked <= deadline]:
             entry = self.waiting.pop(query_id)
             self.free_ids.append(query_id)
-            self.reply(entry.listener, entry.peer, self.gate.fail(entry.ticket))
+            self.reply(entry.listener, entry.peer, self.gate.fail(entry.pending))
         self.flush()
 
     cdef int forward(self, Datagrams listener) except -1:
@@ -72,15 +72,15 @@ cdef class Pump:
         for wire, peer in batch:
             self.bytes_in += len(wire)
             outcome = self.gate.admit(wire, peer.address, tcp=False, now=now)
-            if not isinstance(outcome, Ticket):
+            if not isinstance(outcome, PendingQuery):
                 self.reply(listener, peer, outcome)
             elif len(self.waiting) >= MAX_WAITING:
                 self.reply(listener, peer, self.gate.fail(outcome))
             else:
                 query_id = self.free_ids.popleft()
                 entry = self.waiting[query_id] = Forwarded.__new__(Forwarded)
-                entry.ticket, entry.listener, entry.peer, entry.asked = outcome, listener, peer, asked
-                self.backend.send(entry.ticket.question(query_id), None)
+                entry.pending, entry.listener, entry.peer, entry.asked = outcome, listener, peer, asked
+                self.backend.send(entry.pending.question(query_id), None)
         self.backend.flush()
         return len(batch)
 
@@ -91,12 +91,12 @@ cdef class Pump:
         for wire, _ in batch:
             response = Message.__new__(Message, wire)
             entry = self.waiting.get(response.m.id)
-            if entry is None or not entry.ticket.is_answered_by(response):
+            if entry is None or not entry.pending.is_answered_by(response):
                 self.strays += 1
                 continue
-            outcome = self.gate.release(entry.ticket, response, now)
-            if outcome is entry.ticket:
-                self.backend.send(entry.ticket.question(response.m.id), None)
+            outcome = self.gate.release(entry.pending, response, now)
+            if outcome is entry.pending:
+                self.backend.send(entry.pending.question(response.m.id), None)
                 continue
             del self.waiting[response.m.id]
             self.free_ids.append(response.m.id)

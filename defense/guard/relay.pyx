@@ -134,6 +134,21 @@ cdef bint opens_with_own_name(Message response) noexcept:
     return _is_name(_reading(response, HEADER + response.m.name.size + TYPE_AND_CLASS), response.name)
 
 
+cdef int authority_size(Message response) noexcept:
+    """The size of the name that owns the first authority record, or 0 if there is none."""
+    cdef Cursor c = _reading(response, HEADER + response.m.name.size + TYPE_AND_CLASS)
+    cdef int size = 1, total = 0
+    for _ in range(response.m.answers):
+        skip_name(&c)
+        take(&c, TYPE_AND_CLASS + TTL_SIZE)
+        take(&c, u16(&c))
+    while size > 0 and total < MAX_NAME:
+        size = _next_label(&c)
+        take(&c, max(size, 0))
+        total += 1 + size
+    return total if response.m.authorities and size == 0 else 0
+
+
 cdef void _copy_name(Writer* w, Cursor* c) noexcept:
     """Copies labels up to the first that is written already, and points to that one."""
     cdef Cursor name = c[0]
@@ -214,8 +229,8 @@ cdef inline void _replace_question(Writer* w, Cursor* c, Message query, Message 
     take(c, TYPE_AND_CLASS)
 
 
-cdef bytes forwarded(Message query, size_t strip, uint16_t query_id):
-    """A well-formed query, less the first `strip` bytes of its name. It never asks for recursion."""
+cdef bytes forwarded(Message query, size_t strip, uint16_t query_id, bytes label=b""):
+    """A well-formed query, with `label` in place of the first `strip` bytes of its name. It never asks for recursion."""
     if not query.m.well_formed or strip >= query.m.name.size:
         raise ValueError("no such query can be made")
     cdef Writer w
@@ -226,6 +241,7 @@ cdef bytes forwarded(Message query, size_t strip, uint16_t query_id):
     put16(w.data + QDCOUNT_AT, 1)
     put16(w.data + ARCOUNT_AT, query.m.opt.at != 0)
     w.at, w.failed = HEADER, False
+    _put(&w, PyBytes_AS_STRING(label), len(label))
     _copy(&w, &c, query.m.name.size - strip + TYPE_AND_CLASS)
     if query.m.opt.at:
         _copy_opt(&w, query, b"")

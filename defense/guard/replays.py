@@ -8,7 +8,7 @@ import math
 
 from ...base.expiring import Expiring
 from ...protocol.addresses import unpack
-from .challenges import Chain
+from .challenges import ChallengeChain
 
 log = logging.getLogger(__name__)
 
@@ -26,13 +26,13 @@ class Replays:
         self._addresses: Expiring[int, bytes] = Expiring(capacity)
         self._logged_at = -math.inf
 
-    def challenged(self, chain: Chain, mark: int, address: bytes, now: float) -> None:
+    def challenged(self, chain: ChallengeChain, mark: int, address: bytes, now: float) -> None:
         """Notes whom a challenge went to, so that a replay can be traced."""
         self._addresses.put(mark, address, math.inf)
         if not chain.count:
             self._issues.put(chain.root, (self._issues.get(chain.root, now) or 0) + 1, now + _KEPT_SECONDS)
 
-    def allows(self, chain: Chain, proven: bool, now: float) -> bool:
+    def allows(self, chain: ChallengeChain, proven: bool, now: float) -> bool:
         """Counts one more answer for the chain, and says whether it is within the limit."""
         # A resolver that asks twice within a tenth of a second gets the same challenge twice.
         limit = self._limit * ((self._issues.get(chain.root, now) or 1) if proven else 1)

@@ -10,24 +10,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import dns.flags
-import dns.name
-from dns.rdatatype import TXT
-
 from ...base.errors import DnsurveyError
 from ...protocol.addresses import Endpoint
-from ...protocol.dpar import ABSENT, is_base, reverse_name
-from ...transport.client import Client, NoAnswerError, Query
 from ...transport.datagrams import Datagrams
 from ...transport.metrics import Metric, log_totals, serve_metrics
 from ...transport.server import Listeners
 from ...transport.sockets import connected_socket, receive_drops
-from ..advertisements import Advertisement, read_advertisement
+from ..enforcement import dpar_metrics, running_enforcer, through
+from ..options import DparOptions, read_secret
 from .backend import TcpBackend
-from .enforcer import Enforcer
-from .gate import Gate, Ticket
+from .gate import Gate, PendingQuery
 from .name_servers import name_servers, others_among
-from .options import DparOptions, GuardOptions, read_secret
+from .options import GuardOptions
 from .pump import Pump
 
 log = logging.getLogger(__name__)
@@ -67,11 +61,10 @@ class _Guard:
         self, listeners: Listeners, wiring: Wiring, options: GuardOptions, dpar: DparOptions, secret: bytes
     ) -> None:
         self._listeners, self._wiring, self._options = listeners, wiring, options
-        self._enforcer = Enforcer(dpar, self._start_lookup) if wiring.dpar_resolver else None
+        self._enforcer = running_enforcer(dpar, through(wiring.dpar_resolver)) if wiring.dpar_resolver else None
         self._gate = Gate(options, secret, self._enforcer)
         self._udp = Pump(self._gate, listeners.udp, Datagrams(connected_socket(wiring.backend)), wiring.timeout)
         self._tcp = TcpBackend(wiring.backend, wiring.timeout)
-        self._lookups: set[asyncio.Task[None]] = set()
         self._bytes: dict[str, int] = dict.fromkeys(("tcp_in", "tcp_out"), 0)
 
     async def run(self) -> None:
@@ -123,27 +116,12 @@ class _Guard:
     async def _over_tcp(self, wire: bytes, address: bytes, _: int) -> bytes | None:
         self._bytes["tcp_in"] += len(wire)
         reply = self._gate.admit(wire, address, True, time.time())
-        if isinstance(reply, Ticket):
+        if isinstance(reply, PendingQuery):
             response = await self._tcp.ask(reply)
             reply = self._gate.release(reply, response, time.time()) if response else self._gate.fail(reply)
-            assert not isinstance(reply, Ticket), "a query over TCP is never challenged"
+            assert not isinstance(reply, PendingQuery), "a query over TCP is never challenged"
         self._bytes["tcp_out"] += len(reply or b"")
         return reply
-
-    def _start_lookup(self, prefix: bytes) -> None:
-        task = asyncio.create_task(self._look_up(prefix))
-        self._lookups.add(task)
-        task.add_done_callback(self._lookups.discard)
-
-    async def _look_up(self, prefix: bytes) -> None:
-        assert self._enforcer and self._wiring.dpar_resolver
-        address, port = self._wiring.dpar_resolver
-        try:
-            query = Query(dns.name.from_text(reverse_name(prefix)), TXT, dns.flags.RD)
-            found = read_advertisement((await Client(port=port).ask(address, query, tries=2)).message, is_base(prefix))
-        except NoAnswerError:
-            found = Advertisement(ABSENT, "failed")
-        self._enforcer.learn(prefix, found, time.time())
 
     def _metrics(self) -> list[Metric]:
         gate, enforcer, backend = self._gate, self._enforcer, self._udp.backend
@@ -162,8 +140,4 @@ class _Guard:
             Metric("losses_total", "Packets and connections lost.", "kind", losses),
             Metric("entries", "The size of each bounded table.", "table", sizes),
         ]
-        if enforcer:
-            name = "dpar_would_drop_total" if enforcer.log_only else "dpar_dropped_total"
-            metrics.append(Metric(name, "Queries that break their subnet's policy.", "policy", enforcer.dropped))
-            metrics.append(Metric("dpar_lookups_total", "Look-ups of records.", "result", enforcer.lookups))
-        return metrics
+        return metrics + (dpar_metrics(enforcer) if enforcer else [])

@@ -15,7 +15,7 @@ from dns.rdatatype import NS, A
 
 from ...analysis.views.sections import Section, Table
 from ...defense.cguard.attacks import Attacks, Detection
-from ...defense.cguard.lacks import Lacks
+from ...defense.cguard.failed_channels import FailedChannels
 from ...defense.cguard.protection import TRIES, Protected
 from ...protocol.addresses import Endpoint, pack
 from ...protocol.channels import PREFERENCE
@@ -93,7 +93,7 @@ class Race:
         else:
             never_global = Detection(threshold=NAMES + 1, sets=NAMES, ways=NAMES)
             attacks = Attacks(Detection(), cache) if defence == "cguard" else _PerQuery(never_global, cache)
-            resolver = Protected(client, cache, attacks, Lacks(900, cache.clock), PREFERENCE)
+            resolver = Protected(client, cache, attacks, FailedChannels(900, cache.clock), PREFERENCE)
         zone, guesses = dns.name.from_text(ZONE), random.Random(f"guesses {seed}")
         self._guess = None
         await resolver.resolve(zone, A)

@@ -10,7 +10,7 @@ import pytest
 from dns.rdatatype import A
 
 from dnsurvey.defense.cguard.attacks import Attacks, Detection
-from dnsurvey.defense.cguard.lacks import Lacks
+from dnsurvey.defense.cguard.failed_channels import FailedChannels
 from dnsurvey.defense.cguard.protection import Protected
 from dnsurvey.inputs.anchors import read_trust_anchors
 from dnsurvey.lab.cguard.poisoning_race import IMPOSTOR, RACER, forgery
@@ -51,8 +51,8 @@ class World:
         network.serve(Endpoint(RACER), answer, tcp, self.forge)
         self.cache = Cache([ROOT], 1000, lambda: self.now)
         self.attacks, self.client = Attacks(Detection(**detection), self.cache), Client(timeout=timeout)
-        anchors, lacks = read_trust_anchors(saved(folder, anchor)), Lacks(900, self.cache.clock)
-        self.resolver = Protected(self.client, self.cache, self.attacks, lacks, order, anchors, public)
+        anchors, failed = read_trust_anchors(saved(folder, anchor)), FailedChannels(900, self.cache.clock)
+        self.resolver = Protected(self.client, self.cache, self.attacks, failed, order, anchors, public)
 
     def forge(self, wire):
         query, right = Message(wire), next(self.guesses, None)

@@ -95,7 +95,7 @@ def test_measured_channels_feed_the_resolver_and_the_latency_model(lab, tmp_path
     listed = saved(tmp_path, list_text([entry for entry in make_list(lab.domains) if entry.name in names]))
     run("channels", "measure", listed, "--root-hints", lab.root_hints, "--allow-reserved", "--rate", 0, "--db", db)
     with cguard(lab, tmp_path, "--preload", db):
-        assert "6 lacks" in (tmp_path / "cguard.log").read_text()
+        assert "6 channels" in (tmp_path / "cguard.log").read_text()
     model = run_json("simulate", "latency", "--db", db)
     assert model["picks"] == {"lts": 0, "dnssec": 0.25, "tcp": 0.25, "udq": 0.25, "public": 0.25}
     assert model["channel_ms"]["tcp"] == run_json("channels", "report", "--db", db)["latency_ms"]["tcp"][50]

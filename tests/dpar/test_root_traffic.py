@@ -108,6 +108,7 @@ def test_an_old_database_gives_established_and_says_what_it_cannot(tmp_path):
     as_release_1_1(db := ingested(tmp_path, files))
     found = api.landscape(db).data
     assert found["ipv4"]["established"] == true_totals(CLIENTS, 4) and found["ipv4"]["floods"] == []
+    assert "busiest file is b-root/north/1, from 2020-05-05 12:00" in found["cautions"][-1]["text"]
     assert "one_off_sources" in kinds(found) and "kept no minutes" in found["notes"][0]
     assert api.landscape(db, sources=["east"]).data["ipv4"]["clients"] == true_totals(CLIENTS, 4)["clients"]
     sql(db, "UPDATE captures SET source = 'a-root'")

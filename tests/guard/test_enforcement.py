@@ -12,8 +12,8 @@ import dns.rcode
 import pytest
 
 from dnsurvey.defense.advertisements import Advertisement
-from dnsurvey.defense.guard.enforcer import Enforcer, Proof, Ruling
-from dnsurvey.defense.guard.options import DparOptions
+from dnsurvey.defense.enforcer import Enforcer, Proof, Ruling
+from dnsurvey.defense.options import DparOptions
 from dnsurvey.lab.machine.namespace import add_address
 from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.lab.real.resolvers import CAST

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dnsurvey.defense.guard.cookies import Cookies
+from dnsurvey.defense.cookies import Cookies
 from dnsurvey.protocol.addresses import pack
 from dnsurvey.protocol.wire import Message
 from support.guard import InMemory
@@ -308,3 +308,29 @@ def test_the_end_of_a_long_chain_of_the_zones_own_aliases_gets_no_challenge():
     assert truncated(guard.ask(BIG, VICTIM))
     guard.now += 6
     assert guard.ask(BIG, VICTIM).challenge
+
+    guard.now += 6  # and so while the backend is still being asked whether the name has room
+    pending = guard.gate.admit(
+        dns.message.make_query(BIG, "TXT", payload=4096).to_wire(), pack(VICTIM), False, guard.now
+    )
+    assert guard.step(pending) is pending
+    relay_a_chain_of(4)
+    assert truncated(dns.message.from_wire(guard.step(pending))) and truncated(guard.ask(BIG, VICTIM))
+
+
+@pytest.mark.parametrize("tcp", [False, True])
+def test_a_query_with_only_a_cookie_gets_a_server_cookie(tcp):
+    def ask(*cookies, source=VICTIM):
+        query = dns.message.Message()
+        query.use_edns(options=[dns.edns.GenericOption(10, cookie) for cookie in cookies])
+        wire = guard.exchange(query.to_wire(), source, tcp)
+        assert len(wire) <= len(query.to_wire()) + 16
+        return dns.message.from_wire(wire)
+
+    guard = InMemory()
+    first = ask(b"12345678")
+    cookie = first.options[0].to_wire()
+    assert (first.rcode(), first.question, cookie[:8]) == (dns.rcode.NOERROR, [], b"12345678")
+    assert answered(guard.ask(BIG, VICTIM, options=[dns.edns.GenericOption(10, cookie)]))
+    replies = [ask(cookie), ask(cookie, source=BOTS[0]), ask(cookie[:16]), ask(cookie[:9]), ask()]
+    assert [dns.rcode.to_text(r.rcode()) for r in replies] == ["NOERROR", *["BADCOOKIE"] * 2, *["FORMERR"] * 2]

@@ -4,7 +4,9 @@ from collections import Counter
 
 import pytest
 
+from dnsurvey import api
 from support.commands import DATA, needs_data, refusal, run, run_json, saved
+from support.guard import InMemory
 
 DNS_FIELDS = ["ts", "id.orig_h", "id.resp_h", "rtt", "query", "qtype", "answers", "TTLs"]
 CONN_FIELDS = ["ts", "id.orig_h", "id.resp_h", "proto", "conn_state"]
@@ -23,6 +25,7 @@ def test_rounds_gives_the_appendix(tmp_path):
     )
 
 
+@pytest.mark.slow
 @needs_data
 def test_chains_agrees_with_the_sizes_that_tshark_pairs(tmp_path):
     capture = DATA / "captures/compactor_nsd-live.raw.pcap.xz"
@@ -89,6 +92,19 @@ def test_delay_on_a_case_worked_by_hand(tmp_path, form):
     assert f"dns:{2 + (form == 'tsv')}: cannot read ts 'soon'" in refusal("simulate", "delay", *damaged)
 
 
+@pytest.mark.parametrize(("addresses", "best", "worst"), [(2, 0, 0), (3, 80, 120), (20, 80, 320)])
+def test_a_cache_hit_pays_for_the_answers_that_the_guard_challenges(tmp_path, addresses, best, worst):
+    answers = [f"192.0.2.{host}" for host in range(addresses)]
+    lookups = [
+        (time, "h", "r", rtt, "a.example", 1, answers, [600] * addresses) for time, rtt in ((1, 0.05), (9, 0.01))
+    ]
+    found = api.simulate_delay(*logs(tmp_path, lookups, [(9.01, "h", answers[0], "tcp", "SF")], "json")[1::2]).data
+    assert [found["delay_ms"][case][100] for case in ("best", "worst")] == pytest.approx([best, worst])
+    assert found["paper_scheme"]["not_delayed"]["worst"] == 1
+    guard = InMemory(more="".join(f"a A {address}\n" for address in answers))
+    assert bool(guard.ask("a.large.lab.", "127.0.0.9", "A").challenge) == bool(best)
+
+
 @needs_data
 @pytest.mark.parametrize(("ending", "lookups"), [("log", 172), ("json.log", 2)])
 def test_delay_on_real_logs(tmp_path, ending, lookups):
@@ -100,7 +116,12 @@ def test_delay_on_real_logs(tmp_path, ending, lookups):
 
 def test_latency_with_the_papers_parameters():
     found = run_json("simulate", "latency")
+    after_lts = 300 + 0.99 * (60 + 0.15 * (40 + 0.15 * 55))
+    assert (found["mean_ms"][0], found["mean_ms"][-1]) == pytest.approx((30, 30 + 0.15 * after_lts))
+    # As the paper finds: far quicker than always DNSSEC, and quicker than TCP only while attacks are rare.
+    assert [mean < 60 for mean in found["mean_ms"]] == [share < found["break_even"] for share in found["attacked"]]
+    assert found["break_even"] == pytest.approx(0.546, abs=0.001)
     rest = 0.01 * 300 + 0.99 * (0.85 * 60 + 0.15 * (0.85 * 40 + 0.15 * 55))
-    assert (found["mean_ms"][0], found["mean_ms"][-1]) == pytest.approx((30, 0.85 * 30 + 0.15 * rest))
-    assert "59.2 ms" in run("simulate", "latency", "--channels", "tcp").stdout
+    assert found["remembered_ms"][-1] == pytest.approx(0.85 * 30 + 0.15 * rest)
+    assert "68.2 ms" in run("simulate", "latency", "--channels", "tcp").stdout
     assert "no channel" in refusal("simulate", "latency", "--channels", "tls")

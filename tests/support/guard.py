@@ -6,7 +6,7 @@ import urllib.request
 import dns.message
 from prometheus_client.parser import text_string_to_metric_families
 
-from dnsurvey.defense.guard.gate import Gate, Ticket
+from dnsurvey.defense.guard.gate import Gate, PendingQuery
 from dnsurvey.defense.guard.options import GuardOptions
 from dnsurvey.lab.machine.programs import own_server
 from dnsurvey.lab.simulated.authority import Authority, zone_from_text
@@ -22,17 +22,21 @@ _AUTHORITY = Authority([zone_from_text("large.lab", large_zone(GUARD))])
 
 
 class InMemory:
-    def __init__(self, secret=SECRET, enforcer=None, **options):
+    def __init__(self, secret=SECRET, enforcer=None, more="", **options):
+        self.authority = Authority([zone_from_text("large.lab", large_zone(GUARD) + more)]) if more else _AUTHORITY
         self.gate = Gate(GuardOptions(["large.lab"], **options), secret, enforcer)
         self.now = 1_800_000_000.0
 
     def exchange(self, wire, source, tcp=False):
         reply = self.gate.admit(wire, pack(source), tcp, self.now)
-        while isinstance(reply, Ticket):
-            query = dns.message.from_wire(reply.question(7))
-            response = _AUTHORITY.answer(query).to_wire(max_size=65535, want_shuffle=False)
-            reply = self.gate.release(reply, Message(response), self.now)
+        while isinstance(reply, PendingQuery):
+            reply = self.step(reply)
         return reply
+
+    def step(self, pending):
+        """Asks the backend once."""
+        response = self.authority.answer(dns.message.from_wire(pending.question(7)))
+        return self.gate.release(pending, Message(response.to_wire(max_size=65535, want_shuffle=False)), self.now)
 
     def ask(self, name, source, kind="TXT", tcp=False, **options):
         """The response, with `sent` and `size` in bytes and the challenge that it holds."""

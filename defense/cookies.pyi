@@ -1,4 +1,9 @@
+from ..protocol.wire import Message
+
 COOKIE_SECONDS: int
+
+def asks_only_for_cookie(query: Message) -> bool: ...
+def cookie_only_rcode(cookie: bytes, is_valid: bool) -> int: ...
 
 class Cookies:
     def __init__(self, secret: bytes) -> None: ...

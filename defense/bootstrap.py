@@ -7,7 +7,7 @@ allowance covers. What goes beyond it is a flood, and gets a share, up to a limi
 import math
 from typing import NamedTuple
 
-from ...base.expiring import Expiring
+from ..base.expiring import Expiring
 from .options import DparOptions
 
 _CLIENT_COOKIE = 8

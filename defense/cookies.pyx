@@ -3,10 +3,14 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint32_t
 
-from ...protocol.cursor cimport Cursor, cursor, take, u32
-from ...protocol.siphash cimport Key, siphash, to_key
+from ..protocol.cursor cimport Cursor, cursor, take, u32
+from ..protocol.layout cimport MASK_OPCODE
+from ..protocol.siphash cimport Key, siphash, to_key
+from ..protocol.wire cimport Message
 
 from hmac import compare_digest
+
+from ..protocol.wire import BADCOOKIE, NOERROR
 
 cdef enum:
     LIFETIME = 3600
@@ -19,10 +23,26 @@ cdef enum:  # after the client's cookie come the version, three reserved bytes, 
     HASH_AT = 16
     COOKIE_SIZE = 24
 
+cdef enum:  # the sizes that another server's cookie may have, with the client's
+    SHORTEST = 16
+    LONGEST = 40
+
 COOKIE_SECONDS = LIFETIME
 
 cdef bytes OPTION_HEAD = b"\0\x0a\0\x18"  # COOKIE, and its size
 cdef bytes VERSION_AND_RESERVED = b"\1\0\0\0"
+
+
+def asks_only_for_cookie(Message query not None):
+    """Whether a query has no question and a well-formed cookie, which asks for a server cookie (section 5.4)."""
+    if query.m.questions or query.m.flags & MASK_OPCODE or query.m.edns_version or not query.m.well_formed:
+        return False
+    return query.m.cookie.size == VERSION_AT or SHORTEST <= query.m.cookie.size <= LONGEST
+
+
+def cookie_only_rcode(bytes cookie not None, bint is_valid):
+    """The response code for such a query. Only a server cookie that is there and is wrong is an error."""
+    return NOERROR if is_valid or len(cookie) == VERSION_AT else BADCOOKIE
 
 
 @cython.final

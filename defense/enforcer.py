@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable
 from enum import Enum, auto
 
-from ...base.expiring import Expiring
-from ...protocol.addresses import unpack
-from ...protocol.dpar import Policy, Record, prefixes_of, reverse_name
-from ..advertisements import Advertisement
+from ..base.expiring import Expiring
+from ..protocol.addresses import unpack
+from ..protocol.dpar import Policy, Record, prefixes_of, reverse_name
+from .advertisements import Advertisement
 from .bootstrap import Bootstrap
 from .options import DparOptions
 

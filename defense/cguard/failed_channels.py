@@ -12,7 +12,7 @@ from ...base.expiring import Expiring
 PRELOAD_SECONDS = 86_400
 
 
-class Lacks:
+class FailedChannels:
     """The channels that failed lately: TCP by server address, DNSSEC by zone, and UDQ by name."""
 
     def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
@@ -33,7 +33,7 @@ class Lacks:
         self._known.put(self._key(channel, address, zone, name), True, self._clock() + (seconds or self._seconds))
 
     def preload(self, db: Path) -> None:
-        """Notes the lacks in the latest round of `channels measure`. The best ranks go in last, to stay longest."""
+        """Notes the failures in the latest round of `channels measure`. The best ranks go in last, to stay longest."""
         from sqlalchemy import select
 
         from ...db.rounds import all_rounds, chosen_round
