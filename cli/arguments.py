@@ -70,8 +70,9 @@ class Command(TyperCommand):
                 option = options.get(name)
                 takes_value = option is not None and not option.is_flag
                 is_value = takes_value and not joined
-                listing = option if option is not None and option.multiple else None
-                given[option] += takes_value and listing is None
+                is_repeatable = option is not None and option.multiple
+                listing = option if is_repeatable and name != "--column" else None  # whose names could be any word
+                given[option] += takes_value and not is_repeatable
             else:
                 words.append(_Word(at, text, listing))
         return words, given

@@ -12,6 +12,7 @@ from ..analysis.views.sections import Section, section_text
 from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
 from .arguments import Command
+from .columns import with_columns
 from .overview import Overview
 
 if TYPE_CHECKING:
@@ -55,7 +56,11 @@ Resolver = Annotated[
 ]
 Blocklists = Annotated[
     list[Path] | None,
-    typer.Option("--blocklist", metavar="FILE...", help="Opt-out lists, in ZMap's or masscan's syntax."),
+    typer.Option("--blocklist", metavar="FILE...", help="Opt-out lists: lines, a table or JSON."),
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="[FILE=]NAME", help="The column or JSON key to read; may be repeated."),
 ]
 AllowReserved = Annotated[
     bool,
@@ -99,7 +104,13 @@ def group(summary: str | None = None, completion: bool = False) -> typer.Typer:
 
 
 def command(app: typer.Typer, example: str) -> Callable[[F], F]:
-    return app.command(cls=Command, epilog=f"\b\nExample:\n  dnsurvey {example}")
+    """Registers a command. One that takes lists or tables gets --column."""
+
+    def register(function: F) -> F:
+        app.command(cls=Command, epilog=f"\b\nExample:\n  dnsurvey {example}")(with_columns(function, Columns))
+        return function
+
+    return register
 
 
 def show(

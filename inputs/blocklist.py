@@ -55,7 +55,7 @@ def read_blocklist(
         else:
             log.info("%s: %s entries, all IPv6", path, f"{len(entries):,}")
         if ipv4_only:
-            note_ipv6(path, [number for number, found in entries if found.bits != 32])
+            _note_ipv6(path, [number for number, found in entries if found.bits != 32])
         ranges += [found for _, found in entries]
         listing = "".join(f"{found.bits} {found.first} {found.last}\n" for _, found in entries)
         digests[str(path.absolute())] = hashlib.sha256(listing.encode()).hexdigest()
@@ -66,7 +66,7 @@ def read_blocklist(
     )
 
 
-def note_ipv6(path: Path, numbers: Sequence[int]) -> None:
+def _note_ipv6(path: Path, numbers: Sequence[int]) -> None:
     """Logs that the entries on these lines were skipped."""
     if numbers:
         more = f" and {len(numbers) - 1:,} more" if len(numbers) > 1 else ""

@@ -72,6 +72,18 @@ _BY_MEMBER = {
     "ppt/presentation.xml": _document("a PowerPoint presentation (pptx)"),
     "Index/Document.iwa": Kind("a Numbers workbook or a Pages document", "export it as CSV or plain text"),
 }
+# Text that would be misread as a list.
+_BY_TEXT = {
+    r"^(Nmap scan report for |Host: \S+ \(.*\)\s+Status: |<nmaprun scanner=.nmap)": Kind(
+        "nmap's output", "write it with -oG, and list the open hosts with `awk '/53\\/open\\// {print $2}'`"
+    ),
+    r"^(TABLE_DUMP2?|BGP4MP)\w*\||^TYPE: (TABLE_DUMP|BGP4MP)": Kind(
+        "bgpdump's text",
+        "as an AS table, give the MRT table dump itself; for a list, `bgpdump -m` has the prefix in column 6",
+    ),
+    r"(?i)\A\s*(<\?xml[^>]*>\s*)?(<!doctype html|<html)": Kind("a web page", "download the file that it links to"),
+    r"\A\s*<\?xml": Kind("XML", "give the list as plain text, CSV or JSON"),
+}
 _ERF = struct.Struct("<4xIBx2s4x")  # seconds, type, and the record's length
 
 
@@ -79,6 +91,11 @@ def kind_of(start: bytes) -> Kind | None:
     """The unread kind that a file's first bytes show."""
     found = next((kind for pattern, kind in _BY_START.items() if re.match(pattern, start, re.S)), None)
     return found or (_capture("an Endace ERF capture") if _is_erf(start) else None)
+
+
+def kind_of_text(opening: str) -> Kind | None:
+    """The unread kind that a text's first lines show."""
+    return next((kind for pattern, kind in _BY_TEXT.items() if re.search(pattern, opening, re.M)), None)
 
 
 def kind_of_zip(names: Collection[str], start: bytes) -> Kind | None:

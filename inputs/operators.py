@@ -1,19 +1,15 @@
-"""The address ranges that public resolvers publish: Google's and Quad9's JSON, and plain lists."""
+"""The address ranges that public resolvers and clouds publish. They are read as opt-outs are."""
 
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from ..base.errors import DnsurveyError, InputError, quoted
+from .account import Account
 from .opt_outs import read_ranges
-from .ranges import Range, parse_range
-from .text import lines
+from .ranges import Range
 
 Operators = Mapping[str, list[Range]]
-
-_KEYS = ("ipv4prefix", "ipv6prefix", "ipv4", "ipv6")
 
 
 def named_files(words: Iterable[str]) -> Iterator[tuple[str, str]]:
@@ -28,33 +24,11 @@ def read_operators(files: Iterable[tuple[str, str | PathLike[str]]]) -> Operator
     """By name. A name may come with several files, as some operators publish one for each family."""
     operators: dict[str, list[Range]] = {}
     for name, path in files:
-        if not (ranges := _read(Path(path))):
-            raise InputError(path, "it holds no address range")
-        operators.setdefault(name, []).extend(ranges)
+        operators.setdefault(name, []).extend(operator_ranges(Path(path)))
     return operators
 
 
-def _read(path: Path) -> list[Range]:
-    numbered = list(lines(path))
-    if not numbered or numbered[0][1].lstrip()[0] not in "{[":
-        return [found for _, found in read_ranges(path)]
-    try:
-        document = json.loads("\n".join(line for _, line in numbered))
-        return [parse_range(text.strip()) for text in _prefixes(document, wanted=isinstance(document, list))]
-    except json.JSONDecodeError as error:
-        raise InputError(path, f"this is not valid JSON: {error.msg}", numbered[error.lineno - 1][0]) from None
-    except (RecursionError, ValueError):
-        raise InputError(path, "the JSON is nested too deeply, or holds too long a number") from None
-    except DnsurveyError as error:
-        raise InputError(path, str(error)) from None
-
-
-def _prefixes(value: Any, wanted: bool) -> Iterator[str]:
-    if isinstance(value, dict):
-        for key, inner in value.items():
-            yield from _prefixes(inner, key.lower().replace("_", "") in _KEYS)
-    elif isinstance(value, list):
-        for inner in value:
-            yield from _prefixes(inner, wanted)
-    elif wanted and value is not None:
-        yield str(value)
+def operator_ranges(path: Path, account: Account | None = None) -> list[Range]:
+    if not (ranges := [found for _, found in read_ranges(path, account=account)]):
+        raise InputError(path, "it holds no address range; give the file in which the operator lists them")
+    return ranges

@@ -5,7 +5,7 @@ import unicodedata
 from typing import NamedTuple
 
 from ..base.errors import DnsurveyError, quoted
-from ..protocol.addresses import ipv4_text, pack
+from ..protocol.addresses import ipv4_text, pack, unpack
 
 _MAPPED = 0xFFFF << 32
 _ALL = 2**32 - 1
@@ -14,7 +14,12 @@ _RANGE_SIGN = re.compile(
 )
 _SLASH = re.compile(r"(?<=[\d:])(?:\s*/\s*|\s+(?:(?:net|subnet\s?)?mask|wildcard)\s+)(?=\d)", re.I)
 _WORD = re.compile(r"""[^\s,;|"'`()\[\]{}<>=\u2018-\u201f\xab\xbb]+""")
-_LIKE_ADDRESS = re.compile(r"\d\.(\d+|[*x])\.[\d*x]|\d\.\*|^[\d.]+/\d+$|^[/-]\d|::|([\da-f]+:){4}", re.I)
+_LIKE_ADDRESS = re.compile(r"\d\.(\d+|[*x])\.[\d*x]|\d\.\*|^[\d.]+/\d+$|^[/-]\d{1,3}$|::|([\da-f]{1,4}:){4}", re.I)
+_WITH_PORT = re.compile(r"(\d+(?:\.\d+){3})[:@](\d{1,5})")
+_WITH_DNS_PORT = re.compile(r"(?<![:\d.])(\d+(?:\.\d+){3})[:@]53\b|\[([\da-f:.]+)\]:53\b", re.I)
+# These two find what must be accounted for in text that is not used.
+ADDRESS = re.compile(r"\d\.\d{1,3}\.\d{1,3}\.\d|[\da-f]::|::[\da-f]|(:[\da-f]{1,4}){7}", re.I)
+HOST_NAME = re.compile(r"(\*\.)?([\w-]{1,63}\.)+(xn--[\w-]+|(?!x+\b)[^\W\d_]{2,63})\.?", re.I)
 _DATE = re.compile(r"\d\d?\.\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?\.\d\d?")
 
 
@@ -33,6 +38,9 @@ def parse_range(text: str) -> Range:
     try:
         low, high = pack(start), pack(end if dash else start)
     except (OSError, ValueError):
+        if found := _WITH_PORT.fullmatch(text):
+            advice = f"write {found[1]} alone, and to scan that port give --port {found[2]}"
+            raise DnsurveyError(f"{quoted(text)} has a port; {advice}") from None
         raise DnsurveyError(f"{quoted(text)} is not an address, a CIDR prefix or a range") from None
     bits, first, last = 8 * len(low), int.from_bytes(low), int.from_bytes(high)
     if slash:
@@ -92,8 +100,29 @@ class Word(NamedTuple):
 def words_in(text: str) -> list[Word]:
     """A word that looks like an address must be one, or a slip of the hand would pass for a remark."""
     text = unicodedata.normalize("NFKC", text).replace("[.]", ".")
+    text = _WITH_DNS_PORT.sub(r"\1\2", text) if "53" in text else text
     words = (word.rstrip(".!?") or word for word in _WORD.findall(_SLASH.sub("/", _RANGE_SIGN.sub("-", text))))
     return [Word(word, parse_listed(word) if is_like_address(word) else None) for word in words]
+
+
+def whole_range(text: str) -> Range | None:
+    """What the text is, if it is one address, prefix or range and nothing else. Most lines and cells are."""
+    try:
+        return parse_listed(text) if (text[:1].isdigit() or ":" in text) and "%" not in text else None
+    except DnsurveyError:
+        return None
+
+
+def address_text(bits: int, number: int) -> str:
+    return unpack(number.to_bytes(bits // 8))
+
+
+def range_text(span: Range) -> str:
+    """As an address or a prefix where it is one."""
+    size, first = span.last - span.first + 1, address_text(span.bits, span.first)
+    if size.bit_count() > 1 or span.first % size:
+        return f"{first}-{address_text(span.bits, span.last)}"
+    return first if size == 1 else f"{first}/{span.bits + 1 - size.bit_length()}"
 
 
 def with_commas(text: str) -> list[Range]:
@@ -102,4 +131,4 @@ def with_commas(text: str) -> list[Range]:
 
 
 def is_like_address(word: str) -> bool:
-    return bool(_LIKE_ADDRESS.search(word)) and not _DATE.fullmatch(word)
+    return bool(_LIKE_ADDRESS.search(word)) and not (_DATE.fullmatch(word) or HOST_NAME.fullmatch(word))

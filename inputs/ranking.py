@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 # A spreadsheet may have grouped the thousands, or added a fraction.
 _WHOLE = re.compile(r"(\d{1,15}|[1-9]\d{0,2}(?:[,.' \xa0\u202f]\d{3}){1,2})(?:[.,]0{0,2})?", re.A)
 _SCORE = re.compile(r"([-+]?\d*[.,]?\d+(?:e[-+]?\d{1,2})?) ?%?", re.A | re.I)
-_RANK_WORDS = re.compile(r"(global|tranco|alexa)?(rank|ranking|position|pos)")
+_RANK_WORDS = re.compile(r"(global|tranco|alexa|harmonicc?)?(rank|ranking|position|pos)")
 _COUNT_WORDS = re.compile(r".*(count|queries|hits|visits|visitors|views|requests|score|popularity|share|freq).*")
 
 

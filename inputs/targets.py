@@ -1,21 +1,23 @@
 """Targets: addresses, prefixes and ranges, or the responders in a scanner's output."""
 
 import itertools
-import json
 import logging
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..base.errors import DnsurveyError, InputError, quoted
 from ..protocol.address_set import AddressSet
-from .blocklist import note_ipv6
-from .opt_outs import at_least_one, entries, joined_columns
-from .ranges import Range, parse_listed, with_commas, words_in
-from .sheets import Role, Row, is_comment, rows_of
-from .text import lines
+from . import columns
+from .account import Account
+from .address_lists import AddressList
+from .doubts import MORE_THAN_ONE, ambiguous
+from .entries import COMMENT, Cell, at_least_one, cells_of, in_chosen, in_row, joined, on_line, possible_size
+from .headings import ADDRESS_LIST, Role, is_entry, role_of
+from .json_records import Record
+from .ranges import Range, parse_listed, range_text, whole_range, with_commas, words_in
+from .records import Records
 
 log = logging.getLogger(__name__)
 
@@ -24,16 +26,17 @@ _MASSCAN = [
     re.compile(r"Discovered (?P<status>\w+) port \S+ on (?P<ip>\S+)\s*"),
     re.compile(r"(Timestamp: \d+\s+)?Host: (?P<ip>\S+) \(.*?\)\s+Ports: \d+/(?P<status>\w+)/.*"),
 ]
-_RESPONDER = ("saddr", "address", "ip", "target")  # in ZMap's rows and in ours, other addresses stand beside it
+# In a scanner's rows other addresses stand beside this one. These are ZMap's, the ODNS project's and our own names.
+_RESPONDER = ("saddr", "ip_request", "queried_ip", "address", "ip", "ip_address", "target")
+_NO_TARGETS = re.compile(r"(^|/)(daddr|dst|dest)|exclu|except|bl[ao]ck(_?list|ed)|deny|opt.?out|skip|ignore|gateway")
 _SUCCESS = {"success": ("1", "1.0", "true"), "status": ("open", "banner", "live"), "outcome": ("answer",)}
 _FAILURE = {
     "success": ("0", "0.0", "false", ""),
     "status": ("closed", "filtered", "lame", "dead", "blocked", "unreachable"),
 }
 _FAILED_CLASSES = re.compile("rst|icmp.*|other|.*unreach.*|timxceed")
-_MOST_LINES_A_RECORD = 1000
-
-Numbered = Iterator[tuple[int, str]]
+_FAILED = "it reports no success"
+_OF_ADDRESSES = (Role.HOST, Role.NETWORK)
 
 
 def read_targets(words: Sequence[str], files: Sequence[Path]) -> AddressSet:
@@ -54,33 +57,25 @@ def read_targets(words: Sequence[str], files: Sequence[Path]) -> AddressSet:
 
 
 def _read_file(path: Path) -> AddressSet:
-    counts, ipv6 = Counter[str](), list[int]()
-
-    def ipv4() -> Iterator[tuple[int, int]]:
-        for number, found in _rows(path):
-            counts["failed"] += not found
-            ipv6.extend(number for span in found if span.bits != 32)
-            for span in (span for span in found if span.bits == 32):
-                counts["entries"] += 1
-                yield span[1:]
-
-    targets = AddressSet.of(ipv4())
-    note_ipv6(path, ipv6)
-    failed = f"; {counts['failed']:,} rows report no success, and are left out" * bool(counts["failed"])
-    log.info("%s: %s entries, %s addresses to probe%s", path, f"{counts['entries']:,}", f"{len(targets):,}", failed)
+    account, counter = Account(path), itertools.count()
+    targets = AddressSet.of(span[1:] for span, _ in zip(ipv4_targets(account), counter, strict=False))
+    entries = next(counter)
+    account.log()
+    failed = sum(unused.count for unused in account.unused if unused.reason == _FAILED)
+    notes = f"; {failed:,} rows report no success, and are left out" * bool(failed)
+    notes += f"; taken from {', '.join(map(quoted, list(account.columns)[:20]))}" * any(account.columns)
+    log.info("%s: %s entries, %s addresses to probe%s", path, f"{entries:,}", f"{len(targets):,}", notes)
     return targets
 
 
-def _rows(path: Path) -> Iterator[tuple[int, list[Range]]]:
-    """Each row's number and its targets, which are none if it reports no success."""
-    number = 1
-    try:
-        for number, row in _parquet(path) if _is_parquet(path) else _text(path):
-            yield number, _of_record(row) if isinstance(row, Mapping) else _of_row(row)
-    except InputError:
-        raise
-    except DnsurveyError as error:
-        raise InputError(path, str(error), number) from None
+def ipv4_targets(account: Account) -> Iterator[Range]:
+    """The entries of the account's file that can be scanned."""
+    entries = _parquet(account) if _is_parquet(account.path) else _Targets(Records(account, ADDRESS_LIST)).read()
+    for line, span in entries:
+        if span.bits == 32:
+            yield span
+        else:
+            account.leave(line, range_text(span), "it is IPv6, and the scan is IPv4 only")
 
 
 def _is_parquet(path: Path) -> bool:
@@ -90,58 +85,134 @@ def _is_parquet(path: Path) -> bool:
         return file.read(4) == b"PAR1"
 
 
-def _parquet(path: Path) -> Iterator[tuple[int, Mapping[str, Any]]]:
+def _parquet(account: Account) -> Iterator[tuple[int, Range]]:
     import polars as pl
 
+    path, account.form, chosen = account.path, "Parquet", columns.chosen_for(account.path)
     try:
-        frame = pl.scan_parquet(path, glob=False)
-        wanted = [name for name in frame.collect_schema() if name in (*_RESPONDER, *_SUCCESS)]
-        return enumerate(frame.select(wanted or pl.first()).collect().iter_rows(named=True), 1)
+        frame = pl.scan_parquet(path, glob=False).select(pl.all().name.to_lowercase())
+        names = frame.collect_schema().names()
+        column = next((name for name in chosen or _RESPONDER if name in names), None)
+        if column is None or len(chosen) > 1:
+            raise InputError(path, f"name the one column of targets with --column; it has {', '.join(names)}")
+        rows = frame.select(name for name in names if name in (column, *_SUCCESS)).collect().iter_rows(named=True)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise InputError(path, "this Parquet file is damaged") from None
+    account.columns[column] = None
+    for number, row in enumerate(rows, 1):
+        try:
+            if _reports_success(row, bool(chosen)):
+                yield number, parse_listed(str(row[column]))
+            else:
+                account.leave(number, str(row[column]), _FAILED)
+        except DnsurveyError as error:
+            raise InputError(path, str(error), number) from None
 
 
-def _text(path: Path) -> Iterator[tuple[int, Mapping[str, Any] | Row]]:
-    numbered = lines(path)
-    start = list(itertools.islice(numbered, 1))
-    numbered = itertools.chain(start, numbered)
-    if start and start[0][1].lstrip()[0] in "[{":
-        yield from _json(path, numbered)
-        return
-    for row in rows_of(path, numbered):
-        if is_comment(row.line):
-            continue
-        found = row.line[0].isalpha() and next(filter(None, (form.fullmatch(row.line) for form in _MASSCAN)), None)
-        yield row.number, found.groupdict() if found else row
+class _Targets(AddressList):
+    """Takes one column of a table, since a packet to any other address would be a mistake."""
+
+    _details_below: int | None = None  # the depth of the JSON record whose responder was just read
+
+    def is_wanted(self, record: Record) -> bool:
+        if record.depth is not None and not self.records.chosen:
+            is_a_detail = self._details_below is not None and record.depth > self._details_below
+            if is_a_detail or _NO_TARGETS.search(record.text):
+                self.leave(record, cells_of(record.names, record.cells), "it is not taken for targets")
+                return False
+        fields = dict(zip(record.names, record.cells, strict=False))
+        responder = next((fields[name] for name in _RESPONDER if is_entry(fields.get(name, ""))), None)
+        self._details_below = record.depth if responder and not record.is_list else None
+        if record.is_list or not (responder or any(map(is_entry, record.cells))):
+            return True
+        if record.depth is None:
+            fields = dict.fromkeys(record.names, "") | fields
+        elif isinstance(record.value, dict):
+            fields = record.value | fields
+        if not (is_wanted := _reports_success(fields, bool(self.records.chosen))):
+            self.account.leave(record.line, responder or ",".join(record.cells), _FAILED)
+        return is_wanted
+
+    def refuse_if_not_empty(self) -> None:
+        if all(unused.reason != _FAILED for unused in self.account.unused):
+            super().refuse_if_not_empty()
+
+    def line(self, record: Record, text: str) -> list[Range]:
+        """Without a heading, nothing says what other columns mean, so a line may hold only targets."""
+        if text[0].isalpha() and (found := next(filter(None, (form.fullmatch(text) for form in _MASSCAN)), None)):
+            self.account.form = "masscan's output"
+            if _reports_success(found.groupdict(), False):
+                return [parse_listed(found["ip"])]
+            self.account.leave(record.line, found["ip"], _FAILED)
+            return []
+        kept, _, remark = COMMENT.split(text, maxsplit=1)[0].partition(";")
+        if re.match(r'[\s;"]*\d+\.\d+\.\d+\.\d|[\s;"]*\d+"?(;|$)', remark):
+            raise DnsurveyError("';' starts a comment, but this looks like a table's row; give --column and a number")
+        self.leave(record, [Cell("remark", Role.REMARK, remark)], "it is a comment")
+        words = words_in(kept)
+        if other := next((word.text for word in words if not word.span), None):
+            at_least_one([word.span for word in words if word.span], text)
+            raise DnsurveyError(
+                f"{quoted(other)} is not an address, a CIDR prefix or a range; if this is a table, give it a heading, "
+                "or give --column with the number of the targets' column"
+            )
+        return at_least_one(on_line(kept), text)
+
+    def short_list(self, record: Record, cells: list[Cell]) -> list[Range]:
+        self.leave(record, [cell for cell in cells if not is_entry(cell.text)], "it is not taken for targets")
+        return in_row([cell for cell in joined(cells) if is_entry(cell.text) or cell.text.isdigit()])
+
+    def row(self, record: Record, cells: list[Cell]) -> list[Range]:
+        cells = joined(cells)
+        names = self._columns_of(record, cells)
+        taken = [cell for cell in cells if cell.name in names and cell.text]
+        found = in_chosen(cell.text for cell in taken)
+        if len({cell.name for cell in taken}) > len({span.bits for span in found}) and len(set(found)) > 1:
+            if len(found) == len(taken) == 2 and all(span.first == span.last for span in found):
+                raise ambiguous(found[0], found[1], (taken[0].name, taken[1].name))
+            options = " or ".join(f"--column {quoted(cell.name)}" for cell in taken)
+            raise DnsurveyError(f"several columns could hold the targets; give {options}, or several")
+        others = [cell for cell in cells if cell.name not in names]
+        self.leave(record, others, "it is not taken for targets")
+        if not found and record.depth is None:
+            if not names:
+                raise DnsurveyError("no column clearly holds the targets; name it with --column")
+            self.account.leave(record.line, record.text, "its column of targets is empty", warn=True)
+        for cell in taken:
+            self.account.columns[cell.name] = None
+            if "/" not in cell.text and "-" not in cell.text and (span := whole_range(cell.text)):
+                self._leave_what_may_widen(record, cells, cell, span)
+        return list(dict.fromkeys(found))
+
+    def _leave_what_may_widen(self, record: Record, cells: list[Cell], own: Cell, span: Range) -> None:
+        if own.role is Role.NETWORK and own.text.endswith(".0"):
+            raise DnsurveyError(f"{own.text} is called a network, but has no length; write it with one, such as /24")
+        size = possible_size(cells, own, span) if own.name != "saddr" else None
+        size = size or next((cell for cell in cells if " " in cell.text and MORE_THAN_ONE.search(cell.text)), None)
+        if size:
+            self.account.leave(record.line, size.text, "it is not taken for a range's size", size.name)
+
+    def _columns_of(self, record: Record, cells: list[Cell]) -> list[str]:
+        """Those that hold addresses and have a heading that says so; with no such heading, any that hold them."""
+        self.address_columns.update(cell.name for cell in cells if cell.role in _OF_ADDRESSES and is_entry(cell.text))
+        responder = next((name for name in _RESPONDER if name in record.names and name in self.address_columns), None)
+        if responder:
+            networks = (cell.name for cell in cells if cell.role is Role.NETWORK and is_entry(cell.text))
+            return [responder, *networks]
+        holding = [cell for cell in cells if is_entry(cell.text) or cell.name in self.address_columns]
+        if named := [cell.name for cell in holding if cell.role in _OF_ADDRESSES]:
+            return named
+        hinted = any(role_of(name) in _OF_ADDRESSES or name in _RESPONDER for name in self.address_columns)
+        if (hinted and record.depth is not None) or set(_RESPONDER) & set(record.names):
+            return []
+        return [
+            cell.name
+            for cell in holding
+            if is_entry(cell.text) and not (_NO_TARGETS.search(cell.name) or cell.role is Role.VERSION)
+        ]
 
 
-def _json(path: Path, numbered: Numbered) -> Iterator[tuple[int, Mapping[str, Any]]]:
-    """Objects one after another or in a list. masscan leaves a comma too many, and an unquoted last record."""
-    decoder, held, first, count = json.JSONDecoder(), "", 0, 0
-    for number, line in numbered:
-        first, count = (first, count + 1) if held else (number, 1)
-        held = re.sub(r"^[\s\[\],]*(\{finished: 1\})?", "", held + line)
-        while held:
-            try:
-                record, end = decoder.raw_decode(held)
-            except (ValueError, RecursionError):
-                break
-            yield first, record if isinstance(record, dict) else {"address": record}
-            held, first, count = held[end:].lstrip(" \t[],"), number, 1
-        if count > _MOST_LINES_A_RECORD:
-            break
-    if held:
-        raise InputError(path, "this JSON record is damaged or cut short", first)
-
-
-def _of_record(record: Mapping[str, Any]) -> list[Range]:
-    name = next((name for name in _RESPONDER if name in record), None)
-    if name is None:
-        raise DnsurveyError(f"the row has none of the fields {', '.join(_RESPONDER)}")
-    return [parse_listed(str(record[name]))] if _reports_success(record) else []
-
-
-def _reports_success(record: Mapping[str, Any]) -> bool:
+def _reports_success(record: Mapping[str, Any], unless_it_failed: bool) -> bool:
     """A row that says nothing either way does."""
     inner = record.get("ports") or record.get("data")  # masscan's
     if parts := [part for part in (inner if isinstance(inner, list) else [inner]) if isinstance(part, dict)]:
@@ -150,41 +221,11 @@ def _reports_success(record: Mapping[str, Any]) -> bool:
         if name in record:
             value = str(record[name]).lower()
             if value not in successes and name in _FAILURE and value not in _FAILURE[name]:
-                raise DnsurveyError(f"it is unclear whether {name} {quoted(value)} means that this is a target")
+                if unless_it_failed:
+                    return True
+                raise DnsurveyError(
+                    f"it is unclear whether {name} {quoted(value)} means that this is a target; to take such rows, "
+                    "name the targets' column with --column"
+                )
             return value in successes
     return not _FAILED_CLASSES.fullmatch(str(record.get("classification", "")).lower())
-
-
-def _of_row(row: Row) -> list[Range]:
-    if row.heading is None or len(row.heading.names) == 1:
-        if row.heading and row.heading.roles[0] is Role.UNKNOWN:
-            raise DnsurveyError(f"the heading {quoted(row.heading.names[0])} does not name targets")
-        return _on_line(row.line)
-    names, roles, cells = row.heading.names, row.heading.roles, row.cells()
-    if not _reports_success(dict(zip(names, cells, strict=False))):
-        return []
-    responder = next((name for name in _RESPONDER if name in names), None)
-    roles = [
-        Role.REMARK if role is Role.HOST and responder not in (None, name) else role
-        for role, name in zip(roles, names, strict=True)
-    ]
-    columns = joined_columns(list(zip(roles, cells, strict=False)))
-    chosen = [cell for role, cell in columns if role in (Role.HOST, Role.NETWORK) and cell]
-    if len(chosen) > 1:
-        raise DnsurveyError("several columns could hold the targets; keep one, or head it `saddr`")
-    return _on_line(chosen[0]) if chosen else at_least_one([], row.line)
-
-
-def _on_line(line: str) -> list[Range]:
-    """Without a heading, nothing says what other columns mean, so a line may hold only targets."""
-    try:
-        return [parse_listed(line)]
-    except DnsurveyError:
-        kept, _, remark = re.split("#|//", line, maxsplit=1)[0].partition(";")
-    if re.match(r'[\s;"]*\d+\.\d+\.\d+\.\d|[\s;"]*\d+"?(;|$)', remark):
-        raise DnsurveyError("';' starts a comment, but this looks like a table's row; give the table a heading")
-    words = words_in(kept)
-    found = at_least_one(entries([word for word in words if word.span]), line)
-    if other := next((word.text for word in words if not word.span), None):
-        raise DnsurveyError(f"{quoted(other)} is not an address, a CIDR prefix or a range; give a table a heading")
-    return found

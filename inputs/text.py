@@ -3,24 +3,17 @@
 import codecs
 import csv
 import itertools
-import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..base.errors import InputError, quoted
+from ..base.errors import InputError
 from .compression import Unpacked
-
-log = logging.getLogger(__name__)
 
 MAX_LINE = 1 << 20
 MAX_EXPANSION = 200  # real lists and logs compress 20 to 1 at best
 _FREE_EXPANSION = 32 << 20
-_MAX_TITLE_LINES = 8
 
-_DOTTED = re.compile(r"[\w-]+(\.[\w-]+)+")  # a name or an address
-# What a spreadsheet saves for a formula that failed, or a number too wide to show. Such a row is no comment.
-_ERROR_CELL = re.compile(r"""\s*"?(#(N/?[ADV]|[\xa1\xbf]?[^\Wa-z]+(/0)?[!?])"?([,;|\t]|\s*$)|#{3,}"?[,;|\t]\W*\w)""")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060\x1a]")
 
@@ -50,11 +43,17 @@ class Peeked:
         return itertools.chain([self.start], self._rest)
 
     @property
+    def opening(self) -> str:
+        """Enough of the text to know its form by."""
+        return _INVISIBLE.sub("", self.start[:8000].decode(_encoding(self.start), "replace")).replace("\r", "\n")
+
+    @property
     def is_text(self) -> bool:
-        return not re.search("[\0-\x08\x0e-\x19]", self.start[:4000].decode(_encoding(self.start), "replace"))
+        return not re.search("[\0-\x08\x0e-\x19]", self.opening[:2000])
 
 
-def _decoded(path: Path, content: Peeked) -> Iterator[str]:
+def decoded(path: Path, content: Peeked) -> Iterator[str]:
+    """The text in pieces, without invisible marks."""
     source = content.source
     decoder = None
     size = 0
@@ -65,34 +64,36 @@ def _decoded(path: Path, content: Peeked) -> Iterator[str]:
                 raise InputError(path, f"it expands over {MAX_EXPANSION} times; unpack it first if that is right")
             # Bytes of a legacy code page are kept apart, so that only a field that needs them minds.
             decoder = decoder or codecs.getincrementaldecoder(_encoding(chunk))("surrogateescape")
-            yield decoder.decode(chunk)
+            text = decoder.decode(chunk)
+            yield text if text.isascii() else _INVISIBLE.sub("", text)
         if decoder:
             yield decoder.decode(b"", final=True)
     except UnicodeError as error:
         raise InputError(path, f"the text is damaged ({error})") from None
 
 
-def lines(path: Path, content: Peeked | None = None) -> Iterator[tuple[int, str]]:
+def lines(path: Path, pieces: Iterable[str] | None = None) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, with its number."""
-    number, rest = 0, ""
-    for text in itertools.chain(_decoded(path, content or Peeked(path)), ["\n"]):
-        text = rest + (text if text.isascii() else _INVISIBLE.sub("", text))
-        held = "\r" if text.endswith("\r") else ""  # its \n may be in the next chunk
-        *whole, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
-        for line in whole:
-            number += 1
-            _check(path, number, line)
+    before, rest = 0, ""
+    for text in itertools.chain(decoded(path, Peeked(path)) if pieces is None else pieces, ["\n"]):
+        text = rest + text
+        held = "\r" if text.endswith("\r") else ""  # its \n may be in the next piece
+        found = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        if "\0" in text or max(map(len, found)) > MAX_LINE:
+            for number, line in enumerate(found, before + 1):
+                _check(path, number, line)
+        rest = found.pop() + held
+        for number, line in enumerate(found, before + 1):
             if line and not line.isspace():
                 yield number, line
-        _check(path, number + 1, rest)
-        rest += held
+        before += len(found)
 
 
 def _check(path: Path, number: int, line: str) -> None:
     if "\0" in line:
         raise InputError(path, "this is not a text file", number)
     if len(line) > MAX_LINE:
-        raise InputError(path, f"the line is longer than {MAX_LINE:,} characters", number)
+        raise InputError(path, f"the line is longer than {MAX_LINE:,} characters; give each entry its own", number)
 
 
 def is_legacy(text: str) -> bool:
@@ -122,55 +123,10 @@ def split(line: str, delimiter: str | None) -> list[str]:
             fields = line.split(delimiter)
     else:
         fields = line.split(delimiter)
-    fields = [field.strip() if delimiter else field.strip('"') for field in fields]
+    if delimiter:
+        fields = list(map(str.strip, fields))
+    elif '"' in line:
+        fields = [field.strip('"') for field in fields]
     while fields and not fields[-1]:
         fields.pop()
     return fields
-
-
-class Rows:
-    """A delimited file. `is_data` picks out its first row; the line above that is `header`."""
-
-    def __init__(
-        self, path: Path, is_data: Callable[[list[str]], bool], comments: str = "#", content: Peeked | None = None
-    ) -> None:
-        self.path = path
-        self.header: list[str] = []
-        self._lines = (
-            (number, line)
-            for number, line in lines(path, content)
-            if line.strip(' \t,;|"') and (line.lstrip(' \t"')[0] not in comments or _ERROR_CELL.match(line))
-        )
-        self._delimiter: str | None = None
-        titles: list[tuple[int, str]] = []
-        for number, line in itertools.islice(self._lines, _MAX_TITLE_LINES):
-            self._delimiter = self._delimiter_of(line)
-            if is_data(fields := split(line, self._delimiter)):
-                above = split(titles[-1][1], self._delimiter) if titles else []
-                if len(above) == len(fields) > 1 and any(map(_DOTTED.fullmatch, above)):
-                    raise InputError(path, f"cannot read {quoted(titles[-1][1])}, which is no heading", titles[-1][0])
-                self._lines = itertools.chain([(number, line)], self._lines)
-                break
-            titles.append((number, line))
-        else:
-            if titles:
-                raise InputError(path, f"cannot read {quoted(titles[0][1])}", titles[0][0])
-            raise InputError(path, "the file holds no rows")
-        for number, line in titles:
-            log.info("%s:%d: taking %s as a heading", path, number, quoted(line))
-            self.header = [name.lower() for name in split(line, self._delimiter)]
-
-    @staticmethod
-    def _delimiter_of(line: str) -> str | None:
-        if "\t" in line.strip():
-            return "\t"
-        first = re.search("[,;|]", line)
-        # Further along than the second word, the character belongs to a description.
-        return first[0] if first and len(line[: first.start()].split()) <= 2 else None
-
-    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
-        for number, line in self._lines:
-            fields = split(line, self._delimiter)
-            # Files joined end to end repeat their header.
-            if not (self.header and [field.lower() for field in fields] == self.header):
-                yield number, fields

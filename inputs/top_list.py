@@ -5,20 +5,23 @@ import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from ..base.errors import DnsurveyError, InputError, quoted
 from ..protocol.names import normal_name
-from .ranking import Meaning, is_number, meaning_of, number_in, ranks_of
-from .text import Peeked, Rows, is_legacy
+from .account import Account
+from .name_columns import NameColumns, name_columns, name_records
+from .ranking import Meaning, is_number, number_in, ranks_of
+from .records import Records
+from .text import is_legacy
 
 log = logging.getLogger(__name__)
 
 _URL = re.compile(r"(?:[a-z][a-z0-9+.-]*://)?(\[[^]]*\]|[^/?#:]*)(?::\d+)?(?:[/?#].*)?", re.I | re.S)
 _ADDRESS = re.compile(r"(\w+://)?(\d+(\.\d+){3}\.?([:/].*)?|\[?[\da-f]*:[\da-f]*:[\da-f:.]*(\].*)?)", re.I)
-_NAME_COLUMNS = ("domain", "origin", "hostname", "host", "site", "url", "fqdn", "qname", "name")
-_OF_UNIQ = re.compile(rb"\A( +\d+ \S+\r?\n|\d{7,} \S+\r?\n)* +\d+ \S")  # uniq -c aligns its counts to the right
-_WARNED = 5
+_OF_UNIQ = re.compile(r"\A(\d{7,} \S+\n+)* +\d+ \S")  # uniq -c aligns its counts to the right
+_SUM = re.compile(
+    r"\W*((grand|sub)[ -]?)?(totals?|sum|summe|gesamt\w*|totaal|totale|others?|all|rest|average)\W*", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,6 @@ class _AddressError(DnsurveyError):
     """Real lists hold a few addresses, so such a row is counted and never stops a run."""
 
 
-class _Columns(NamedTuple):
-    name: int
-    number: int | None
-    meaning: Meaning | None  # None where the heading does not say
-
-
 def _name(field: str) -> str:
     if is_legacy(field):
         raise DnsurveyError("this name is in a legacy code page; save the file as UTF-8")
@@ -56,70 +53,84 @@ def _name(field: str) -> str:
     return name
 
 
-def _name_column(fields: list[str]) -> int:
-    others = [index for index, field in enumerate(fields) if field and not (is_number(field) or field[0] == "#")]
-    dotted = (index for index in others if re.search(r"\w[.\u3002]\w", fields[index]))
-    return next(dotted, others[0] if others else 0)
-
-
-def _is_data(fields: list[str]) -> bool:
-    if not fields or fields[0].startswith("#"):  # which is a spreadsheet's error
-        return bool(fields)
-    column = _name_column(fields)
-    # Only a number tells a name of one label from a heading.
-    is_named = any(map(is_number, fields[:column])) or re.search(r"\w[.\u3002]\w", fields[0]) is not None
-    return is_named and (is_number(fields[0]) or " " not in fields[0])
-
-
-def _columns(header: list[str], fields: list[str]) -> _Columns:
-    name = next((header.index(word) for word in _NAME_COLUMNS if word in header), None)
-    # A title line may hold those words too.
-    if name is None or name >= len(fields) or is_number(fields[name]):
-        name, header = _name_column(fields), header if len(header) == len(fields) else []
-    for wanted in (Meaning.RANK, Meaning.COUNT):
-        if (at := next((at for at, word in enumerate(header) if meaning_of(word) is wanted), None)) is not None:
-            return _Columns(name, at, wanted)
-    numbers = [at for at, field in enumerate(fields) if is_number(field) or (at < name and field.startswith("#"))]
-    # Under a heading that says neither, a number after the name could be anything.
-    is_usable = numbers and (numbers[0] < name or (len(fields) == 2 and not header))
-    return _Columns(name, numbers[0] if is_usable else None, None)
-
-
-def _entry(fields: list[str], columns: _Columns, width: int) -> tuple[str, float | None]:
+def _entry(fields: list[str], columns: NameColumns) -> tuple[str, float | None]:
     if len(fields) <= max(columns.name, columns.number or 0):
         raise DnsurveyError("the row has too few fields")
-    if columns.number is None and len(fields) > max(1, width) and not fields[1].startswith("#"):
-        raise DnsurveyError(f"expected one name, but {quoted(fields[1])} follows it")
+    if columns.number is None and len(fields) > columns.width and not fields[1].startswith("#"):
+        raise DnsurveyError(f"expected one name, but {quoted(fields[1])} follows it; --column 1 takes the first")
     number = None if columns.number is None else number_in(fields[columns.number], columns.meaning)
-    return _name(fields[columns.name]), number
+    name = _name(fields[columns.name])
+    return ".".join(reversed(name.split("."))) if columns.is_reversed else name, number
 
 
-def read_top_list(path: Path, top: int | None = None, skip_invalid: bool = False) -> TopList:
-    """The `top` best names. Without numbers, line order is the rank. A name listed twice keeps its better rank."""
-    rows = Rows(path, _is_data, content=(content := Peeked(path)))
-    names, numbers, columns, invalid = [], [], None, 0
+def _is_a_sum(fields: list[str], columns: NameColumns) -> bool:
+    """A row such as `Total,50` among names with dots. With a rank of its own, it is the top-level domain."""
+    word = next((field for field in fields if field), "")
+    has_a_rank = columns.meaning is not Meaning.COUNT and is_number(word)
+    word = fields[columns.name] if is_number(word) and columns.name < len(fields) else word
+    return columns.has_dots and not has_a_rank and _SUM.fullmatch(word) is not None
+
+
+def _entries(records: Records, skip_invalid: bool) -> tuple[list[str], list[float], NameColumns | None, int]:
+    """The names and their numbers in the file's order, where they stood, and how many rows are invalid."""
+    account, names, numbers, invalid = records.account, [], [], 0
+    (columns, rows), ends = name_columns(records), (0, 0)
     for position, (line, fields) in enumerate(rows, 1):
-        columns = columns or _columns(rows.header, fields)
+        assert columns
+        own = fields[columns.name] if columns.name < len(fields) else ""
+        if "." not in own and _is_a_sum(fields, columns):
+            account.leave(line, ",".join(fields), "it sums up other rows", warn=True)
+            continue
         try:
-            name, number = _entry(fields, columns, len(rows.header))
+            name, number = _entry(fields, columns)
         except DnsurveyError as error:
             if not (skip_invalid or isinstance(error, _AddressError)):
-                raise InputError(path, f"{error}; --skip-invalid leaves such rows out", line) from None
+                raise InputError(account.path, f"{error}; --skip-invalid leaves such rows out", line) from None
             invalid += 1
-            if invalid <= _WARNED:
-                log.warning("%s:%d: skipping: %s", path, line, error)
+            account.leave(line, ",".join(fields), _cause(error), warn=True)
             continue
+        for at in columns.other_names:
+            if at < len(fields) and fields[at] != own and "." in fields[at]:
+                account.leave(line, fields[at], "it is not taken for names", columns.label(at))
         names.append(name)
         numbers.append(position if number is None else number)
+        ends = (ends[0] or line, line)
+    if columns and columns.number is not None and columns.meaning is not Meaning.RANK:
+        _drop_a_sum(account, names, numbers, ends)
+    return names, numbers, columns, invalid
+
+
+def _cause(error: DnsurveyError) -> str:
+    """Without the value, so that rows with the same fault are counted together."""
+    return re.sub(r"""'.*'|".*\"""", "it", str(error).partition(": ")[0])
+
+
+def _drop_a_sum(account: Account, names: list[str], numbers: list[float], lines: tuple[int, int]) -> None:
+    """In any language, a first or last row with one word and the sum of all other counts is no name."""
+    for at in (-1, 0):
+        if len(names) > 2 and "." not in names[at] and "." in names[1] and 6 < 2 * numbers[at] == sum(numbers):
+            numbers.pop(at)
+            account.leave(lines[at], names.pop(at), "it sums up other rows", warn=True)
+
+
+def read_top_list(
+    path: Path, top: int | None = None, skip_invalid: bool = False, account: Account | None = None
+) -> TopList:
+    """The `top` best names. Without numbers, line order is the rank. A name listed twice keeps its better rank.
+
+    What is left out goes into `account`, or without one into the log.
+    """
+    records = name_records(account or Account(path))
+    names, numbers, columns, invalid = _entries(records, skip_invalid)
     if not (names and columns):
         raise InputError(path, "the list holds no domain names")
+    meaning = Meaning.RANK if columns.number is None else columns.meaning
+    if account is None:
+        records.account.log()
     if invalid:
         log.warning("%s: %s row(s) are skipped and counted as invalid", path, f"{invalid:,}")
-    meaning = Meaning.RANK if columns.number is None else columns.meaning
     ranks: dict[str, int] = {}
-    for name, rank in zip(
-        names, ranks_of(path, numbers, meaning, bool(_OF_UNIQ.match(content.start[:4000]))), strict=True
-    ):
+    for name, rank in zip(names, ranks_of(path, numbers, meaning, bool(_OF_UNIQ.match(records.opening))), strict=True):
         ranks[name] = min(rank, ranks.get(name, rank))
     best = sorted(ranks, key=ranks.__getitem__)
     if top and top < len(best):

@@ -20,7 +20,7 @@ def commands(group, path=()):
 
 COMMANDS = dict(commands(typer.main.get_command(app)))
 LISTS = [(name, p) for name, command in COMMANDS.items() for p in command.params if getattr(p, "multiple", False)]
-LISTS = [pytest.param(name, p, id=f"{name} {p.opts[-1]}") for name, p in LISTS if p.param_type_name == "option"]
+LISTS = [pytest.param(name, p, id=f"{name} {p.opts[-1]}") for name, p in LISTS if p.opts[-1] != "--column"]
 VALUES = {
     "ID": ["1", "-4"],
     "NAME=FILE": ["a=one", "b=two"],

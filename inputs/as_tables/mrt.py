@@ -11,8 +11,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ...base.errors import InputError
+from ..account import Account
 from ..compression import CutShortError
-from ..ranges import Range
+from ..ranges import Range, range_text
 from .table import Entry
 
 log = logging.getLogger(__name__)
@@ -32,17 +33,14 @@ def is_mrt(start: bytes) -> bool:
     return kind in (_TABLE_DUMP, _TABLE_DUMP_V2, *_UPDATES) and subtype < 16 and size <= MAX_RECORD
 
 
-def mrt_entries(path: Path, chunks: Iterable[bytes]) -> Iterator[Entry]:
+def mrt_entries(account: Account, chunks: Iterable[bytes]) -> Iterator[Entry]:
     """A prefix has every origin that a peer saw, the commonest first."""
-    left_out = 0
-    for span, records in itertools.groupby(_routes(path, chunks), key=lambda route: route[0]):
+    for span, records in itertools.groupby(_routes(account.path, chunks), key=lambda route: route[0]):
         origins = Counter(asn for _, seen in records for own in seen for asn in own)
         if origins and span.last - span.first + 1 < 2**span.bits:
             yield Entry(span, tuple(asn for asn, _ in origins.most_common()), is_announced=True)
         else:
-            left_out += 1
-    if left_out:
-        log.info("%s: leaving out %s default route(s) and prefixes with no origin AS", path, f"{left_out:,}")
+            account.leave(None, range_text(span), "it is a default route, or has no origin AS")
 
 
 def _routes(path: Path, chunks: Iterable[bytes]) -> Iterator[tuple[Range, Origins]]:

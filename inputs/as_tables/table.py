@@ -1,5 +1,6 @@
 """An AS table in memory, whatever file it came from."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ from pyasn.pyasn_radix import Radix  # pyright: ignore[reportMissingImports]
 
 from ...protocol.addresses import ipv4_text, unpack
 from ..ranges import Range
+from .organisations import organisation_in
 
 
 class Owner(NamedTuple):
@@ -26,9 +28,7 @@ class Owner(NamedTuple):
 
     @property
     def organisation(self) -> str:
-        """The description without the AS's own handle, which most rows start with."""
-        handle, _, rest = (self.name or f"AS{self.asn}").partition(" ")
-        return (rest.removeprefix("- ") if rest and handle.isupper() else self.name or handle).casefold()
+        return organisation_in(self.name) if self.name else f"as{self.asn}"
 
 
 class Entry(NamedTuple):
@@ -61,6 +61,14 @@ class AsTable:
     routes: list[Route]
     unrouted: list[Route]  # the rows of AS 0
     owners: list[Owner]  # the first is UNROUTED
+
+    @cached_property
+    def digest(self) -> str:
+        """SHA-256 of the rows in force, whatever their order and whatever the files' names, forms and packing."""
+        in_force = {route.span: route for route in self.unrouted + self.routes}
+        owners = [ascii(owner[1:]) for owner in self.owners]
+        rows = (f"{tuple(span)}{origins}{owners[owner]}\n" for span, origins, owner in sorted(in_force.values()))
+        return hashlib.sha256("".join(rows).encode()).hexdigest()
 
     @cached_property
     def has_countries(self) -> bool:

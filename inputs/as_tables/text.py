@@ -1,13 +1,17 @@
-"""AS tables in text: iptoasn, IPASN and CAIDA's pfx2as, and tables with a heading such as MaxMind's and IPinfo's."""
+"""AS tables in text: iptoasn, IPASN, pfx2as and IP2Location, and those with named fields, as MaxMind's and IPinfo's."""
 
 import re
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 from ...base.errors import DnsurveyError, InputError, quoted
-from ..ranges import Range, parse_range
-from ..text import Peeked, Rows, readable
+from .. import columns
+from ..account import Account
+from ..address_lists import DELEGATED
+from ..json_records import Record
+from ..ranges import ADDRESS, Range, parse_listed, parse_range
+from ..records import Dialect, Records, delimiter_of, refuse_a_row_as_heading
+from ..text import Peeked, readable, split
 from .table import Entry
 
 _STARTS_LIKE_ADDRESS = re.compile(r"\d+(\.\d+){2}|[0-9a-f]*:[0-9a-f]*:|\d+$", re.I)
@@ -17,32 +21,155 @@ _NO_COUNTRY = ("none", "unknown", "")
 # The names that a field goes by, the most telling first.
 _NETWORK = ("network", "prefix", "route", "cidr")
 _START, _END = ("start_ip", "range_start", "ip_range_start", "start"), ("end_ip", "range_end", "ip_range_end", "end")
-_ASN = ("autonomous_system_number", "asn", "as_number", "origin", "as")
-_NAME = ("autonomous_system_organization", "as_name", "as_description", "name", "organization")
+_ASN = ("autonomous_system_number", "asn", "as_number", "origin", "origin_as", "origin_asn", "as")
+_NAME = ("autonomous_system_organization", "as_name", "as_description", "as_org", "name", "organization")
 _COUNTRY = ("country_code", "country")
+_LENGTH = ("length", "prefix_length", "prefixlen", "mask", "netmask")
+_GROUPS = (_NETWORK + _START + _END, _ASN, _NAME, _COUNTRY)
+_OTHER = re.compile(r"[\w-]*[.:][\w.:/-]*\w$|[\da-f:]+::", re.A)  # an address or a name
 
 
-def text_entries(path: Path, content: Peeked) -> Iterator[Entry]:
-    rows = Rows(path, lambda fields: any(map(_STARTS_LIKE_ADDRESS.match, fields)) and len(fields) > 1, "#;", content)
-    header = [name.replace(" ", "_") for name in rows.header]
-    has_addresses = bool({*_NETWORK, *_START} & set(header)) and len(header) > 1
-    if has_addresses and "geoname_id" in header:
-        raise InputError(path, "this table has places but no AS numbers; use MaxMind's ASN edition")
-    is_by_heading = has_addresses and bool(set(_ASN) & set(header)) and "length" not in header
-    kinds = set()
-    for number, fields in rows:
+def _is_row(line: str) -> bool:
+    fields = split(line, delimiter_of(line))
+    return len(fields) > 1 and any(map(_STARTS_LIKE_ADDRESS.match, fields))
+
+
+_DIALECT = Dialect(_is_row, re.compile(rf"^\W*\d*({ADDRESS.pattern})"), ("#", ";"))
+
+
+def text_entries(account: Account, content: Peeked) -> Iterator[Entry]:
+    records = Records(account, _DIALECT, content)
+    if DELEGATED.search(records.opening):
+        advice = "it does not say which AS announces an address, so use a table such as iptoasn's"
+        raise InputError(account.path, f"this is a registry's delegated file; {advice}")
+    if not records.sample:
+        raise InputError(account.path, "the file holds no rows")
+    refuse_a_row_as_heading(records)
+    names = _Names(records)
+    read = names.entry if records.is_json or records.chosen or names.explain_the_rows else _ByPlace(records).entry
+    for record in records:
         try:
-            entry = _by_heading(dict(zip(header, fields, strict=False)), header) if is_by_heading else _by_place(fields)
-            kinds.add("/" in fields[0] or entry.is_announced)
-            if len(kinds) > 1 and not is_by_heading:
-                raise DnsurveyError("the file mixes ranges with announced prefixes")
+            if entry := read(record):
+                yield entry
         except DnsurveyError as error:
-            raise InputError(path, str(error), number) from None
-        yield entry
+            raise InputError(account.path, str(error), record.line) from None
+
+
+class _Names:
+    """Rows whose fields go by name: a table with a heading, or JSON."""
+
+    def __init__(self, records: Records) -> None:
+        self._account, self._is_json = records.account, records.is_json
+        self._renamed = _chosen_fields(records)
+        self._layouts: dict[tuple[str, ...], tuple[list[str], list[int]]] = {}
+        known = {name for record in records.sample for name in self._layout(record)[0]}
+        has_addresses = bool({*_NETWORK, *_START} & known) and len(known) > 1
+        if has_addresses and "geoname_id" in known:
+            raise InputError(records.path, "this table has places but no AS numbers; use MaxMind's ASN edition")
+        self.explain_the_rows = has_addresses and bool(set(_ASN) & known) and "length" not in known
+        if records.chosen and not (has_addresses and set(_ASN) & known):
+            raise InputError(records.path, "give --column twice: for the prefix or START..END, and for the AS number")
+        self._is_announced = not set(_NAME) & known
+        # IPinfo writes a single address bare. Where every network is bare, the lengths are missing.
+        has_lengths = any("/" in cell for record in records.sample for cell in record.cells)
+        self._allows_bare = has_lengths or bool({"as_domain", "domain"} & known)
+
+    def _layout(self, record: Record) -> tuple[list[str], list[int]]:
+        """The fields' names as we know them, and the positions of the others that hold an address or a name."""
+        if record.names not in self._layouts:
+            own = record.names or [str(at) for at in range(1, len(record.cells) + 1)]
+            names = [name.replace(" ", "_") for name in own]
+            if self._renamed:
+                taken = set(self._renamed.values())
+                overruled = {name for group in _GROUPS if taken & set(group) for name in group}
+                names = [
+                    self._renamed.get(name) or self._renamed.get(str(at)) or ("" if plain in overruled else plain)
+                    for at, (name, plain) in enumerate(zip(own, names, strict=True), 1)
+                ]
+            used = {next((name for name in group if name in names), None) for group in (_ASN, _NAME, _COUNTRY)}
+            network = next((name for name in _NETWORK if name in names), None)
+            used |= {network} if network else {*_START, *_END}
+            self._layouts[record.names] = names, [at for at, name in enumerate(names) if name not in used]
+        return self._layouts[record.names]
+
+    def entry(self, record: Record) -> Entry | None:
+        names, others = self._layout(record)
+        fields = dict(zip(names, record.cells, strict=False))
+        network = _field(fields, _NETWORK)
+        if self._is_json and not (network or _field(fields, _START)):
+            self._account.leave(record.line, ",".join(record.cells), "it has no network and no start", warn=True)
+            return None
+        for at in others:
+            if at < len(record.cells) and ("." in (cell := record.cells[at]) or "::" in cell) and _OTHER.match(cell):
+                label = record.names[at] if record.names else str(at + 1)
+                self._account.leave(record.line, cell, "an AS table has no use for it", label)
+        if not network:
+            return described(_between(_field(fields, _START), _field(fields, _END)), fields)
+        if "/" not in network and "-" not in network:
+            if length := _field(fields, _LENGTH):
+                network = f"{network}/{length.removeprefix('/')}"
+            elif not self._allows_bare:
+                raise DnsurveyError(f"{quoted(network)} has no prefix length; write one, or add a column `length`")
+        return described(parse_range(network), fields, self._is_announced)
+
+
+def _chosen_fields(records: Records) -> dict[str, str]:
+    """What each chosen column is, going by its values."""
+    fields = {}
+    for choice in records.chosen:
+        name, is_pair, second = choice.partition("..")
+        values = [
+            record.cells[at]
+            for record in records.sample
+            if (at := columns.position(name, record.names)) is not None and at < len(record.cells) and record.cells[at]
+        ]
+        if not values:
+            raise records.no_such_column(name)
+        if is_pair:
+            fields |= {name: _START[0], second: _END[0]}
+        elif ADDRESS.search(values[0]):
+            fields[name] = _NETWORK[0]
+        elif _ORIGINS.fullmatch(values[0]):
+            fields[name] = _ASN[0]
+        else:
+            fields[name] = _COUNTRY[0] if all(len(value) == 2 for value in values) else _NAME[0]
+    return fields
+
+
+class _ByPlace:
+    """The forms that have no heading."""
+
+    def __init__(self, records: Records) -> None:
+        self._account = records.account
+        self._is_announced: bool | None = None
+        # A column is one thing throughout, although a name may have two letters, as a country's code does.
+        rows = [record.cells for record in records.sample if len(record.cells) > 3]
+        coded = [fields for fields in rows if _is_a_country(fields[3])]
+        self._has_countries = len(coded) == len(rows) or 2 * sum(len(fields) > 4 for fields in coded) >= len(rows)
+
+    def entry(self, record: Record) -> Entry | None:
+        if (entry := _by_place(record.cells, self._has_countries)) is None:
+            self._account.leave(record.line, record.text, "it has no AS, so it is unrouted")
+            return None
+        is_announced = entry.is_announced or "/" in record.cells[0]
+        if self._is_announced is not is_announced:
+            if self._is_announced is not None:
+                raise DnsurveyError(
+                    "the file mixes ranges with announced prefixes; give each kind in a file of its own"
+                )
+            self._is_announced = is_announced
+        return entry
+
+
+def _is_a_country(text: str) -> bool:
+    return len(text) == 2 or text.lower() in _NO_COUNTRY
 
 
 def _field(record: Mapping[str, Any], names: tuple[str, ...]) -> str:
-    return next((str(record[name]) for name in names if record.get(name) not in (None, "")), "")
+    for name in names:
+        if name in record and record[name] not in (None, ""):
+            return str(record[name])
+    return ""
 
 
 def described(span: Range, record: Mapping[str, Any], is_announced: bool = False) -> Entry:
@@ -51,27 +178,30 @@ def described(span: Range, record: Mapping[str, Any], is_announced: bool = False
     return Entry(span, _origin(asn) if asn else (0,), is_announced, _country(_field(record, _COUNTRY)), name or None)
 
 
-def _by_heading(record: Mapping[str, str], header: list[str]) -> Entry:
-    if network := _field(record, _NETWORK):
-        if "/" not in network and "as_domain" not in header:  # IPinfo writes a single address bare
-            raise DnsurveyError(f"{quoted(network)} has no prefix length")
-        return described(parse_range(network), record, is_announced=not set(_NAME) & set(header))
-    return described(_between(_field(record, _START), _field(record, _END)), record)
-
-
-def _by_place(fields: list[str]) -> Entry:
+def _by_place(fields: list[str], has_countries: bool) -> Entry | None:
     if len(fields) >= 2 and "/" in fields[0]:
         origins = ",".join(fields[1:])
         if "{" not in origins and re.search(r"[^\W\d]", "".join(fields[2:])):  # MaxMind's, without its heading
             return described(parse_range(fields[0]), {"asn": fields[1], "name": " ".join(fields[2:])})
         return Entry(parse_range(fields[0]), (_origins if "{" in origins else _origin)(origins), is_announced=True)
     if len(fields) < 3:
-        raise DnsurveyError("expected a row of an iptoasn, IPASN or pfx2as table, or a heading above it")
+        raise DnsurveyError("expected a row of an iptoasn, IPASN or pfx2as table, a heading above it, or --column")
     if fields[1].isdigit() and not fields[0].isdecimal():
         return Entry(parse_range(f"{fields[0]}/{fields[1]}"), _origins(",".join(fields[2:])), is_announced=True)
-    country = fields[3] if fields[3:] and (len(fields[3]) == 2 or fields[3].lower() in _NO_COUNTRY) else None
+    if fields[0].isdecimal() and fields[3:] and ("/" in fields[2] or fields[2] == "-"):
+        return _of_ip2location(fields)
+    country = fields[3] if has_countries and fields[3:] and _is_a_country(fields[3]) else None
     record = {"asn": fields[2] or "none", "country": country, "name": " ".join(fields[3 + (country is not None) :])}
     return described(_between(*fields[:2]), record)
+
+
+def _of_ip2location(fields: list[str]) -> Entry | None:
+    """First and last address as numbers, the prefix, the AS and its name. A dash stands for none."""
+    first, last, prefix, asn, *name = fields
+    if asn == "-":
+        return None
+    span = _between(first, last) if ":" not in prefix and len(last) <= 10 else parse_listed(prefix)
+    return described(span, {"asn": asn, "name": name[0] if name else None})
 
 
 def _between(first: str, last: str) -> Range:
@@ -88,9 +218,11 @@ def _country(text: str) -> str | None:
 
 
 def _origins(text: str) -> tuple[int, ...]:
+    if text.isascii() and text.isdigit() and len(text) < 10:
+        return (int(text),)
     if not _ORIGINS.fullmatch(text):
         raise DnsurveyError(f"{quoted(text)} is not an AS number")
-    return (int(text),) if text.isdigit() else tuple(map(int, re.findall(r"\d+", text)))
+    return tuple(map(int, re.findall(r"\d+", text)))
 
 
 def _origin(text: str) -> tuple[int, ...]:

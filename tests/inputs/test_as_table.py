@@ -11,6 +11,7 @@ import pytest
 
 from dnsurvey.base.errors import InputError
 from dnsurvey.inputs.as_tables.reader import read_as_table
+from dnsurvey.inputs.as_tables.table import Owner
 from dnsurvey.lab.dpar.captures import write_capture
 from support.as_tables import maxmind_db, mrt_dump
 from support.commands import DATA, needs_data, run, run_json, saved
@@ -169,3 +170,39 @@ def test_a_table_without_ipv6_says_so_and_a_second_one_adds_to_it(tmp_path, db):
     found = run_json(*options, "--asn", saved(tmp_path, "2001:db8::/32\t64497", "six"))
     assert [found[family]["by_as"][0]["name"] for family in ("ipv4", "ipv6")] == ["AS64496", "AS64497"]
     assert "--db takes one value" in run(*options, "--db", db).stderr
+
+
+def test_tables_that_disagree_say_by_how_much(tmp_path, caplog):
+    one = saved(tmp_path, "10.0.0.0/16\t1\n10.0.1.0/24\t2\n10.9.0.0/24\t3\n", "one")
+    other = saved(tmp_path, "10.0.0.0\t10.0.1.9\t1\tXA\tA\n10.9.0.0\t10.9.9.9\t3\tXA\tC\n::1\t::9\t4\tXA\tD", "other")
+    read_as_table(one, one, saved(tmp_path, "11.0.0.0/8\t7\n::/64\t7"))
+    assert "disagree" not in caplog.text
+    read_as_table(one, other)
+    assert "disagree on the AS of 10 IPv4 addresses;" in caplog.text
+
+
+def test_the_digest_is_of_the_content_alone(tmp_path):
+    def digest(*texts):
+        return read_as_table(*(saved(tmp_path, text, str(n)) for n, text in enumerate(texts))).digest
+
+    a, b, changed = "10.0.0.0/8\t1\n", "11.0.0.0/8\t2\n", "11.0.0.0/8\t3\n"
+    assert digest(a + b) == digest(b, gzip.compress(a.encode())) == digest(a + changed, b) != digest(a + b, changed)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "are_one"),
+    [
+        ("CLARO S.A.", "NETIA S.A.", False),
+        ("ALFA TELECOM LTDA - ME", "BETA TELECOM LTDA - ME", False),
+        ("ALFA Serviços de Internet Ltda", "BETA Serviços de Internet Ltda", False),
+        ("ALFA Polska Sp. z o.o.", "BETA Polska Sp. z o.o.", False),
+        ("ALFA DO BRASIL LTDA", "BETA DO BRASIL LTDA", False),
+        ("ALFA-NET Telecom", "BETA-NET Telecom", False),
+        ("ALFA - ME", "BETA - ME", False),
+        ("ALFA-1 - Alfa, Inc.", "ALFANET-UK ALFA, Inc.", True),
+        ("ONE-AS-AP EXAMPLE LTD", "TWO - Example Ltd", True),
+        ("ONE Example Telecom", "TWO Example Telecom", True),
+    ],
+)
+def test_organisations(one, other, are_one):
+    assert (Owner(1, None, one).organisation == Owner(2, None, other).organisation) == are_one

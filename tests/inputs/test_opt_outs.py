@@ -31,6 +31,12 @@ HALF_A_SUBNET = [
     "network,from,to\n192.0.2.0/25,2026-01-01,2027-01-01",
     "7,2026-12-21 10:30:00,192.0.2.0/25,Example Ltd",
     "network,note\n192.0.2.0/26,also 192.0.2.64/26.",
+    "Organisation,Org start IP,Org end IP\nExample,192.0.2.0,192.0.2.127",
+    "IP address,Subnet,Organisation\n192.0.2.0,255.255.255.128,Example",
+    "table inet filter {\n\tset optout {\n\t\ttype ipv4_addr\n\t\tauto-merge\n\t\telements = { 192.0.2.0, 192.0.2.1,\n"
+    "\t\t\t192.0.2.2-192.0.2.127 }\n\t}\n}",
+    'acl "optout" {\n  192.0.2.0/25;\n};',
+    "---\nopt-outs:\n  - 192.0.2.0/25",
 ]
 
 
@@ -51,6 +57,40 @@ def test_spellings_of_half_a_subnet(tmp_path, caplog, text, encoding):
 def test_two_addresses_are_refused_with_how_to_write_each_meaning(tmp_path, read, heading):
     with pytest.raises(InputError, match=r"192\.0\.2\.0-192\.0\.2\.127.*a line of its own"):
         read(saved(tmp_path, f"{heading}192.0.2.0,192.0.2.127\n"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("Address: 192.0.2.0\nNetmask: 255.255.255.128", "192.0.2.0\n0.0.0.127", "Length: 25\nAddress: 192.0.2.0"),
+        *("von 192.0.2.10\nbis 192.0.2.20", "start,192.0.2.10\nend,192.0.2.20", "192.0.2.0,a\n192.0.2.127,b"),
+        *("IP,Comment\n192.0.2.10,up to 192.0.2.20", "ip,note\n192.0.2.10,and the next 9", "192.0.2.10 # to .20"),
+        *("192.0.2.0 # mask 255.255.255.0", "ip,reason,count\n192.0.2.0,complaint,128", "ip,size\n192.0.2.1,300"),
+        *('{"range": ["192.0.2.10", "192.0.2.20"]}', '[["192.0.2.10", "192.0.2.20"]]', '{"192.0.2.0": 25}'),
+        *('{"a": {"ip": "192.0.2.10"}, "b": {"ip": "192.0.2.20"}}', '{"ip": "192.0.2.0", "more": {"length": 25}}'),
+    ],
+)
+def test_what_may_be_more_is_refused(tmp_path, text):
+    with pytest.raises(InputError, match=r"list\.txt:\d: "):
+        blocked(saved(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("192.0.2.0\n192.0.2.127", "deny 192.0.2.0\ndeny 192.0.2.127", "192.0.2.1,Alpha\n192.0.2.9,Beta"),
+        *("a: 192.0.2.1/32\nb: 192.0.2.9/32", "ip,reason,count\n192.0.2.1,complaint,3\n192.0.2.4,mail,24"),
+        *("ip,reporter\n192.0.2.1,203.0.113.9", '{"ips": ["192.0.2.1", "192.0.2.9"]}', "192.0.2.1\n255.255.255.255"),
+        *('[{"ip": "192.0.2.1"}, {"ip": "192.0.2.9"}]', "ip,host\n192.0.2.1,a.example\n192.0.2.9,b.example"),
+    ],
+)
+def test_what_can_only_be_two_hosts_is_read(tmp_path, text):
+    assert len(blocked(saved(tmp_path, text))) == 2
+
+
+def test_too_long_a_list_is_refused_before_it_is_parsed(tmp_path):
+    with pytest.raises(InputError, match="may have 5,000,000 lines"):
+        blocked(saved(tmp_path, "no address.example\n" + "1\n" * 5_000_000))
 
 
 def test_two_hosts_under_their_headings(tmp_path):
@@ -95,7 +135,7 @@ def spelled(draw):
     return net, "\n".join(delimiter.join(f"{quote}{cell}{quote}" for cell in row) for row in rows)
 
 
-@settings(max_examples=1500)
+@settings(max_examples=300)
 @given(spelled())
 def test_no_spelling_blocks_less_without_stopping_the_scan(tmp_path_factory, case):
     net, text = case

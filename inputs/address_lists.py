@@ -1,0 +1,259 @@
+"""What opt-outs, targets and operators' ranges share: going through a list's records, and accounting for each."""
+
+import re
+from collections.abc import Callable, Iterator
+
+from ..base.errors import DnsurveyError, InputError, quoted
+from . import columns
+from .doubts import Neighbours, may_be_a_size, starts_a_block
+from .entries import COMMENT, Cell, at_least_one, cells_of, holds_an_address, in_chosen, on_line, unclear_size
+from .headings import Role, is_entry, role_of
+from .json_records import Record
+from .ranges import ADDRESS, HOST_NAME, Range, parse_listed, parse_range, range_text, whole_range
+from .records import Records, commonest_delimiter
+from .text import split
+
+DELEGATED = re.compile(r"^[a-z]+\|[A-Z*]*\|(asn|ipv4|ipv6)\|([^|]+)\|(\d{1,10})\|", re.M)
+_DELEGATED_VERSION = re.compile(r"[\d.]+\|[a-z]+\|\d+\|.*")
+_AS = re.compile(r"ASN?\s?\d+", re.I)
+
+OnError = Callable[[InputError], None] | None
+
+
+class AddressList:
+    """Each kind of list says in `line` and `row` which of a record's addresses it takes."""
+
+    def __init__(self, records: Records) -> None:
+        self.records, self.account = records, records.account
+        self.address_columns = {
+            name
+            for record in records.sample
+            for name, cell in zip(record.names, record.cells, strict=False)
+            if is_entry(cell) and role_of(name) is not Role.VERSION
+        }
+        self._numbering = _numbering(records.sample)
+        self._neighbours = Neighbours()
+        self._unseen = set(columns.single_names(records.chosen))
+        self._has_blocks = re.search(r"\{\s*$", records.opening, re.M) is not None  # as nftables and BIND write
+        self._is_in_a_set = False
+        self._is_delegated = DELEGATED.search(records.opening) is not None
+        if self._is_delegated:
+            self.account.form = "a registry's delegated file"
+
+    def line(self, record: Record, text: str) -> list[Range]:
+        """The entries of a line that no heading explains."""
+        raise NotImplementedError
+
+    def row(self, record: Record, cells: list[Cell]) -> list[Range]:
+        """The entries of a record with named cells, some of which look like addresses."""
+        raise NotImplementedError
+
+    def is_wanted(self, record: Record) -> bool:
+        return True
+
+    def read(self, on_error: OnError = None) -> Iterator[tuple[int, Range]]:
+        """Each entry with its line number. Without `on_error`, an unreadable record raises."""
+        path, has_entries = self.records.path, False
+        for record in self.records:
+            try:
+                found = self._entries(record)
+                if found and not has_entries:
+                    self._refuse_a_size_above(found[0])
+            except DnsurveyError as error:
+                cause = str(error) if re.search("[;.] ", str(error)) else f"{error}; mend it or remove it"
+                if on_error is None:
+                    raise InputError(path, cause, record.line) from None
+                on_error(InputError(path, cause, record.line))
+                continue
+            for span in found:
+                has_entries = True
+                yield record.line, span
+        if self._unseen and self.records.sample:
+            raise self.records.no_such_column(min(self._unseen))
+        if not has_entries and on_error is None:
+            self.refuse_if_not_empty()
+
+    def _refuse_a_size_above(self, first: Range) -> None:
+        for title in self.records.titles[-1:]:
+            size = re.split(r"[\s:=]", title.strip())[-1]
+            if first.first == first.last and starts_a_block(first, size):
+                raise unclear_size(range_text(first), size, "put a # before the line above")
+
+    def refuse_if_not_empty(self) -> None:
+        """A file with no entry may be an empty list, but not one of something else."""
+        if (self.records.sample or self.records.names == ()) and not self.records.chosen:
+            for unused in self.account.unused:
+                if unused.reason != "it is a comment":
+                    advice = "name the column to use with --column" if unused.column else "give a list of addresses"
+                    cause = f"it gives no entry, after leaving out {unused}; {advice}"
+                    raise InputError(self.records.path, cause, unused.lines[0])
+
+    def _entries(self, record: Record) -> list[Range]:
+        is_line = record.depth is None and len(record.names) <= 1
+        if is_line and not self.records.chosen:
+            return self._of_line(record)
+        if not self.is_wanted(record):
+            return []
+        if self.records.chosen:
+            return self._of_chosen(record)
+        if not any(map(holds_an_address, record.cells)):
+            return self._without_addresses(record)
+        if record.is_list:
+            return self._of_list(record)
+        if record.names:
+            cells = cells_of(record.names, record.cells)
+            found = self.row(record, cells[1:] if cells[0].name == self._numbering else cells)
+        else:
+            found = self.line(record, ",".join(record.cells))
+        self._neighbours.check(record, found)
+        return found
+
+    def _of_line(self, record: Record) -> list[Range]:
+        text = record.text
+        is_plain = not (record.names or self._has_blocks or text.startswith(("0.", "255.")))
+        if (span := whole_range(text)) and is_plain:
+            self._neighbours.part()  # it has no label
+            return [span]
+        if self._is_delegated and (DELEGATED.match(text) or _DELEGATED_VERSION.fullmatch(text)):
+            return self._of_delegation(record)
+        self._is_in_a_set |= self._has_blocks and re.search(r"\belements\s*=\s*\{", text) is not None
+        if self._is_syntax(text):
+            self.account.leave(record.line, text, "it holds no address")
+            found = []
+        elif self._is_in_a_set:  # nftables wraps its sets at two elements a line
+            found = at_least_one(on_line(text, are_hosts=True), text)
+        else:
+            found = self.line(record, text)
+        self._is_in_a_set &= "}" not in text
+        if record.names and role_of(record.names[0]) is Role.NETWORK and re.fullmatch(r"\W*[\d.]+\.0\W*", text):
+            raise DnsurveyError(
+                f"{text.strip()} is called a network, but has no length; write it with one, such as /24"
+            )
+        if not span and (comment := COMMENT.split(text, maxsplit=1)[1:]) and ADDRESS.search(comment[0]):
+            self.account.leave(record.line, comment[0], "it is a comment")
+        self._neighbours.check(record, [] if span and not self._has_blocks else found)
+        return found
+
+    def _is_syntax(self, text: str) -> bool:
+        """A line of a configuration file that holds nothing like an entry, nor a size for the entry before it."""
+        if not (self._has_blocks or re.fullmatch(r"\s*([\w -]+:|---|\[[\w -]+\])\s*", text)):
+            return False
+        words = re.findall(r"[\w.:/*-]+", COMMENT.split(text)[0])
+        is_a_size = self._neighbours.last_was_bare and any(map(may_be_a_size, words))
+        return not (is_a_size or holds_an_address(" ".join(words)) or any(map(_is_a_name, words)))
+
+    def _of_delegation(self, record: Record) -> list[Range]:
+        found = DELEGATED.match(record.text)
+        if not found or found[1] == "asn" or found[2] == "*":
+            self.account.leave(record.line, record.text, "it holds no address")
+            return []
+        if found[1] == "ipv6":
+            return [parse_range(f"{found[2]}/{found[3]}")]
+        first, count = parse_range(found[2]).first, int(found[3])
+        if not first < first + count <= 2**32:
+            raise DnsurveyError(f"there are no {count:,} addresses from {found[2]} on")
+        return [Range(32, first, first + count - 1)]
+
+    def _of_list(self, record: Record) -> list[Range]:
+        """Each value is an entry, but a short list may as well be a range, or an address and its mask."""
+        self.account.columns[record.names[0]] = None
+        if len(record.cells) > 3 and not any(map(may_be_a_size, record.cells)):
+            return in_chosen(record.cells)
+        cells = cells_of(record.names, record.cells)
+        spans = [whole_range(cell.text) for cell in cells]
+        if all(spans) and len(cells) != 2:
+            return in_chosen(record.cells)
+        for cell in cells:
+            if _is_a_name(cell.text):
+                at_least_one([], cell.text)
+        return self.short_list(record, cells)
+
+    def short_list(self, record: Record, cells: list[Cell]) -> list[Range]:
+        return self.row(record, cells)
+
+    def _without_addresses(self, record: Record) -> list[Range]:
+        """In JSON that is a record about the file, unless it stands where entries do."""
+        if record.depth is None:
+            return at_least_one([], record.text)
+        is_leaf = record.is_list or not any(isinstance(inner, dict | list) for inner in _values(record.value))
+        for cell in (cell for cell in cells_of(record.names, record.cells) if cell.text):
+            is_expected = cell.role in (Role.HOST, Role.NETWORK) or (record.depth == 0 and _is_a_name(cell.text))
+            if is_leaf and (cell.name in self.address_columns or is_expected):
+                at_least_one([], cell.text)
+            says_how_far = cell.role in (Role.MASK, Role.SIZE, Role.END) and may_be_a_size(cell.text)
+            if says_how_far and record.depth and self._neighbours.last_was_bare:
+                raise unclear_size("the address before it", cell.text, "name the key to use with --column")
+        if is_leaf and (record.depth == 0 or any(name in ("asn", "as") for name in record.names)):
+            named = ", ".join(f"{name}: {cell}" for name, cell in zip(record.names, record.cells, strict=False))
+            self.account.leave(record.line, named or ", ".join(record.cells), "it holds no address")
+        else:
+            self.leave(record, cells_of(record.names, record.cells), "a name is no address")
+        return []
+
+    def _of_chosen(self, record: Record) -> list[Range]:
+        names, cells = record.names, record.cells
+        if not names and record.depth is None:
+            cells = split(record.text, commonest_delimiter(record.text))
+        cells = cells + [""] * (len(names) - len(cells))
+        keys = record.text.split("/") if record.depth is not None else []
+        used: set[int] = set()
+        texts = []
+        for choice in self.records.chosen:
+            if choice in keys and choice not in names:  # a key above the record chooses all of it
+                self._unseen.discard(choice)
+                named = cells_of(names, cells)
+                return self.row(record, named) if any(map(holds_an_address, cells)) else []
+            ends = [_positions(name, names, len(cells)) for name in choice.split("..", 1)]
+            if any(ends) and not all(ends):
+                raise DnsurveyError(f"it has only one of the columns {quoted(choice)}")
+            if all(ends):
+                self._unseen -= set(choice.split("..", 1))
+                used.update(*ends)
+                self.account.columns[choice] = None
+                texts += [cells[at] for at in ends[0]] if len(ends) == 1 else [_span_text(cells, *ends)]
+        others = [cell for at, cell in enumerate(cells_of(names, cells)) if at not in used]
+        others = [cell._replace(name=cell.name or "another") for cell in others]
+        self.leave(record, others, "it is not chosen", warn=True)
+        if record.depth is None and not any(texts):
+            self.account.leave(record.line, record.text, "the chosen column is empty", warn=True)
+        return in_chosen(texts)
+
+    def leave(self, record: Record, cells: list[Cell], reason: str, warn: bool = False) -> None:
+        """Reports those of the cells that look like an address or a name."""
+        for cell in cells:
+            if "." not in cell.text and ":" not in cell.text:
+                continue
+            if ADDRESS.search(cell.text):
+                self.account.leave(record.line, cell.text, reason, cell.name, warn)
+            elif HOST_NAME.fullmatch(cell.text):
+                self.account.leave(record.line, cell.text, "a name is no address", cell.name)
+
+
+def _numbering(sample: list[Record]) -> str | None:
+    """The first column's name, if it only numbers the rows."""
+    firsts = [record.cells[0] for record in sample[:5] if record.names and record.cells]
+    counts = any(firsts == [str(start + n) for n in range(len(firsts))] for start in (0, 1))
+    return sample[0].names[0] if counts and firsts and sample[0].names else None
+
+
+def _values(value: object) -> list[object]:
+    return list(value.values()) if isinstance(value, dict) else []
+
+
+def _is_a_name(text: str) -> bool:
+    return bool(HOST_NAME.fullmatch(text) or _AS.fullmatch(text))
+
+
+def _positions(name: str, names: tuple[str, ...], width: int) -> list[int]:
+    found = [at for at, own in enumerate(names) if own == name] or [columns.position(name, ())]
+    return [at for at in found if at is not None and at < width]
+
+
+def _span_text(cells: list[str], starts: list[int], seconds: list[int]) -> str:
+    """The second column holds the last address, a mask or a prefix length."""
+    start, second = cells[starts[0]], cells[seconds[0]].removeprefix("/")
+    if not (start and second):
+        return start or second
+    is_mask = second.isdigit() or (second.startswith(("255.", "0.")) and second != "255.255.255.255")
+    parse_listed(text := f"{start}{'/' if is_mask else '-'}{second}")
+    return text
