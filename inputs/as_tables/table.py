@@ -98,11 +98,16 @@ class AsTable:
         node = self._tree.search_best(address)
         return node.asn if node else 0
 
-    def owner_indices(self, addresses: NDArray[np.uint32]) -> NDArray[np.uint32]:
-        """`owner_index` for millions of IPv4 addresses, with one look-up for each stretch between route boundaries."""
+    @cached_property
+    def _ipv4_edges(self) -> NDArray[np.uint32]:
         spans = [route.span for route in self.routes + self.unrouted if route.span.bits == 32]
         edges = np.unique([0, *(span.first for span in spans), *((span.last + 1) % 2**32 for span in spans)])
-        stretch = edges.astype(np.uint32).searchsorted(addresses, "right") - 1
+        return edges.astype(np.uint32)
+
+    def owner_indices(self, addresses: NDArray[np.uint32]) -> NDArray[np.uint32]:
+        """`owner_index` for millions of IPv4 addresses, with one look-up for each stretch between route boundaries."""
+        edges = self._ipv4_edges
+        stretch = edges.searchsorted(addresses, "right") - 1
         found = np.zeros(len(edges), np.uint32)
         used = np.flatnonzero(np.bincount(stretch, minlength=len(edges)))
         found[used] = [self.owner_index(ipv4_text(edge)) for edge in edges[used].tolist()]
