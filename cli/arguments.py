@@ -5,16 +5,19 @@ import sys
 from collections import Counter
 from dataclasses import dataclass
 from os.path import isfile
+from pathlib import Path
 from typing import Any
 
 from typer.core import TyperCommand
 
 from ..base.errors import DnsurveyError
+from ..db.output import protecting
 
 _OPTION = re.compile(r"-[^\d.]")  # and not `-` for standard input, or a negative number
 _ADDRESS = r"[\d.]+\.\d+|[\da-f]*:[\da-f:.]*(%\w+)?"
 _TAKES_FILES = re.compile(r"TARGET|FILE|PATH|DB|TABLE|CAPTURE")
 _TAKES_ADDRESSES = re.compile(r"TARGET|PREFIX|ADDRESS")
+_OUTPUTS = ("output", "figure", "parts", "out")  # any other parameter may name an input
 # What an option's value looks like, by the name that --help gives it.
 _SHAPES = {
     "ID": r"-?\d+",
@@ -53,6 +56,14 @@ class Command(TyperCommand):
             for word in _further_values(words, self._arguments, len(args[end + 1 :])):
                 args[word.at] = f"{max(word.after.opts, key=len)}={word.text}"
         return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        """No output may replace a file that the command was given, also as NAME=FILE."""
+        given = [value for name, value in ctx.params.items() if name not in _OUTPUTS]
+        values = [one for value in given for one in (value if isinstance(value, list | tuple) else [value])]
+        texts = [str(value) for value in values if isinstance(value, str | Path)]
+        with protecting(Path(name) for text in texts for name in (text, text.partition("=")[2]) if isfile(name)):
+            return super().invoke(ctx)
 
     @property
     def _arguments(self) -> list[Any]:
