@@ -1,22 +1,27 @@
 """How a command's words are read, and how its --help shows them."""
 
+import functools
+import inspect
 import re
 import sys
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from os.path import isfile
+from os.path import exists, isfile
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from typer.core import TyperCommand
 
 from ..base.errors import DnsurveyError
 from ..db.output import protecting
+from ..inputs import columns
 
 _OPTION = re.compile(r"-[^\d.]")  # and not `-` for standard input, or a negative number
 _ADDRESS = r"[\d.]+\.\d+|[\da-f]*:[\da-f:.]*(%\w+)?"
 _TAKES_FILES = re.compile(r"TARGET|FILE|PATH|DB|TABLE|CAPTURE")
 _TAKES_ADDRESSES = re.compile(r"TARGET|PREFIX|ADDRESS")
+_SEVERAL_FILES = re.compile(r"(FILE|TABLE|TARGET)\]?\.\.\.")
 _OUTPUTS = ("output", "figure", "parts", "out")  # any other parameter may name an input
 # What an option's value looks like, by the name that --help gives it.
 _SHAPES = {
@@ -142,3 +147,41 @@ def _is_value(word: _Word, argument: str, arguments_follow: bool) -> bool:
         name = word.after.opts[-1]
         raise DnsurveyError(f"is {word.text} one more {name}? If so, repeat {name} before it; if not, put it first")
     return not (_TAKES_ADDRESSES.search(argument) and re.fullmatch(rf"({_ADDRESS})(/\d+)?", word.text, re.I))
+
+
+def with_columns(command: Callable[..., None], option: Any) -> Callable[..., None]:
+    """The command with `option` as one more parameter, if its metavars show that it takes such files."""
+    signature = inspect.signature(command)
+    takers = [name for name, parameter in signature.parameters.items() if _takes_lists(parameter)]
+    if not takers:
+        return command
+
+    @functools.wraps(command)
+    def run(column: list[str] | None = None, **values: Any) -> None:
+        columns.forget()
+        if column:
+            from ..inputs.column_options import choose_columns
+
+            files = [path for name in takers for path in _files_in(values[name])]
+            choose_columns(column, list(dict.fromkeys(files)), opt_outs=_files_in(values.get("blocklist")))
+        command(**values)
+
+    added = inspect.Parameter("column", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+    vars(run)["__signature__"] = signature.replace(parameters=[*signature.parameters.values(), added])
+    run.__annotations__ = {**command.__annotations__, "column": option}
+    return run
+
+
+def _takes_lists(parameter: inspect.Parameter) -> bool:
+    kind, *notes = get_args(parameter.annotation) or [None]
+    metavar = next((note.metavar for note in notes if getattr(note, "metavar", None)), "")
+    is_argument = any(type(note).__name__ == "ArgumentInfo" for note in notes)
+    is_one = metavar in ("FILE", "LIST") and ((is_argument and kind is Path) or kind == list[Path] | None)
+    return is_one or _SEVERAL_FILES.search(metavar) is not None
+
+
+def _files_in(value: Any) -> list[Path]:
+    """Words may also be addresses, or NAME=FILE."""
+    words = value if isinstance(value, list) else [value] * (value is not None)
+    paths = [Path(word if exists(word) else str(word).partition("=")[2] or word) for word in words]
+    return [path for path in paths if str(path) == "-" or exists(path)]

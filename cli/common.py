@@ -11,8 +11,7 @@ import typer
 from ..analysis.views.sections import Section, section_text
 from ..protocol.addresses import Endpoint
 from ..protocol.channels import PREFERENCE
-from .arguments import Command
-from .columns import with_columns
+from .arguments import Command, with_columns
 from .overview import Overview
 
 if TYPE_CHECKING:

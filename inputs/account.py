@@ -41,11 +41,10 @@ class Account:
 
     def leave(self, line: int | None, value: str, reason: str, column: str | None = None, warn: bool = False) -> None:
         """`warn` is for what may well have been meant as an entry."""
-        if (reason, column) not in self._unused:
-            self._unused[reason, column] = Unused(reason, column)
+        if (unused := self._unused.get((reason, column))) is None:
+            unused = self._unused[reason, column] = Unused(reason, column)
         if warn:
             self._warnings.add(reason)
-        unused = self._unused[reason, column]
         unused.count += 1
         if unused.count <= _EXAMPLES:
             unused.lines += [] if line is None else [line]

@@ -56,7 +56,7 @@ class AddressList:
         path, has_entries = self.records.path, False
         for record in self.records:
             try:
-                found = self._entries(record)
+                found = self.of_record(record)
                 if found and not has_entries:
                     self._refuse_a_size_above(found[0])
             except DnsurveyError as error:
@@ -81,14 +81,14 @@ class AddressList:
 
     def refuse_if_not_empty(self) -> None:
         """A file with no entry may be an empty list, but not one of something else."""
-        if (self.records.sample or self.records.names == ()) and not self.records.chosen:
+        if self.records.sample and not self.records.chosen:
             for unused in self.account.unused:
                 if unused.reason != "it is a comment":
                     advice = "name the column to use with --column" if unused.column else "give a list of addresses"
                     cause = f"it gives no entry, after leaving out {unused}; {advice}"
                     raise InputError(self.records.path, cause, unused.lines[0])
 
-    def _entries(self, record: Record) -> list[Range]:
+    def of_record(self, record: Record) -> list[Range]:
         is_line = record.depth is None and len(record.names) <= 1
         if is_line and not self.records.chosen:
             return self._of_line(record)

@@ -10,7 +10,8 @@ from .ranges import Range, address_text
 
 MORE_THAN_ONE = re.compile(
     r"(\bup to|\bthrough|\bthru|\buntil)\s+(\d+\.\d+\.\d+\.\d|\.\d)|(\bto|-)\s*\.\d{1,3}\b|\bnext \d+ *($|[aih])"
-    r"|(?<![\d.])([2-9]|\d\d+) (addresses|hosts|ips)\b|\band (up|above|following)\b|(^|[\s#])/\d\d?\b(?![/.])"
+    r"|(?<![\d.])([2-9]|\d\d+) (addresses|hosts|ips)\b|\band (up|above|following)\b"
+    r"|(^|#|\bthe|\bwhole|\bentire)\s*/\d\d?\b(?![/.])"
     r"|\b(whole|entire) (subnet|net|network|range|block)\b",
     re.I,
 )

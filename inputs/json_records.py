@@ -1,5 +1,6 @@
 """JSON of any shape as records: one for each object, and one for each list of plain values."""
 
+import functools
 import json
 import re
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ _OPENING = re.compile(r'\s*(\[\s*)*(\{\s*("|\}|finished)|\[\s*("|\]|\d+\s*[,\]]|
 _BETWEEN = re.compile(r"[\s,]*(\{finished: 1\}[\s,]*)?")  # masscan leaves a comma too many, and an unquoted record
 _UP_TO_A_BRACKET = re.compile(r'(?:[^"\[{]++|"(?:[^"\\]++|\\.)*+")*+[\[{]', re.S)
 _HALF_A_CHARACTER = re.compile("[\ud800-\udc7f\udd00-\udfff]")  # which JSON can spell, and nothing can print
+_NESTED = frozenset((dict, list))
 _PLAIN_AT_ONCE = 1000
 
 
@@ -50,6 +52,9 @@ def json_records(path: Path, pieces: Iterator[str]) -> Iterator[Record]:
             start = start if plain else line
             plain.append(value)
             continue
+        if record := _flat(line, value):
+            yield record
+            continue
         key = None if is_listed else ""
         try:
             yield from _flattened(value, key, "", 0, _lines_of_brackets(source, line))
@@ -57,6 +62,21 @@ def json_records(path: Path, pieces: Iterator[str]) -> Iterator[Record]:
             raise InputError(path, "the JSON is nested too deeply", line) from None
     if plain:
         yield from _flattened(plain, "", "", 0, iter([start]))
+
+
+def _flat(line: int, value: Any) -> Record | None:
+    """The short way for an object of plain values, as JSON lines mostly hold."""
+    if type(value) is not dict or not (names := _plain_names(tuple(value))):
+        return None
+    if not _NESTED.isdisjoint(map(type, value.values())):
+        return None
+    cells = [item.strip() if type(item) is str and item.isascii() else _cell(item) for item in value.values()]
+    return Record(line, names, cells, "", 0, value)
+
+
+@functools.lru_cache(256)
+def _plain_names(keys: tuple[str, ...]) -> tuple[str, ...]:
+    return () if any("\0" in key or ADDRESS.search(key) for key in keys) else tuple(key.strip().lower() for key in keys)
 
 
 def _every_pair(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

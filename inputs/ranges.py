@@ -131,4 +131,5 @@ def with_commas(text: str) -> list[Range]:
 
 
 def is_like_address(word: str) -> bool:
-    return bool(_LIKE_ADDRESS.search(word)) and not (_DATE.fullmatch(word) or HOST_NAME.fullmatch(word))
+    is_a_name = not word[-1:].isdigit() and HOST_NAME.fullmatch(word)
+    return not is_a_name and bool(_LIKE_ADDRESS.search(word)) and not _DATE.fullmatch(word)

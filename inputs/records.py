@@ -150,7 +150,7 @@ class Records:
                 first = number, line
                 break
         heading, heading_line = (marked, None) if marked else self._heading_among(titles, first[1] if first else "")
-        if titles and not first and not (heading and len(titles) == 1):
+        if titles and not (first or heading):
             cause = f"neither {quoted(titles[0][1])} nor a later line holds an entry; is this the right file?"
             raise InputError(self.path, cause, titles[0][0])
         for number, line in titles:

@@ -12,6 +12,7 @@ from ..protocol.address_set import AddressSet
 from . import columns
 from .account import Account
 from .address_lists import AddressList
+from .alike_rows import AlikeRows
 from .doubts import MORE_THAN_ONE, ambiguous
 from .entries import COMMENT, Cell, at_least_one, cells_of, in_chosen, in_row, joined, on_line, possible_size
 from .headings import ADDRESS_LIST, Role, is_entry, role_of
@@ -35,6 +36,8 @@ _FAILURE = {
     "status": ("closed", "filtered", "lame", "dead", "blocked", "unreachable"),
 }
 _FAILED_CLASSES = re.compile("rst|icmp.*|other|.*unreach.*|timxceed")
+_COMMENTS = ADDRESS_LIST.comment_signs
+_LINES_TO_JUDGE_BY = 200
 _FAILED = "it reports no success"
 _OF_ADDRESSES = (Role.HOST, Role.NETWORK)
 
@@ -112,9 +115,30 @@ def _parquet(account: Account) -> Iterator[tuple[int, Range]]:
 class _Targets(AddressList):
     """Takes one column of a table, since a packet to any other address would be a mistake."""
 
+    _alike: AlikeRows | None = None
     _details_below: int | None = None  # the depth of the JSON record whose responder was just read
 
+    def of_record(self, record: Record) -> list[Range]:
+        if self._alike and (span := self._alike.target(record)):
+            self._details_below = record.depth
+            return [span]
+        text = record.text
+        if record.depth is None and len(record.names) <= 1 and text[0].isalpha():
+            for found in filter(None, (form.fullmatch(text) for form in _MASSCAN)):
+                return self._of_masscan(record, found["ip"], found["status"])
+        return super().of_record(record)
+
+    def _of_masscan(self, record: Record, address: str, status: str) -> list[Range]:
+        self.account.form = "masscan's output"
+        if status == "open" or _reports_success({"status": status}, False):
+            return [parse_listed(address)]
+        self.account.leave(record.line, address, _FAILED)
+        return []
+
     def is_wanted(self, record: Record) -> bool:
+        if record.depth is None and record.cells[0].startswith(_COMMENTS):  # an opt-out list would take the row
+            self.account.leave(record.line, record.text, "it is a comment")
+            return False
         if record.depth is not None and not self.records.chosen:
             is_a_detail = self._details_below is not None and record.depth > self._details_below
             if is_a_detail or _NO_TARGETS.search(record.text):
@@ -139,12 +163,6 @@ class _Targets(AddressList):
 
     def line(self, record: Record, text: str) -> list[Range]:
         """Without a heading, nothing says what other columns mean, so a line may hold only targets."""
-        if text[0].isalpha() and (found := next(filter(None, (form.fullmatch(text) for form in _MASSCAN)), None)):
-            self.account.form = "masscan's output"
-            if _reports_success(found.groupdict(), False):
-                return [parse_listed(found["ip"])]
-            self.account.leave(record.line, found["ip"], _FAILED)
-            return []
         kept, _, remark = COMMENT.split(text, maxsplit=1)[0].partition(";")
         if re.match(r'[\s;"]*\d+\.\d+\.\d+\.\d|[\s;"]*\d+"?(;|$)', remark):
             raise DnsurveyError("';' starts a comment, but this looks like a table's row; give --column and a number")
@@ -182,6 +200,8 @@ class _Targets(AddressList):
             self.account.columns[cell.name] = None
             if "/" not in cell.text and "-" not in cell.text and (span := whole_range(cell.text)):
                 self._leave_what_may_widen(record, cells, cell, span)
+        if record.line > _LINES_TO_JUDGE_BY and len(names) == len(found) == 1 and names[0] in _RESPONDER:
+            self._alike = AlikeRows.after(record, names[0], self.account, (*_SUCCESS, "classification"))
         return list(dict.fromkeys(found))
 
     def _leave_what_may_widen(self, record: Record, cells: list[Cell], own: Cell, span: Range) -> None:

@@ -102,6 +102,8 @@ RESOLVER_LISTS = {
     "with exclusions": '{"targets": ["192.0.2.1"], "exclude": ["203.0.113.0/24"]}',
     "unknown heading": "Land;Rechner\nXA;192.0.2.1",
     "a street": "address,ip\n1 Main Street,192.0.2.1",
+    "ZMap": "saddr,daddr,success\n192.0.2.1,203.0.113.9,1\n192.0.2.2,203.0.113.9,0\n#192.0.2.3,203.0.113.9,1",
+    "a row in a comment": "who,ip\nA,192.0.2.1\n#B,203.0.113.9",
     "with its port": "192.0.2.1:53",
 }
 
@@ -111,6 +113,19 @@ def test_lists_of_resolvers_give_the_probed_address_and_report_the_others(tmp_pa
     found = inspected(tmp_path, RESOLVER_LISTS[form], "targets")
     assert found.first_entries == ["192.0.2.1"]
     assert ("203.0.113" in str(found.unused)) == ("203.0.113" in RESOLVER_LISTS[form])
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_a_late_row_that_differs_from_the_others_gets_the_same_care(tmp_path, as_json):
+    rows = [[f"127.0.{n >> 7}.{1 + n % 128}", "203.0.113.9", "", "1"] for n in range(300)]
+    rows += [["127.9.0.1", "", "", "0"], ["127.9.1.4", "", "255.255.255.252", "1"], ["127.9.2.1", "", "127.9.3.1", "1"]]
+    names = ["saddr", "daddr", "more", "success"]
+    lines = (
+        [json.dumps(dict(zip(names, row, strict=True))) for row in rows] if as_json else map(",".join, [names, *rows])
+    )
+    found = inspected(tmp_path, "\n".join(lines), "targets")
+    assert found.ipv4_addresses == 300 + 4 + 1
+    assert {unused.column: unused.count for unused in found.unused} == {"daddr": 300, None: 1, "more": 1}
 
 
 @pytest.mark.parametrize("form", ["Shadowserver", "public-dns.info"])
