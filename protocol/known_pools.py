@@ -34,3 +34,16 @@ class LastingPools(set[int]):
 
     def holds(self, first: int, member: int, now: float) -> bool:
         return first << 32 | member in self
+
+
+class ExpiringPools(dict[int, float]):
+    """The same for a replay that forgets as KnownPools does. Chains have no times, so it is told the `time`."""
+
+    def __init__(self, lifetime: float) -> None:
+        self.lifetime, self.time = lifetime, 0.0
+
+    def learn(self, first: int, member: int, now: float) -> None:
+        self[first << 32 | member] = self.time + self.lifetime
+
+    def holds(self, first: int, member: int, now: float) -> bool:
+        return self.get(first << 32 | member, 0) > self.time

@@ -133,9 +133,7 @@ def analyse_landscape(
     table: AsTable | None = None,
     strategy: str = "dominant",
     selection: Selection = EVERYTHING,
-    exclude_sources: Any = (),
 ) -> Landscape:
-    selection = Selection(excluded=exclude_sources) if exclude_sources else selection
     check_strategy(strategy)
     with database.read() as connection:
         chosen = (choose if selection.period == EVERYTHING.period else choose_some)(connection, selection)
