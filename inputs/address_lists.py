@@ -6,7 +6,17 @@ from collections.abc import Callable, Iterator
 from ..base.errors import DnsurveyError, InputError, quoted
 from . import columns
 from .doubts import Neighbours, may_be_a_size, starts_a_block
-from .entries import COMMENT, Cell, at_least_one, cells_of, holds_an_address, in_chosen, on_line, unclear_size
+from .entries import (
+    COMMENT,
+    Cell,
+    at_least_one,
+    cells_of,
+    holds_an_address,
+    in_chosen,
+    on_line,
+    role_by_value,
+    unclear_size,
+)
 from .headings import Role, is_entry, role_of
 from .json_records import Record
 from .ranges import ADDRESS, HOST_NAME, Range, parse_listed, parse_range, range_text, whole_range
@@ -23,8 +33,8 @@ OnError = Callable[[InputError], None] | None
 class AddressList:
     """Each kind of list says in `line` and `row` which of a record's addresses it takes."""
 
-    def __init__(self, records: Records) -> None:
-        self.records, self.account = records, records.account
+    def __init__(self, records: Records, are_opt_outs: bool = False) -> None:
+        self.records, self.account, self._are_opt_outs = records, records.account, are_opt_outs
         self.address_columns = {
             name
             for record in records.sample
@@ -53,17 +63,16 @@ class AddressList:
 
     def read(self, on_error: OnError = None) -> Iterator[tuple[int, Range]]:
         """Each entry with its line number. Without `on_error`, an unreadable record raises."""
-        path, has_entries = self.records.path, False
+        has_entries = False
         for record in self.records:
             try:
                 found = self.of_record(record)
                 if found and not has_entries:
                     self._refuse_a_size_above(found[0])
             except DnsurveyError as error:
-                cause = str(error) if re.search("[;.] ", str(error)) else f"{error}; mend it or remove it"
                 if on_error is None:
-                    raise InputError(path, cause, record.line) from None
-                on_error(InputError(path, cause, record.line))
+                    raise self.records.refusal(record, error) from None
+                on_error(self.records.refusal(record, error))
                 continue
             for span in found:
                 has_entries = True
@@ -163,6 +172,9 @@ class AddressList:
         spans = [whole_range(cell.text) for cell in cells]
         if all(spans) and len(cells) != 2:
             return in_chosen(record.cells)
+        is_the_whole_file = record.names[0] == "" and len(self.records.sample) == 1
+        if is_the_whole_file and not self._are_opt_outs:
+            cells = [cell._replace(role=Role.HOST) for cell in cells]
         for cell in cells:
             if _is_a_name(cell.text):
                 at_least_one([], cell.text)
@@ -210,10 +222,18 @@ class AddressList:
                 self._unseen -= set(choice.split("..", 1))
                 used.update(*ends)
                 self.account.columns[choice] = None
-                texts += [cells[at] for at in ends[0]] if len(ends) == 1 else [_span_text(cells, *ends)]
+                texts += (
+                    [cells[at] for at in ends[0]] if len(ends) == 1 else [_span_text(*(cells[at[0]] for at in ends))]
+                )
         others = [cell for at, cell in enumerate(cells_of(names, cells)) if at not in used]
         others = [cell._replace(name=cell.name or "another") for cell in others]
-        self.leave(record, others, "it is not chosen", warn=True)
+        masks = [cell for cell in others if cell.text and role_by_value(cell) is Role.MASK]
+        if self._are_opt_outs and len(masks) == len(texts) == 1 and re.fullmatch(r"[\da-fA-F.:]+", texts[0]):
+            texts = [_span_text(texts[0], masks[0].text)]  # choosing an address does not shed its mask
+        else:
+            for mask in masks:
+                self.account.leave(record.line, mask.text, "it is not chosen", mask.name, warn=True)
+        self.leave(record, [cell for cell in others if cell not in masks], "it is not chosen", warn=True)
         if record.depth is None and not any(texts):
             self.account.leave(record.line, record.text, "the chosen column is empty", warn=True)
         return in_chosen(texts)
@@ -249,9 +269,9 @@ def _positions(name: str, names: tuple[str, ...], width: int) -> list[int]:
     return [at for at in found if at is not None and at < width]
 
 
-def _span_text(cells: list[str], starts: list[int], seconds: list[int]) -> str:
+def _span_text(start: str, second: str) -> str:
     """The second column holds the last address, a mask or a prefix length."""
-    start, second = cells[starts[0]], cells[seconds[0]].removeprefix("/")
+    second = second.removeprefix("/")
     if not (start and second):
         return start or second
     is_mask = second.isdigit() or (second.startswith(("255.", "0.")) and second != "255.255.255.255")

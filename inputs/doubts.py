@@ -92,7 +92,7 @@ class Neighbours:
 def _labels(record: Record) -> list[str]:
     """The words around the address, in the pieces that delimiters cut."""
     text = record.text if record.depth is None else "|".join([*record.text.split("/"), *record.cells])
-    text = re.sub(r"[\da-f]*[.:][\da-f]*[.:][\da-f.:]*|\d", "|", text.lower())
+    text = re.sub(r"[\da-f]*[.:][\da-f]*[.:][\da-f.:]*|\d", "|", text[:500].lower())
     return [label for piece in re.split(r"[,;|\t#]", text) if (label := piece.strip(" :=\"'"))]
 
 

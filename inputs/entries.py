@@ -13,6 +13,7 @@ from .ranges import Range, Word, is_like_address, masked, parse_listed, whole_ra
 COMMENT = re.compile("#|(?<!:)//")
 _DELIMITER = re.compile(r"[,;|\t]")
 _SHORT_DATE = re.compile(r"\b\d\d?\.\d\d?\.\d\d\b(?![./])(?<![\d.]{9})")
+_MOST_COMPARED = 50  # addresses of one row; more are a list
 _LENGTH = re.compile(r"/?(\d{1,3})([.,]0+)?")
 
 
@@ -125,7 +126,7 @@ def in_row(cells: list[Cell]) -> list[Range]:
     words = [(cell, word) for cell in cells for word in _words(cell)]
     found = [word.span for _, word in words if word.span and not word.is_bare]
     bare = [(cell, word) for cell, word in words if word.is_bare]
-    for (cell, word), (other_cell, other) in itertools.combinations(bare[:50], 2):
+    for (cell, word), (other_cell, other) in itertools.combinations(bare[:_MOST_COMPARED], 2):
         assert word.span and other.span
         if word.is_mask or other.is_mask:
             raise _stray_mask(word.text if word.is_mask else other.text)
@@ -137,6 +138,7 @@ def in_row(cells: list[Cell]) -> list[Range]:
             raise DnsurveyError(f"{word.text} is called a network, but has no length; write it with one, such as /24")
         if word.is_mask:
             _listed([word])
+    for cell, word in bare[:_MOST_COMPARED]:
         for remark in (other.text for other in cells if other is not cell):
             _refuse_more_in_a_remark(word, remark)
         if size := possible_size(cells, cell, word.span):
@@ -190,7 +192,7 @@ def possible_size(cells: list[Cell], own: Cell, address: Range | None) -> Cell |
 
 def joined(cells: list[Cell]) -> list[Cell]:
     """A start with its end, and an address with its mask or length, each become one cell."""
-    cells = [cell._replace(role=role) if (role := _role_by_value(cell)) is not cell.role else cell for cell in cells]
+    cells = [cell._replace(role=role) if (role := role_by_value(cell)) is not cell.role else cell for cell in cells]
     roles = {cell.role for cell in cells}
     if not roles & {Role.START, Role.END, Role.MASK}:
         return cells
@@ -231,7 +233,7 @@ def _starts(cells: list[Cell], second: int) -> list[int]:
     return addresses
 
 
-def _role_by_value(cell: Cell) -> Role:
+def role_by_value(cell: Cell) -> Role:
     """The value overrules the heading: "from" and "to" may head dates, "prefix" a length, and "subnet" a mask."""
     role, text = cell.role, cell.text
     if role is not Role.START and role is not Role.END and text.startswith(("255.", "0.", "/")):

@@ -37,7 +37,8 @@ _ROLES = {
     Role.SIZE: r"(block|range|net|network|subnet)?size"
     r"|(num|numberof|total)(ips|addresses|hosts)|(ip|address|host)count",
     Role.NETWORK: r"(ip|ipv[46]|address|cidr)?(net|network|subnet|prefix|cidr|range|block|netblock)(s|es)?",
-    Role.HOST: r"(saddr|host|target|resolver|(name|dns)?server|(ip|ipv[46])(addr|address)?|addr|address)(s|es)?\d*",
+    Role.HOST: r"iprequest|queriedip"
+    r"|(saddr|host|target|resolver|(name|dns)?server|(ip|ipv[46])(addr|address)?|addr|address)(s|es)?\d*",
     Role.VERSION: r".*version",
     Role.REMARK: r".*(date|time|when|added|since|note|comment|remark|reason|name|who|org|contact|mail|ticket|port).*"
     r"|id|no|nr|asn?|asnumber|year|by",
@@ -84,7 +85,11 @@ def _heading(line: str, row: str) -> Heading | None:
     heading = heading_in(line, delimiter)
     roles = set(roles_of(heading.names))
     is_known = Role.UNKNOWN not in roles or (delimiter and roles - {Role.UNKNOWN, Role.REMARK, Role.VERSION})
-    is_as_wide = delimiter and sum(map(bool, heading.names)) > 1 and len(heading.names) == row.count(delimiter) + 1
+    is_as_wide = (
+        delimiter
+        and sum(map(bool, heading.names)) > 1
+        and len(split(row, delimiter)) <= len(heading.names) <= row.count(delimiter) + 1
+    )
     return heading if is_known or is_as_wide else None
 
 
@@ -110,4 +115,4 @@ def _is_comment(line: str, heading: Heading | None) -> bool:
     return True
 
 
-ADDRESS_LIST = Dialect(_is_row, ADDRESS, ("#", ";", "//"), _is_comment, _heading, has_long_cells=True)
+ADDRESS_LIST = Dialect(_is_row, ADDRESS, ("#", ";", "//"), _is_comment, _heading)

@@ -29,6 +29,6 @@ def read_operators(files: Iterable[tuple[str, str | PathLike[str]]]) -> Operator
 
 
 def operator_ranges(path: Path, account: Account | None = None) -> list[Range]:
-    if not (ranges := [found for _, found in read_ranges(path, account=account)]):
+    if not (ranges := [found for _, found in read_ranges(path, account=account, are_opt_outs=False)]):
         raise InputError(path, "it holds no address range; give the file in which the operator lists them")
     return ranges

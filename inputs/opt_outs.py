@@ -34,7 +34,7 @@ class _EveryAddress(AddressList):
             elif cell.text:
                 others.append(cell)
         cells = joined(cells)
-        for cell in (cell for cell in others if cell in cells and not COMMENT.match(cell.text)):
+        for cell in (cell for cell in set(others) & set(cells) if not COMMENT.match(cell.text)):
             if cell.role in (Role.HOST, Role.NETWORK) and cell.name in self.address_columns and not record.is_list:
                 at_least_one([], cell.text)
         self.leave(record, others, "it is no entry")
@@ -42,13 +42,15 @@ class _EveryAddress(AddressList):
         return found if record.depth is not None else at_least_one(found, record.text)
 
 
-def read_ranges(path: Path, on_error: OnError = None, account: Account | None = None) -> Iterator[tuple[int, Range]]:
+def read_ranges(
+    path: Path, on_error: OnError = None, account: Account | None = None, are_opt_outs: bool = True
+) -> Iterator[tuple[int, Range]]:
     """Each entry with its line number. Without `on_error`, an unreadable line raises.
 
     What is left out goes into `account`, or without one into the log.
     """
     records = Records(account or Account(path), replace(ADDRESS_LIST, most_lines=MAX_ENTRIES))
-    for count, entry in enumerate(_EveryAddress(records).read(on_error)):
+    for count, entry in enumerate(_EveryAddress(records, are_opt_outs).read(on_error)):
         if count == MAX_ENTRIES:
             raise InputError(path, f"it has over {MAX_ENTRIES:,} entries; join them into prefixes, or split it")
         yield entry

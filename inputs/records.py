@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.errors import InputError, quoted
+from ..base.errors import DnsurveyError, InputError, quoted
 from . import columns
 from .account import Account
 from .json_records import Record, is_json, json_records
@@ -50,7 +50,13 @@ def delimiter_of(row: str) -> str | None:
 
 
 def _split_as_the_row(title: str, row: str) -> Heading | None:
-    return heading_in(title, delimiter_of(row))
+    """None for a line of mostly signs and units."""
+    delimiter, own = delimiter_of(row), commonest_delimiter(title)
+    if own and delimiter and title.count(own) == row.count(own) > row.count(delimiter):  # a tab inside a cell
+        delimiter = own
+    heading = heading_in(title, delimiter)
+    words = sum(name[:1].isalnum() for name in heading.names)
+    return heading if 2 * words >= title.count(delimiter or "\n") + 1 else None
 
 
 def _is_no_spreadsheets_error(line: str, _: Heading | None) -> bool:
@@ -66,7 +72,6 @@ class Dialect:
     comment_signs: tuple[str, ...] = ("#",)
     is_comment: Callable[[str, Heading | None], bool] = _is_no_spreadsheets_error  # of a line with such a sign
     heading: Callable[[str, str], Heading | None] = _split_as_the_row  # of a title, given the first row
-    has_long_cells: bool = False  # a quoted cell may run over several lines
     most_lines: int | None = None
 
 
@@ -94,6 +99,10 @@ class Records:
 
     def __iter__(self) -> Iterator[Record]:
         return itertools.chain(self.sample, self._rest)
+
+    def refusal(self, record: Record, error: DnsurveyError) -> InputError:
+        has_advice = re.search("[;.] ", str(error))
+        return InputError(self.path, str(error) if has_advice else f"{error}; mend it or remove it", record.line)
 
     def no_such_column(self, name: str) -> InputError:
         known = dict.fromkeys(itertools.chain(self.names, *(record.names for record in self.sample)))
@@ -124,12 +133,11 @@ class Records:
         for name in columns.single_names(self.chosen):
             if columns.position(name, names) is None:
                 raise self.no_such_column(name)
-        has_long_cells = self._dialect.has_long_cells and heading is not None
         for number, line in itertools.chain([first], numbered):
             if not line[0].isalnum() and self._is_skipped(number, line, heading):
                 continue
-            if has_long_cells and line.count('"') % 2:
-                line = self._whole_row(number, line, numbered)
+            if heading and line.count('"') % 2:
+                line = self._whole_row(number, line, numbered, heading)
             cells = split(line, delimiter)
             # Files joined end to end repeat their heading.
             if not (names and cells and cells[0].lower() == names[0] and heading_in(line, delimiter) == heading):
@@ -171,14 +179,19 @@ class Records:
         found = ((self._dialect.heading(line, row), number) for number, line in reversed(titles))
         return next(((heading, number) for heading, number in found if heading), (None, None))
 
-    def _whole_row(self, number: int, line: str, numbered: Iterator[Line]) -> str:
+    def _whole_row(self, number: int, line: str, numbered: Iterator[Line], heading: Heading) -> str:
+        """A quoted cell may run over several lines, but must not swallow rows."""
         if not re.search(r'(^|[,;|\t])\s*"([^"]|"")*+$', line):  # an inch mark opens nothing
             return line
         for _, more in itertools.islice(numbered, _MOST_LINES_A_ROW):
+            if more.partition('"')[0].count(heading.delimiter or " ") >= max(1, len(heading.names) - 1) and (
+                self._dialect.entry.search(more) or self._dialect.is_row(more)
+            ):
+                break
             line += " " + more
             if more.count('"') % 2:
                 return line
-        raise InputError(self.path, "a quote is opened and never closed", number)
+        raise InputError(self.path, "a quote is opened and never closed; close it or remove it", number)
 
 
 def _readings(line: str) -> list[Heading]:

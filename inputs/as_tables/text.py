@@ -8,6 +8,7 @@ from ...base.errors import DnsurveyError, InputError, quoted
 from .. import columns
 from ..account import Account
 from ..address_lists import DELEGATED
+from ..headings import Role, roles_of
 from ..json_records import Record
 from ..ranges import ADDRESS, Range, parse_listed, parse_range
 from ..records import Dialect, Records, delimiter_of, refuse_a_row_as_heading
@@ -25,6 +26,7 @@ _ASN = ("autonomous_system_number", "asn", "as_number", "origin", "origin_as", "
 _NAME = ("autonomous_system_organization", "as_name", "as_description", "name", "organization")
 _COUNTRY = ("country_code", "country")
 _LENGTH = ("length", "prefix_length", "prefixlen", "mask", "netmask")
+_BY_ROLE = {Role.NETWORK: _NETWORK[0], Role.START: _START[0], Role.END: _END[0]}
 _GROUPS = (_NETWORK + _START + _END, _ASN, _NAME, _COUNTRY)
 _OTHER = re.compile(r"[\w-]*[.:][\w.:/-]*\w$|[\da-f:]+::", re.A)  # an address or a name
 
@@ -52,7 +54,7 @@ def text_entries(account: Account, content: Peeked) -> Iterator[Entry]:
             if entry := read(record):
                 yield entry
         except DnsurveyError as error:
-            raise InputError(account.path, str(error), record.line) from None
+            raise records.refusal(record, error) from None
 
 
 class _Names:
@@ -79,6 +81,8 @@ class _Names:
         if record.names not in self._layouts:
             own = record.names or [str(at) for at in range(1, len(record.cells) + 1)]
             names = [name.replace(" ", "_") for name in own]
+            if set(_NAME) & set(names) and not {*_NETWORK, *_START} & set(names):
+                names = [_BY_ROLE.get(role, name) for name, role in zip(names, roles_of(tuple(own)), strict=True)]
             if self._renamed:
                 taken = set(self._renamed.values())
                 overruled = {name for group in _GROUPS if taken & set(group) for name in group}
@@ -205,6 +209,8 @@ def _of_ip2location(fields: list[str]) -> Entry | None:
 
 
 def _between(first: str, last: str) -> Range:
+    if not last:
+        raise DnsurveyError(f"{quoted(first)} has no last address beside it")
     if not first.isdecimal():
         return parse_range(f"{first}-{last}")
     numbers = [int(field) for field in (first, last) if field.isdecimal() and len(field) <= 10]

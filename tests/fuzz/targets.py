@@ -20,7 +20,7 @@ from scapy.utils import PcapNgWriter
 
 from dnsurvey.adns_probe.responder import Responder
 from dnsurvey.defense.advertisements import read_advertisement
-from dnsurvey.defense.guard.gate import Gate, Ticket
+from dnsurvey.defense.guard.gate import Gate, PendingQuery
 from dnsurvey.defense.guard.options import GuardOptions
 from dnsurvey.defense.guard.relay import relayed
 from dnsurvey.inputs.anchors import read_root_hints, read_trust_anchors
@@ -145,12 +145,12 @@ def make_targets(path):
     def query(wire):
         assert len(server.answer(wire, SOURCE, 1, False, NOW) or b"") <= len(wire) + 100
         server.take()
-        if isinstance(ticket := gate.admit(wire, SOURCE, False, NOW), Ticket):
-            asked = Message(ticket.question(1))
+        if isinstance(pending := gate.admit(wire, SOURCE, False, NOW), PendingQuery):
+            asked = Message(pending.question(1))
             assert asked.well_formed
             large = Message(asked.reply(0, 0, b"\xc0\x0c\0\x10\0\1\0\0\0\0\0\x64" + bytes(100), 1))
-            if (reply := gate.release(ticket, large, NOW)) is ticket:
-                reply = gate.release(ticket, Message(Message(ticket.question(1)).reply(0, 0x400)), NOW)
+            if (reply := gate.release(pending, large, NOW)) is pending:
+                reply = gate.release(pending, Message(Message(pending.question(1)).reply(0, 0x400)), NOW)
             assert len(reply) <= len(wire) + 40
 
     def response(wire):
@@ -179,6 +179,9 @@ def make_targets(path):
         "saddr,x\r\n192.0.2.1,é".encode("utf-16"),
         b'start;end;mask;note\n10.0.0.0;10.0.0.9;;"a\nb"\n::ffff:10.1.0.0;;255.255.0.0;1.2.26\n',
         b'[\n{"ip": "10.0.0.1", "ports": [{"status": "open"}]},\n{"saddr": "10.0.0.2", "success": 1}\n]',
+        b'{"a": [{"ip_prefix": "10.0.0.0/8"}, ["10.0.0.1", 9]], "10.1.0.0/16": {"b": ["10.2.0.0", "10.2.0.1"]}}',
+        b"set a {\n\telements = { 10.0.0.1, 10.0.0.2 }\n}\nStart: 10.0.0.9\n",
+        b"2|a|1|1|1|1|+0\na|XA|ipv4|10.0.0.0|256|1|b\na|XA|ipv6|2001:db8::|32|1|b\n",
         b"#masscan\nopen udp 53 10.0.0.1 1\n10.0.0.0 0.0.0.255\n",
     ]
     return {
@@ -197,6 +200,8 @@ def make_targets(path):
             file(read_top_list),
             [
                 b"      9 a.example\n    1.5E3 b.example\n",
+                b'[{"rank": 1, "domain": "a.example", "b": ["c.example"]}, [2, "b.example"]]',
+                b"#n\t#host_rev\n1\texample.a\nTotal\t1\n",
                 b"1,a.example\n2,B.example.\n",
                 "origin,rank\nhttps://bü.example:8/,1000\n".encode(),
             ],
@@ -207,6 +212,8 @@ def make_targets(path):
                 b"1.0.0.0\t1.0.0.255\t13\tUS\tA b\n::1\t::9\t0\tNone\tc\n",
                 b"; a\n1.0.0.0/24\t13\n",
                 b"1.0.0.0\t24\t1_2,3\n",
+                b'{"network": "1.0.0.0/24", "asn": "AS13", "name": "A"}\n',
+                b'"1","9","0.0.0.0/28","13","A"\n"10","11","-","-","-"\n',
                 b"1\t9\t5\tUS\tA\n",
                 b"network,asn,as_name,country_code\n1.0.0.0/24,AS13,A,US\n::/9,,,\n",
             ],
@@ -220,7 +227,11 @@ def make_targets(path):
         ),
         "anchors": (
             file(read_root_hints, read_trust_anchors),
-            [b". 3600 NS a.root.\na.root. A 127.0.0.1 ; b\n. IN DS 1 8 2 (\n" + b"ab" * 32 + b" )\n"],
+            [
+                b". 3600 NS a.root.\na.root. A 127.0.0.1 ; b\n. IN DS 1 8 2 (\n" + b"ab" * 32 + b" )\n",
+                b'<TrustAnchor><Zone>.</Zone><KeyDigest validFrom="2020-01-01T00:00:00Z"><KeyTag>1</KeyTag><Algorithm>8'
+                b"</Algorithm><DigestType>2</DigestType><Digest>" + b"ab" * 32 + b"</Digest></KeyDigest></TrustAnchor>",
+            ],
         ),
         "DPAR zone": (
             file(read_dpar_records),

@@ -68,6 +68,16 @@ def test_range_files(tmp_path, form, kind):
     assert SIX in str(found.unused) if kind == "targets" else found.ipv6_entries == 1
 
 
+@pytest.mark.parametrize("kind", ["targets", "operators"])
+def test_a_list_of_two_hosts(tmp_path, kind):
+    assert inspected(tmp_path, '["192.0.2.1", "192.0.2.9"]', kind).ipv4_addresses == 2
+
+
+def test_a_stray_quote_swallows_no_row(tmp_path):
+    with pytest.raises(InputError, match=r"list\.txt:2: a quote"):
+        inspected(tmp_path, 'ip,who\n192.0.2.1,"A\n192.0.2.2,B\n192.0.2.3,"C', "targets")
+
+
 def test_json_on_one_line_may_be_longer_than_a_line(tmp_path):
     text = json.dumps({"padding": "x" * 2**21, "prefixes": [A]})
     assert inspected(tmp_path, text, "opt-outs").ipv4_addresses == 128
@@ -154,6 +164,8 @@ def test_what_is_not_read_is_named(tmp_path, text, name, kind):
         "network,asn,domain,name,country\n192.0.2.0/25,AS64496,a.example,Alpha,XA\n192.0.2.128,AS64497,b.example,BT,XA",
         '{"start_ip": "192.0.2.0", "end_ip": "192.0.2.127", "join_key": "192.0.0.0", "asn": 64496, "name": "Alpha"}\n'
         '{"network": "192.0.2.128", "asn": "AS64497", "as_name": "BT", "as_domain": "b.example"}\n{"network": "::/9"}',
+        'ip_from,ip_to,asn,name,land\n,,-,,\n192.0.2.0,192.0.2.127,64496,Alpha,"two\nlines"\n'
+        "192.0.2.128,192.0.2.128,64497,BT,",
         "192.0.2.0,192.0.2.127,64496,Alpha\n192.0.2.128,192.0.2.128,64497,BT",
         '"0","9","-","-","-"\n"3221225984","3221226111","192.0.2.0/25","64496","Alpha"\n'
         '"281473902969472","281473902969472","::ffff:192.0.2.128/128","64497","BT"',
