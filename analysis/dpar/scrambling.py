@@ -22,7 +22,8 @@ class Overlap:
     source: str
     clients: int
     shared: int  # seen by another source too
-    unroutable: int  # in special-purpose space or, with an AS table, in unrouted space
+    special: int  # in special-purpose space
+    unroutable: int  # there or, with an AS table, in unrouted space
     own_subnets: int  # active only here
     scrambled: bool
 
@@ -30,11 +31,13 @@ class Overlap:
 def overlaps_of(rows: pl.DataFrame, clients: pl.DataFrame, family: Family) -> pl.DataFrame:
     """For each source, these clients' part of the counts in `Overlap`."""
     seen = (
-        rows.select("source", "high", "low").unique().join(clients.select("high", "low", "unroutable"), ["high", "low"])
+        rows.select("source", "high", "low")
+        .unique()
+        .join(clients.select("high", "low", "special", "unroutable"), ["high", "low"])
     )
     seen = seen.with_columns(subnet=prefix_of(family, family.subnet), shared=pl.len().over("high", "low") > 1)
     subnets = seen.select("source", "subnet").unique().filter(pl.col("subnet").is_unique())
-    counts = seen.group_by("source").agg(clients=pl.len(), shared=pl.sum("shared"), unroutable=pl.sum("unroutable"))
+    counts = seen.group_by("source").agg(pl.len().alias("clients"), pl.sum("shared", "special", "unroutable"))
     return counts.join(subnets.group_by("source").len("own_subnets"), "source", "left").fill_null(0)
 
 
@@ -52,8 +55,10 @@ def find_scrambled(parts: Sequence[pl.DataFrame], clients: int, flooded: Mapping
     letters_together = sum(is_root_letter(name) and share >= TOGETHER for name, share in overlap.items()) >= 2
 
     def is_scrambled(name: str) -> bool:
-        if overlap.get(name, 1) >= APART or 2 * flooded.get(name, 0) > large[name]["clients"]:
+        if overlap.get(name, 1) >= APART:
             return False
+        if 2 * max(flooded.get(name, 0), large[name]["special"]) > large[name]["clients"]:
+            return False  # a flood, or a private network
         return unroutable[name] >= min(unroutable.values()) + UNROUTABLE or (letters_together and is_root_letter(name))
 
     return [Overlap(**row, scrambled=is_scrambled(row["source"])) for row in rows]

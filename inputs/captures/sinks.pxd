@@ -35,24 +35,37 @@ cdef struct Client:
     uint16_t last_minute
 
 
-cdef struct Waiting:
-    uint64_t high
-    uint64_t low
-    uint64_t hash
-    uint32_t label
-    uint16_t kind
+cdef struct RecentClient:  # of IPv4; four fill a cache line
+    uint32_t address
+    uint16_t day  # plus one; 0 is an empty slot
+    uint16_t[3] queries
+    uint16_t first_minute
+    uint16_t last_minute
+
+
+cdef struct Ipv4Query:
+    RecentClient* bucket
+    uint32_t address
+    uint16_t day
     uint16_t minute
+    int kind
 
 
 cdef class ClientCounter(Sink):
-    cdef object space
+    cdef object space, recent_space
     cdef Client* slots
-    cdef size_t mask
-    cdef size_t used
+    cdef RecentClient* recent
+    cdef size_t mask, used, evictions
     cdef uint64_t salt
-    cdef Waiting[QUEUE] queue
-    cdef size_t queued
+    cdef Client[QUEUE] queue
+    cdef uint64_t[QUEUE] hashes
+    cdef Ipv4Query[QUEUE] ipv4_queue
+    cdef size_t queued, ipv4_queued
 
+    cdef int settle_ipv4(self) except -1
+    cdef RecentClient* admit(self, const Ipv4Query* query) except NULL
+    cdef int evict(self, RecentClient* slot) except -1
+    cdef inline int add(self, const Client* counts) except -1
     cdef int settle(self) except -1
-    cdef inline int enter(self, const Waiting* query) except -1
+    cdef inline int enter(self, const Client* counts, uint64_t hashed) except -1
     cdef int resize(self, size_t size) except -1

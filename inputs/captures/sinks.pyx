@@ -1,7 +1,8 @@
 """What is done with each DNS message found in a capture."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memset
 
 from ...protocol.cursor cimport Cursor, cursor, u32
 from ...protocol.layout cimport FLAG_QR, FLAG_TC, Layout
@@ -16,6 +17,10 @@ from ...base.expiring import Expiring
 
 cdef extern from *:
     void __builtin_prefetch(const void*) nogil
+
+cdef enum:
+    BUCKETS = 1 << 17  # of recent IPv4 clients
+    WAYS = 4
 
 # An IPv4 address is `high` alone. An IPv6 address is two halves, signed because SQLite's integers are.
 COUNTS = np.dtype([
@@ -35,32 +40,93 @@ cdef inline uint64_t _hashed(uint64_t salt, uint64_t high, uint64_t low, uint32_
     return value ^ value >> 32
 
 
+cdef object _zeroed(size_t size):
+    space = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    with contextlib.suppress(AttributeError, OSError):
+        space.madvise(mmap.MADV_HUGEPAGE)  # with small pages, nearly every look-up misses the TLB too
+    return space
+
+
 @cython.final
 cdef class ClientCounter(Sink):
     """Each client's queries by day, and its first and last minute, in an open-addressed table.
 
-    Queries are entered in batches, whose slots are fetched while more packets are parsed, since
-    a cache miss costs more than parsing the packet.
+    A cache miss costs more than parsing a packet, so there are two tricks. Counts are entered in batches, whose slots
+    are fetched while more packets are parsed. And IPv4 clients are first counted in a table of small slots, from which
+    they move on only when their bucket or a count is full.
     """
 
     def __cinit__(self):
         self.salt = secrets.randbits(64)
         self.resize(1024)
+        self.recent_space = _zeroed(BUCKETS * WAYS * sizeof(RecentClient))
+        cdef uint8_t[::1] view = self.recent_space
+        self.recent = <RecentClient*>&view[0]
 
     cdef int receive(self, const Flow* flow, const Layout* message, size_t size) except -1:
-        cdef Waiting* query = &self.queue[self.queued]
         cdef Cursor address = cursor(flow.source, 16)
-        query.high, query.low = u32(&address), 0
-        if flow.family == 6:
-            query.high = query.high << 32 | u32(&address)
-            query.low = u32(&address)
-            query.low = query.low << 32 | u32(&address)
-        query.label = <uint32_t>flow.seconds // 86400 << 8 | flow.family
-        query.minute = <uint32_t>flow.seconds % 86400 // 60
-        query.kind = 2 if flow.protocol == TCP else message.cookie.at != 0
-        query.hash = _hashed(self.salt, query.high, query.low, query.label)
-        __builtin_prefetch(&self.slots[query.hash & self.mask])
-        __builtin_prefetch(&self.slots[query.hash & self.mask].last_minute)  # a slot may span two cache lines
+        cdef uint32_t day = <uint32_t>flow.seconds // 86400, first_word = u32(&address)
+        cdef uint16_t minute = <uint32_t>flow.seconds % 86400 // 60
+        cdef int kind = 2 if flow.protocol == TCP else message.cookie.at != 0
+        cdef RecentClient* bucket
+        if flow.family == 4:
+            bucket = self.recent + _hashed(self.salt, first_word, 0, day) % BUCKETS * WAYS
+            __builtin_prefetch(bucket)
+            self.ipv4_queue[self.ipv4_queued] = Ipv4Query(bucket, first_word, day + 1, minute, kind)
+            self.ipv4_queued += 1
+            return self.settle_ipv4() if self.ipv4_queued == QUEUE else 0
+        cdef Client counts
+        counts.high = <uint64_t>first_word << 32 | u32(&address)
+        counts.low = u32(&address)
+        counts.low = counts.low << 32 | u32(&address)
+        counts.label, counts.first_minute, counts.last_minute = day << 8 | 6, minute, minute
+        counts.queries[0], counts.queries[1], counts.queries[2] = kind == 0, kind == 1, kind == 2
+        return self.add(&counts)
+
+    cdef int settle_ipv4(self) except -1:
+        cdef size_t i, way, found, count = self.ipv4_queued
+        cdef Ipv4Query* query
+        cdef RecentClient* slot
+        self.ipv4_queued = 0
+        for i in range(count):
+            query, found = &self.ipv4_queue[i], 0
+            for way in range(WAYS):  # without a branch, which could not be predicted
+                found += (way + 1) * ((query.bucket[way].address == query.address) & (query.bucket[way].day == query.day))
+            slot = &query.bucket[found - 1] if found else self.admit(query)
+            slot.first_minute = min(slot.first_minute, query.minute)
+            slot.last_minute = max(slot.last_minute, query.minute)
+            slot.queries[query.kind] += 1
+            if slot.queries[query.kind] == 0xFFFF:
+                self.evict(slot)
+        return 0
+
+    cdef RecentClient* admit(self, const Ipv4Query* query) except NULL:
+        """Gives a new client an empty slot of its bucket, or else another's."""
+        cdef size_t way = 0
+        while way < WAYS and query.bucket[way].day:
+            way += 1
+        if way == WAYS:
+            way = self.evictions % WAYS
+            self.evict(&query.bucket[way])
+        cdef RecentClient* slot = &query.bucket[way]
+        slot.address, slot.day, slot.first_minute = query.address, query.day, query.minute
+        return slot
+
+    cdef int evict(self, RecentClient* slot) except -1:
+        cdef Client counts
+        counts.high, counts.low, counts.label = slot.address, 0, <uint32_t>(slot.day - 1) << 8 | 4
+        counts.first_minute, counts.last_minute = slot.first_minute, slot.last_minute
+        for kind in range(3):
+            counts.queries[kind] = slot.queries[kind]
+        memset(slot, 0, sizeof(RecentClient))
+        self.evictions += 1
+        return self.add(&counts)
+
+    cdef inline int add(self, const Client* counts) except -1:
+        cdef uint64_t hashed = _hashed(self.salt, counts.high, counts.low, counts.label)
+        __builtin_prefetch(&self.slots[hashed & self.mask])
+        __builtin_prefetch(&self.slots[hashed & self.mask].last_minute)  # a slot may span two cache lines
+        self.queue[self.queued], self.hashes[self.queued] = counts[0], hashed
         self.queued += 1
         return self.settle() if self.queued == QUEUE else 0
 
@@ -68,30 +134,30 @@ cdef class ClientCounter(Sink):
         cdef size_t i, count = self.queued
         self.queued = 0
         for i in range(count):
-            self.enter(&self.queue[i])
+            self.enter(&self.queue[i], self.hashes[i])
         return 0
 
-    cdef inline int enter(self, const Waiting* query) except -1:
-        cdef size_t at = query.hash & self.mask
+    cdef inline int enter(self, const Client* counts, uint64_t hashed) except -1:
+        cdef size_t at = hashed & self.mask
         cdef Client* slot = &self.slots[at]
-        while slot.label and (slot.high != query.high or slot.low != query.low or slot.label != query.label):
+        cdef int kind
+        while slot.label and (slot.high != counts.high or slot.low != counts.low or slot.label != counts.label):
             at = at + 1 & self.mask
             slot = &self.slots[at]
         if not slot.label:
-            slot.high, slot.low, slot.label = query.high, query.low, query.label
-            slot.first_minute = query.minute
+            slot[0] = counts[0]
             self.used += 1
-        slot.first_minute = min(slot.first_minute, query.minute)
-        slot.last_minute = max(slot.last_minute, query.minute)
-        slot.queries[query.kind] += 1
-        if not slot.queries[query.kind]:
-            raise ValueError("one client has over 4 billion queries in a day; split the capture")
-        return self.resize(2 * (self.mask + 1)) if 2 * self.used > self.mask else 0
+            return self.resize(2 * (self.mask + 1)) if 2 * self.used > self.mask else 0
+        slot.first_minute = min(slot.first_minute, counts.first_minute)
+        slot.last_minute = max(slot.last_minute, counts.last_minute)
+        for kind in range(3):
+            slot.queries[kind] += counts.queries[kind]
+            if slot.queries[kind] < counts.queries[kind]:
+                raise ValueError("one client has over 4 billion queries in a day; split the capture")
+        return 0
 
     cdef int resize(self, size_t size) except -1:
-        space = mmap.mmap(-1, size * sizeof(Client), mmap.MAP_PRIVATE)
-        with contextlib.suppress(AttributeError, OSError):
-            space.madvise(mmap.MADV_HUGEPAGE)  # with small pages, nearly every look-up misses the TLB too
+        space = _zeroed(size * sizeof(Client))
         cdef uint8_t[::1] view = space
         cdef Client* slots = <Client*>&view[0]
         cdef size_t i, at
@@ -108,6 +174,10 @@ cdef class ClientCounter(Sink):
         """The counts so far, in no order. Counting then starts again."""
         cdef size_t i, row = 0
         cdef Client* slot
+        self.settle_ipv4()
+        for i in range(BUCKETS * WAYS):
+            if self.recent[i].day:
+                self.evict(&self.recent[i])
         self.settle()
         result = np.empty((self.used, len(COUNTS)), np.int64)
         cdef int64_t[:, ::1] out = result

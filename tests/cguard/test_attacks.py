@@ -27,6 +27,8 @@ from dnsurvey.recursion.steps import Cut, ResolutionError, addresses_in
 from dnsurvey.transport.client import Client, Query
 from support.commands import saved
 
+pytestmark = pytest.mark.slow
+
 ZONES = ["victim.example", "signed.example", *(f"z{n}.example" for n in range(30))]
 TRUE = {"192.0.2.1"}
 

@@ -14,6 +14,8 @@ from support.commands import refusal, run, run_json, saved
 from support.guard import metrics
 from support.hierarchy import SIGNED_BY_BIND, ask, outcome, slow_or_beyond_unbound, unbound, whole_hierarchy
 
+pytestmark = pytest.mark.slow
+
 OURS, THEIRS = "127.0.2.9", "127.0.2.1"
 ASKED = [
     *(("", kind) for kind in ("A", "AAAA", "MX", "NS", "SOA", "DS", "DNSKEY")),

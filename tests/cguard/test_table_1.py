@@ -1,5 +1,7 @@
 from support.commands import run_json
 
+pytestmark = pytest.mark.slow
+
 
 def test_only_cguard_holds():
     found = run_json("simulate", "poisoning", cwd=".")["poisoned_at"]

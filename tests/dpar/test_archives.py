@@ -64,6 +64,7 @@ def test_an_archive_reads_as_its_folder_and_nothing_counts_twice(kind, tmp_path,
         assert all((result.files, result.already_counted) == (0, 3) for result in later)
 
 
+@pytest.mark.slow
 def test_archives_from_tar_itself_on_workers_and_on_standard_input(tmp_path, db):
     folder = unpacked(tmp_path / "folder", FILES)
     (folder / "link.pcap").hardlink_to(folder / "a-root/a.pcap")

@@ -45,6 +45,7 @@ EXPECTED = (DATA / "captures/expected.tsv").read_text().splitlines()[1:] if DATA
 
 @needs_data
 @pytest.mark.parametrize("line", EXPECTED, ids=lambda line: line.split()[0])
+@pytest.mark.slow
 def test_real_captures_client_by_client(line, tmp_path):
     name, *expected = line.split("\t")
     path = DATA / "captures" / name
@@ -140,6 +141,7 @@ def test_tcp_without_a_handshake_with_gaps_and_on_a_reused_port(tmp_path):
     assert capture.losses == {"tcp_gaps": 2, "tcp_unread_bytes": (size - 20) + 9 + (size - 30)}
 
 
+@pytest.mark.slow
 def test_reassembly_memory_is_bounded(tmp_path):
     piece = bytearray(bytes(ether() / IP(src=CLIENT, dst=SERVER, flags="MF", proto=17) / bytes(1400)))
     unfinished = bytearray(bytes(segment(0, b"\xff\xff" + bytes(1400), "S")))

@@ -4,12 +4,16 @@ import os
 import signal
 import time
 
+import numpy as np
+import polars as pl
 import pytest
 
 from dnsurvey.base.errors import InputError
 from dnsurvey.db.merge import merge
 from dnsurvey.ingest.run import ingest
-from dnsurvey.lab.dpar.captures import START, write_capture
+from dnsurvey.inputs.captures.reader import read_capture
+from dnsurvey.inputs.captures.sinks import ClientCounter
+from dnsurvey.lab.dpar.captures import PCAP_HEADER, START, pcap_record, query_frame, write_capture
 from dnsurvey.lab.machine.programs import wait_until
 from support.commands import exported, run, run_json, saved, sql, started
 
@@ -25,7 +29,8 @@ def tree(folder, files=4):
 def contents(db):
     return sql(
         db,
-        "SELECT source, day, family, high, low, sum(udp), sum(cookie), sum(tcp) FROM clients "
+        "SELECT source, day, family, high, low, sum(udp), sum(cookie), sum(tcp), min(first_minute), max(last_minute) "
+        "FROM clients "
         "JOIN tallies ON tally_id = id GROUP BY 1, 2, 3, 4, 5",
     ), sql(db, "SELECT digest, source, fates FROM captures ORDER BY 1")
 
@@ -43,6 +48,22 @@ def test_a_tree_is_labelled_by_source_and_day(tmp_path, db):
         ("2020-05-07", 300),
     ]
     assert {"address": "2001:db8::4", "udp": 1, "cookie": 0, "tcp": 0} in exported("clients", db)
+
+
+def test_counts_survive_a_full_bucket_and_a_full_count(tmp_path):
+    """More clients than the table of recent ones can hold without moving some on, and one with over 65,535 queries."""
+    draw = np.random.default_rng(1)
+    clients = draw.permutation(np.concatenate([np.tile(np.arange(1, 300_001) * 4099, 2), np.zeros(140_000, int)]))
+    minutes = draw.integers(0, 1440, len(clients))
+    record = pcap_record(query_frame(bytes(4), "udp", 0), 0)
+    records = np.tile(np.frombuffer(record, np.uint8), (len(clients), 1))
+    records[:, :4] = (START + 60 * minutes).astype("<u4")[:, None].view(np.uint8)
+    records[:, 42:46] = clients.astype(">u4")[:, None].view(np.uint8)
+    read_capture(saved(tmp_path, PCAP_HEADER + records.tobytes()), counter := ClientCounter())
+    found = pl.DataFrame(counter.take()).select("high", "udp", "first_minute", "last_minute").sort("high")
+    queries = pl.DataFrame({"high": clients, "minute": minutes}).group_by("high")
+    expected = queries.agg(udp=pl.len().cast(pl.Int64), first_minute=pl.min("minute"), last_minute=pl.max("minute"))
+    assert found.equals(expected.sort("high"))
 
 
 def test_nothing_is_counted_twice(tmp_path, db):
@@ -108,6 +129,7 @@ def test_jobs_give_the_same_database(many, db):
 
 
 @pytest.mark.parametrize("kill", [False, True])
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_database(many, db, tmp_path, kill):
     from distributed import Client, LocalCluster
 

@@ -94,10 +94,11 @@ def test_a_flood_is_named_and_leaves_established_alone(
     assert kinds(found) == {"flood", "special_purpose_sources", "one_off_sources"}
 
 
-def test_an_ipv6_flood_in_a_folder_of_its_own_is_not_taken_for_scrambling(tmp_path):
+def test_a_flood_or_a_private_network_in_a_folder_of_its_own_is_not_taken_for_scrambling(tmp_path):
     draw = random.Random(1)
     forged = {str(ipaddress.IPv6Address(draw.getrandbits(128))): Counter(cookie=1) for _ in range(2000)}
-    found = landscape(tmp_path, {"clean/1": timed(CLIENTS, 1, START, 86400), "flood/1": timed(forged, 1, NOON, 60)})
+    files = {"clean/1": timed(CLIENTS, 1, START, 86400), "private/1": timed(SPECIAL, 1, START, 86400)}
+    found = landscape(tmp_path, files | {"flood/1": timed(forged, 1, NOON, 60)})
     assert found["ipv6"]["established"] == true_totals(established(CLIENTS), 6)
     assert len(found["ipv6"]["floods"]) == 1 and "scrambled_source" not in kinds(found)
 

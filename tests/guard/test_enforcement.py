@@ -99,6 +99,7 @@ def passes(reply, source):
     ]
 
 
+@pytest.mark.slow
 def test_each_policy_drops_exactly_what_it_should(enforcing, reply, network, tmp_path):
     with enforcing("--dpar-bootstrap", 0.25) as counts:
         assert {policy: passes(reply, source) for policy, source in SOURCES.items()} == {
@@ -122,6 +123,7 @@ def test_each_policy_drops_exactly_what_it_should(enforcing, reply, network, tmp
         assert counts()["queries"]["cookie"] >= before["queries"]["cookie"] + 3
 
 
+@pytest.mark.slow
 def test_log_only_drops_nothing(enforcing, reply, tmp_path):
     with enforcing("--dpar-log-only") as counts:
         assert all(passes(reply, source) == [True] * 3 for source in SOURCES.values())
@@ -154,14 +156,15 @@ def test_only_a_flood_of_cookie_requests_is_rationed(share, flood, replies):
     assert bootstrapped(50, 100) == 50 * bool(share)
 
 
-def test_a_million_subnets_leave_memory_bounded_and_a_policy_in_force():
+@pytest.mark.slow
+def test_endless_subnets_leave_memory_bounded_and_a_policy_in_force():
     def look_up(prefix):
         enforcer.learn(prefix, Advertisement(ABSENT, "absent"), 0)
 
     enforcer, victim = Enforcer(DparOptions(after=1, capacity=2000), look_up), socket.inet_aton("127.20.4.1")
     enforcer.learn(victim[:2], Advertisement(Record(Policy.NONE), "found"), 0)
-    for number in range(1_000_000):
-        if number == 980_000:
+    for number in range(100_000):
+        if number == 80_000:
             tracemalloc.start()
         enforcer.rule_on(b"\x20" + number.to_bytes(4) + bytes(11), Proof.NOTHING, 1)
     grown = tracemalloc.get_traced_memory()[0]

@@ -25,6 +25,8 @@ from support.guard import BACKEND, CHALLENGE, GUARD, guard, metrics
 from support.hierarchy import ask, outcome
 from support.large_zone import large_zone
 
+pytestmark = pytest.mark.slow
+
 CHILD = "127.0.8.3"
 UNLOADABLE = re.compile(r'ech="abcd"|.*(dohpath|ohttp|naptr02).*')  # by one parser or another
 PUBLIC = {"types.lab": ("example.zone", "example"), "example": ("nsec3.zone", "example")}

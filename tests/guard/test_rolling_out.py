@@ -23,6 +23,8 @@ from support.commands import run, run_json, saved
 from support.guard import BACKEND, CHALLENGE, GUARD, guard, metrics
 from support.hierarchy import ask
 
+pytestmark = pytest.mark.slow
+
 SECOND, ELSEWHERE = "127.0.8.4", "127.0.8.5"
 ZONES = ["plain.lab", "signed.lab"]
 KINDS = ["A", "AAAA", "MX", "TXT", "NS", "SOA", "CNAME", "DNAME", "DS"]

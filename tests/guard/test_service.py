@@ -18,6 +18,8 @@ from support.guard import BACKEND, GUARD, challenge_in, guard, metrics
 from support.hierarchy import ask
 from support.large_zone import large_zone
 
+pytestmark = pytest.mark.slow
+
 BIG = "t1000.large.lab"
 
 
