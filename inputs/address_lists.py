@@ -138,7 +138,9 @@ class AddressList:
             raise DnsurveyError(
                 f"{text.strip()} is called a network, but has no length; write it with one, such as /24"
             )
-        if not span and (comment := COMMENT.split(text, maxsplit=1)[1:]) and ADDRESS.search(comment[0]):
+        kept, *comment = COMMENT.split(text, maxsplit=1)
+        self._leave_names(record, kept, None)
+        if comment and ADDRESS.search(comment[0]):
             self.account.leave(record.line, comment[0], "it is a comment")
         self._neighbours.check(record, [] if span and not self._has_blocks else found)
         return found
@@ -166,6 +168,9 @@ class AddressList:
     def _of_list(self, record: Record) -> list[Range]:
         """Each value is an entry, but a short list may as well be a range, or an address and its mask."""
         self.account.columns[record.names[0]] = None
+        is_one_end = role_of(record.names[0].removesuffix("s")) in (Role.START, Role.END)
+        if is_one_end and not all(re.search("[/-]", cell) for cell in record.cells):
+            raise DnsurveyError(f"{quoted(record.names[0])} lists one end of each range; write them as FIRST-LAST")
         if len(record.cells) > 3 and not any(map(may_be_a_size, record.cells)):
             return in_chosen(record.cells)
         cells = cells_of(record.names, record.cells)
@@ -176,7 +181,7 @@ class AddressList:
         if is_the_whole_file and not self._are_opt_outs:
             cells = [cell._replace(role=Role.HOST) for cell in cells]
         for cell in cells:
-            if _is_a_name(cell.text):
+            if _is_a_name(cell.text) or re.fullmatch(r"\d{8,}", cell.text):  # or an address as one number
                 at_least_one([], cell.text)
         return self.short_list(record, cells)
 
@@ -241,12 +246,16 @@ class AddressList:
     def leave(self, record: Record, cells: list[Cell], reason: str, warn: bool = False) -> None:
         """Reports those of the cells that look like an address or a name."""
         for cell in cells:
-            if "." not in cell.text and ":" not in cell.text:
+            if not re.search("[.:]|AS", cell.text):
                 continue
             if ADDRESS.search(cell.text):
                 self.account.leave(record.line, cell.text, reason, cell.name, warn)
-            elif HOST_NAME.fullmatch(cell.text):
-                self.account.leave(record.line, cell.text, "a name is no address", cell.name)
+            else:
+                self._leave_names(record, cell.text, cell.name)
+
+    def _leave_names(self, record: Record, text: str, column: str | None) -> None:
+        for name in filter(_is_a_name, re.split(r"[\s,;|\"'()]+", text)):
+            self.account.leave(record.line, name, "a name or an AS is no address", column)
 
 
 def _numbering(sample: list[Record]) -> str | None:

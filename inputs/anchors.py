@@ -53,7 +53,7 @@ def _zone_file(path: Path, text: str) -> list[dns.rrset.RRset]:
         line = text[: text.index("{")].count("\n") + 1
         raise InputError(path, "expected a record, but this is BIND's configuration; give root.key or IANA's XML", line)
     # A pasted record may be indented. Only a line that starts with a TTL, a class or a type leaves out its owner.
-    text = re.sub(r"^[ \t]+(?=[^\s;]*\.[ \t]|[@$])", "", text, flags=re.M)
+    text = re.sub(r"^[ \t]+(?=[^\s;]*\.|[@$])", "", text, flags=re.M)
     manager, tokens = dns.zonefile.RRSetsReaderManager(), dns.tokenizer.Tokenizer(file := io.StringIO(text))
     try:
         with manager.writer(True) as transaction:

@@ -12,7 +12,7 @@ MORE_THAN_ONE = re.compile(
     r"(\bup to|\bthrough|\bthru|\buntil)\s+(\d+\.\d+\.\d+\.\d|\.\d)|(\bto|-)\s*\.\d{1,3}\b|\bnext \d+ *($|[aih])"
     r"|(?<![\d.])([2-9]|\d\d+) (addresses|hosts|ips)\b|\band (up|above|following)\b"
     r"|(^|#|\bthe|\bwhole|\bentire)\s*/\d\d?\b(?![/.])"
-    r"|\b(whole|entire) (subnet|net|network|range|block)\b",
+    r"|(mask|length|prefix|cidr)[\s:=]*(0xf|\d\d?\b(?![./]))|\b(whole|entire) (subnet|net|network|range|block)\b",
     re.I,
 )
 _NUMBER = re.compile(r"(\d{1,10})([.,]0+)?")
@@ -103,12 +103,16 @@ def _are_labelled_as_ends(first: Record, one: Range, second: Record, other: Rang
             return True
     if first.depth is None and len(first.names) <= 1:
         keys = [_KEY_AND_VALUE.fullmatch(record.text[:200]) for record in (first, second)]
-        if keys[0] and keys[1] and len({re.sub(r"[\W\d]", "", key[1].lower()) for key in keys if key}) == 2:
-            return True
+        if keys[0] and keys[1]:
+            # Labels that differ in a number alone mostly count hosts.
+            ignored = r"\W" if are_ends_of_a_prefix(one, other, 4) else r"[\W\d]"
+            if re.sub(ignored, "", keys[0][1].lower()) != re.sub(ignored, "", keys[1][1].lower()):
+                return True
     is_a_hosts_row = Role.HOST in map(role_of, first.names)
     fits_a_prefix = not is_a_hosts_row and are_ends_of_a_prefix(one, other, 16)
-    if not (fits_a_prefix or re.search("end|last|to|stop|high|max", f"{second.text}{second.cells}", re.I)):
+    has_keys = len(first.names) == 2 and first.names[1] == "value"
+    if not (fits_a_prefix or has_keys or re.search("end|last|to|stop|high|max", f"{second.text}{second.cells}", re.I)):
         return False
     above, below = _labels(first), _labels(second)
     are_named = Role.START in map(role_of, above) and Role.END in map(role_of, below)
-    return above != below and (are_named or fits_a_prefix)
+    return above != below and (are_named or fits_a_prefix or has_keys)

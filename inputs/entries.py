@@ -14,6 +14,8 @@ COMMENT = re.compile("#|(?<!:)//")
 _DELIMITER = re.compile(r"[,;|\t]")
 _SHORT_DATE = re.compile(r"\b\d\d?\.\d\d?\.\d\d\b(?![./])(?<![\d.]{9})")
 _MOST_COMPARED = 50  # addresses of one row; more are a list
+_NO_SIZE = re.compile(r"(.*[\W_])?(id|no|nr|ticket|[sd]?port|asn?|as.?number|year|version)\W*")
+_CONTINUES_A_RANGE = re.compile(r"\W*(up to|to|through|thru|until)\s+[\d.]+\s*", re.I)
 _LENGTH = re.compile(r"/?(\d{1,3})([.,]0+)?")
 
 
@@ -35,6 +37,8 @@ def on_line(line: str, are_hosts: bool = False) -> list[Range]:
         return [found]
     if line.lstrip().startswith(";") and any(map(is_address_cell, line.split(";"))):
         raise DnsurveyError("';' starts a comment, but this looks like a table's row; give the table a heading")
+    if _CONTINUES_A_RANGE.fullmatch(line):
+        raise DnsurveyError(f"{quoted(line.strip())} ends a range; write it on the line where it starts")
     kept, comment = [*COMMENT.split(line, maxsplit=1), ""][:2]
     if _DELIMITER.search(kept.rstrip()) and any(map(is_address_cell, _DELIMITER.split(comment)[1:])):
         raise DnsurveyError("'#' starts a comment, but a cell with an address follows it; give the table a heading")
@@ -168,7 +172,8 @@ def _may_be_ends(cell: Cell, one: Range, other_cell: Cell, other: Range) -> bool
     if one.bits != other.bits or one == other:
         return False
     if cell.role is other_cell.role is Role.HOST:
-        return are_ends_of_a_prefix(one, other, 4)
+        are_numbered = cell.name.rstrip("0123456789") == other_cell.name.rstrip("0123456789")
+        return are_ends_of_a_prefix(one, other, 4) if are_numbered else could_be_a_range(one, other)
     return could_be_a_range(one, other) or Role.REMARK not in (cell.role, other_cell.role)
 
 
@@ -178,9 +183,9 @@ def possible_size(cells: list[Cell], own: Cell, address: Range | None) -> Cell |
     at = cells.index(own)
     for index, cell in enumerate(cells):
         number = cell.text.partition(" ")[0]
-        if cell.role is Role.REMARK or not number[:1].isdigit() or number in ("0", "1"):
+        if _NO_SIZE.fullmatch(cell.name) or not number[:1].isdigit() or number in ("0", "1"):
             continue
-        is_next = index == at + 1 or (index > at and own.role is not Role.HOST)
+        is_next = cell.role is not Role.REMARK and (index == at + 1 or (index > at and own.role is not Role.HOST))
         if (
             (cell.role is Role.SIZE and number.isdigit())
             or (is_next and may_be_a_size(number))

@@ -14,6 +14,7 @@ from .text import Peeked, split
 
 _DOTTED = re.compile(r"\w[.\u3002]\w")
 _LIKE_A_NAME = re.compile(r"(\w+://)?[^\s@/.\u3002]+([.\u3002][^\s@/.\u3002]+)+\.?([/?#].*)?")
+_IN_A_COMMENT = re.compile(r"^\W*(\d+\W)?[\w-]+(\.[\w-]+)+\s*([,;|\t]|$)")
 _LABEL = re.compile(r"\.?[\w-]+\.?")
 _OF_DOMAINS = ("domain", "origin", "hostname", "host", "fqdn", "qname")
 _NAME_COLUMNS = (*_OF_DOMAINS, "site", "url", "website", "name")
@@ -53,9 +54,9 @@ def _is_row(line: str) -> bool:
     column = next((at for at in texts if _DOTTED.search(fields[at])), texts[0] if texts else 0)
     if any(map(is_number, fields[:column])):
         return is_number(fields[0]) or " " not in fields[0] or delimiter_of(line) is not None
-    if _DOTTED.search(fields[0]):
+    if _DOTTED.search(fields[0]) or re.match(r"\.\w", fields[0]):
         return " " not in fields[0] or bool(texts[1:] and _LIKE_A_NAME.fullmatch(fields[texts[1]]))
-    if delimiter_of(line) and any(map(_LIKE_A_NAME.fullmatch, fields[column : column + 1])):
+    if delimiter_of(line) and any(map(_is_a_name, fields)):
         return not any(map(_HEADING_WORD.fullmatch, fields))
     return _is_a_label(line) and _is_a_top_level_domain(fields[0])
 
@@ -78,7 +79,7 @@ def name_records(account: Account) -> Records:
     start = [line for line in content.opening.split("\n") if line.strip() and not line.lstrip().startswith("#")]
     has_dots = any(_DOTTED.search(line) for line in start)
     is_row = _is_row if has_dots else lambda line: _is_a_label(line) or _is_row(line)
-    return Records(account, Dialect(is_row, re.compile(r"^\W*(\d+\W)?[\w-]+(\.[\w-]+)+\s*$")), content)
+    return Records(account, Dialect(is_row, _IN_A_COMMENT, known_names=_NAME_COLUMNS), content)
 
 
 def name_columns(records: Records) -> tuple[NameColumns | None, Iterator[Row]]:

@@ -72,6 +72,7 @@ class Dialect:
     comment_signs: tuple[str, ...] = ("#",)
     is_comment: Callable[[str, Heading | None], bool] = _is_no_spreadsheets_error  # of a line with such a sign
     heading: Callable[[str, str], Heading | None] = _split_as_the_row  # of a title, given the first row
+    known_names: tuple[str, ...] = ()  # a heading with one of these wins over a line below it
     most_lines: int | None = None
 
 
@@ -164,7 +165,10 @@ class Records:
         for number, line in titles:
             if number != heading_line:
                 self.titles.append(line)
-                self.account.leave(number, line, "it is taken as a title")
+                is_below = heading_line is not None and number > heading_line
+                self.account.leave(
+                    number, line, "it is no row" if is_below else "it is taken as a title", warn=is_below
+                )
         return heading, first
 
     def _marked_heading(self, line: str) -> Heading | None:
@@ -177,7 +181,9 @@ class Records:
 
     def _heading_among(self, titles: list[Line], row: str) -> tuple[Heading | None, int | None]:
         found = ((self._dialect.heading(line, row), number) for number, line in reversed(titles))
-        return next(((heading, number) for heading, number in found if heading), (None, None))
+        headings = [(heading, number) for heading, number in found if heading]
+        known = [own for own in headings if own[0].delimiter and set(own[0].names) & set(self._dialect.known_names)]
+        return next(iter(known + headings), (None, None))
 
     def _whole_row(self, number: int, line: str, numbered: Iterator[Line], heading: Heading) -> str:
         """A quoted cell may run over several lines, but must not swallow rows."""

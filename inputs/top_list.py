@@ -49,7 +49,7 @@ def _name(field: str) -> str:
         raise DnsurveyError("this name is in a legacy code page; save the file as UTF-8")
     if _ADDRESS.fullmatch(field):
         raise _AddressError(f"{quoted(field)} is an address, not a domain name")
-    found = _URL.fullmatch(field)
+    found = _URL.fullmatch(field.removeprefix(".") if field.count(".") == 1 else field)  # as in .org
     name = normal_name(found[1] if found else field)
     if is_number(field) or name.rpartition(".")[2].isdigit():
         raise DnsurveyError(f"{quoted(field)} is a number, not a domain name")
@@ -60,7 +60,8 @@ def _entry(fields: list[str], columns: NameColumns) -> tuple[str, float | None]:
     if len(fields) <= max(columns.name, columns.number or 0):
         raise DnsurveyError("the row has too few fields")
     if columns.number is None and len(fields) > columns.width and not fields[1].startswith("#"):
-        raise DnsurveyError(f"expected one name, but {quoted(fields[1])} follows it; --column 1 takes the first")
+        advice = f"--column {columns.name + 1} takes {quoted(fields[columns.name])} alone"
+        raise DnsurveyError(f"expected one name, but the row has {len(fields)} fields; {advice}")
     number = None if columns.number is None else number_in(fields[columns.number], columns.meaning)
     name = _name(fields[columns.name])
     return ".".join(reversed(name.split("."))) if columns.is_reversed else name, number
@@ -128,6 +129,12 @@ def read_top_list(
     if not (names and columns):
         raise InputError(path, "the list holds no domain names")
     meaning = Meaning.RANK if columns.number is None else columns.meaning
+    if (
+        columns.has_dots
+        and columns.meaning is not Meaning.RANK
+        and (labels := [name for name in names if "." not in name])
+    ):
+        log.info("%s: %s name(s) have one label, such as %s", path, f"{len(labels):,}", quoted(labels[0]))
     if account is None:
         records.account.log()
     if invalid:

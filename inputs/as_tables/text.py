@@ -36,7 +36,7 @@ def _is_row(line: str) -> bool:
     return len(fields) > 1 and any(map(_STARTS_LIKE_ADDRESS.match, fields))
 
 
-_DIALECT = Dialect(_is_row, re.compile(rf"^\W*\d*({ADDRESS.pattern})"), ("#", ";"))
+_DIALECT = Dialect(_is_row, re.compile(rf"^\W*\d*({ADDRESS.pattern})"), ("#", ";"), known_names=_ASN)
 
 
 def text_entries(account: Account, content: Peeked) -> Iterator[Entry]:

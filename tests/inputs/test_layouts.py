@@ -37,8 +37,8 @@ def records(draw, networks):
     second = draw.choice(["none", "none", "dash", "last", "last", "netmask", "hostmask", "length", "size", "prose"])
     names = {"last": OF_ENDS, "length": ["length", "bits", "cidr", "prefix"], "size": ["size", "num addresses"]}
     first_name, second_name = heading(draw, OF_ADDRESSES), heading(draw, names.get(second, OF_MASKS))
-    if second in ("length", "size"):  # under "port" or "note" alone, a number is a port or a note
-        second_name = draw.choice([*names[second], "x", f"org {names[second][0]}"])
+    if second in ("length", "size"):  # under "port", a number is a port
+        second_name = draw.choice([*names[second], "x", "note", f"org {names[second][0]}"])
     order = [first_name, second_name + "2" * (second_name.lower() == first_name.lower())]
     note_names = [f"{draw.choice(WORDS)} {letter}" for letter in "ab"[: draw.randrange(3)]]
     shuffled = draw.sample(order + note_names, len(order + note_names))

@@ -66,6 +66,9 @@ def test_two_addresses_are_refused_with_how_to_write_each_meaning(tmp_path, read
         *("von 192.0.2.10\nbis 192.0.2.20", "start,192.0.2.10\nend,192.0.2.20", "192.0.2.0,a\n192.0.2.127,b"),
         *("IP,Comment\n192.0.2.10,up to 192.0.2.20", "ip,note\n192.0.2.10,and the next 9", "192.0.2.10 # to .20"),
         *("192.0.2.0 # mask 255.255.255.0", "ip,reason,count\n192.0.2.0,complaint,128", "ip,size\n192.0.2.1,300"),
+        *("ip,note\n192.0.2.0,25", "ip,note\n192.0.2.0,mask 0xffffff80", "ip,address\n192.0.2.10,192.0.2.20"),
+        *("192.0.2.10\nto 192.0.2.20", "ip1: 192.0.2.0\nip2: 192.0.2.7", "key,value\na,192.0.2.10\nb,192.0.2.20"),
+        '{"starts": ["192.0.2.10"], "ends": ["192.0.2.20"]}',
         *('{"range": ["192.0.2.10", "192.0.2.20"]}', '[["192.0.2.10", "192.0.2.20"]]', '{"192.0.2.0": 25}'),
         *('{"a": {"ip": "192.0.2.10"}, "b": {"ip": "192.0.2.20"}}', '{"ip": "192.0.2.0", "more": {"length": 25}}'),
     ],
@@ -86,6 +89,12 @@ def test_what_may_be_more_is_refused(tmp_path, text):
 )
 def test_what_can_only_be_two_hosts_is_read(tmp_path, text):
     assert len(blocked(saved(tmp_path, text))) == 2
+
+
+def test_names_and_commented_entries_are_reported(tmp_path, caplog):
+    caplog.set_level("INFO")
+    blocked(saved(tmp_path, "192.0.2.0/25, a.example\n# 192.0.2.128/25\n"))
+    assert "list.txt:1: leaving out 'a.example'" in caplog.text and "list.txt:2: leaving out '# 192" in caplog.text
 
 
 def test_too_long_a_list_is_refused_before_it_is_parsed(tmp_path):

@@ -187,6 +187,7 @@ def test_a_delegated_file_is_no_as_table(tmp_path):
         "rank,name,website\n1,Alpha,alpha.example\n2,Beta.Co,beta.example",
         "Firma;Adresse\nAlpha AG;https://alpha.example/\nBeta;beta.example",
         "domain,count\nalpha.example,30\nbeta.example,20\nTotal,50",
+        "who,mail,site\nA,a@mail.example,alpha.example\nB,b@mail.example,beta.example",
         "domain,count\nRazem,50\nalpha.example,30\nbeta.example,20",
         "rank,domain,count\n1,alpha.example,30\n2,beta.example,20\n,Grand total,50",
         "     30 alpha.example\n     20 beta.example\n     50 total",
