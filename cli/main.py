@@ -1,6 +1,7 @@
 """The entry point. Commands import their work only when they run, so that --help is quick."""
 
 import gc
+import io
 import logging
 import os
 import sys
@@ -12,11 +13,11 @@ import typer
 from ..analysis.views.sections import printable
 from ..base.errors import DnsurveyError, IncompleteError
 from ..base.version import VERSION
-from . import channels, data, defences, dpar, probe_server, profile, simulate, study, survey
+from . import channels, data, defences, dpar, files, probe_server, profile, simulate, study, survey
 from .common import group
 
 app = group("Measure the DNS, and run three defences. New here? Start with `dnsurvey demo`.", True)
-for commands in (probe_server.app, survey.app, profile.app, study.app, defences.app, data.app):
+for commands in (probe_server.app, survey.app, profile.app, study.app, defences.app, data.app, files.app):
     app.add_typer(commands)
 app.add_typer(channels.app, name="channels")
 app.add_typer(dpar.app, name="dpar")
@@ -49,6 +50,8 @@ class _PlainText(logging.Formatter):
 def main() -> None:
     gc.set_threshold(50_000)  # at the default, collecting takes a tenth of a short command's time
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and no work here needs them
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # text that the locale lacks is no reason to fail
     try:
         app(prog_name="dnsurvey")
         sys.stdout.flush()

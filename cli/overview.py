@@ -10,7 +10,7 @@ USES = {
     "Survey open resolvers": ("serve", "doctor", "scan", "status", "profile", "pools", "compare"),
     "Measure top domains": ("channels",),
     "Study and publish DNS protocol advertisement records (DPAR)": ("dpar",),
-    "Report, and look after the data": ("merge", "report", "export", "lookup", "forget"),
+    "Report, and look after the data": ("inspect", "merge", "report", "export", "lookup", "forget"),
     "Run the defences": ("guard", "guard-check", "cguard"),
     "Model the defences": ("simulate",),
 }
