@@ -1,7 +1,7 @@
 """The Python API: what the commands compute, as Polars data frames and Matplotlib figures."""
 
 from ..base.errors import DnsurveyError
-from .dpar import landscape, prefixes
+from .dpar import compare_landscapes, landscape, prefixes, try_landscape
 from .measurements import channels
 from .result import Result
 from .simulations import simulate_chains, simulate_delay, simulate_latency, simulate_rounds
@@ -12,6 +12,7 @@ __all__ = [
     "Result",
     "channels",
     "compare",
+    "compare_landscapes",
     "landscape",
     "pools",
     "prefixes",
@@ -20,4 +21,5 @@ __all__ = [
     "simulate_latency",
     "simulate_rounds",
     "table",
+    "try_landscape",
 ]

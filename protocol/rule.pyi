@@ -3,7 +3,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from .known_pools import KnownPools, LastingPools
+from .known_pools import ExpiringPools, KnownPools, LastingPools
 
 MAX_CHAIN: int
 GUARD_CHAIN: int
@@ -21,13 +21,13 @@ class Rule:
     max_chain: int
     threshold: float
     probabilistic: str
-    pools: KnownPools | LastingPools | None
+    pools: KnownPools | LastingPools | ExpiringPools | None
     def __init__(
         self,
         max_chain: int = ...,
         threshold: float = 0,
         probabilistic: str = "off",
-        pools: KnownPools | LastingPools | None = None,
+        pools: KnownPools | LastingPools | ExpiringPools | None = None,
     ) -> None: ...
     def chance(self, paid: float, query: float, answer: float) -> float: ...
     def carried(self, paid: float, query: float, answer: float) -> float: ...

@@ -15,6 +15,7 @@ from scapy.layers.inet import IP, UDP
 
 from dnsurvey.cli.main import app
 from dnsurvey.lab.dpar.captures import write_capture
+from dnsurvey.lab.dpar.traffic import NEXT_YEAR
 from dnsurvey.lab.internet import internet
 from dnsurvey.lab.layout import SIMULATED_RESOLVERS, Layout
 from dnsurvey.lab.machine.programs import DNSURVEY, own_server, wait_until
@@ -52,6 +53,7 @@ def write_inputs(folder, lab):
         ["outgoing.pcap", "next-week.pcap", *(f"ditl-2020/{letter}-root/1.pcap.gz" for letter in "ail")]
     ):
         write_capture(folder / path, [(f"10.4.{index}.1", "cookie")])
+    write_capture(folder / "ditl-2020/a-root/next-year.pcap.gz", [("10.4.2.1", "udp")], NEXT_YEAR)
     response = dns.message.make_response(dns.message.from_wire(captures.query())).to_wire()
     back = IP(src=captures.SERVER, dst=captures.CLIENT) / UDP(sport=53, dport=4000) / response
     captures.written(folder / "traffic.pcap", [captures.udp(), back], 101)
