@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dns.message
-from harness import LOAD, SUBJECT, Figures, compare, dnsperf, first_release, pinned, target, verify
+from harness import LOAD, SUBJECT, Figures, compare, dnsperf, pinned, target, verify
 
 from dnsurvey.analysis.views.sections import Table, table_text
 from dnsurvey.lab.machine.programs import DNSURVEY, Running, answers, running
@@ -28,10 +28,10 @@ MODES = [
 ]
 
 
-def guard(folder: Path, options: Sequence[str] = (), command: Sequence[str] = DNSURVEY) -> Running:
+def guard(folder: Path, options: Sequence[str] = ()) -> Running:
     arguments = ["guard", "large.lab", "--backend", BACKEND, "--listen", FRONT, *options]
     log = folder / "guard.log"
-    return running(pinned([*command, *arguments]), log, lambda: "listening on" in log.read_text())
+    return running(pinned([*DNSURVEY, *arguments]), log, lambda: "listening on" in log.read_text())
 
 
 def exchange(server: str, name: str, source: str, padding: int = 0) -> tuple[int, int, str | None]:
@@ -86,8 +86,8 @@ def run(folder: Path) -> None:
         f'setLocal("{FRONT}:53")\nsetSecurityPollSuffix("")\nnewServer({{address="{BACKEND}"}}):setUp()\n'
     )
 
-    def ours(command: Sequence[str] = DNSURVEY) -> Figures:
-        with guard(folder, command=command) as process:
+    def ours() -> Figures:
+        with guard(folder) as process:
             figures = dnsperf(FRONT, queries, process.pid, outstanding=100)
         log = (folder / "guard.log").read_text()
         verify(f"queries: challenged {figures['answered']:,.0f}\n" in log, f"not every query was challenged: {log}")
@@ -101,13 +101,12 @@ def run(folder: Path) -> None:
     def backend(core: int) -> Running:
         return RealServer("nsd", [BACKEND], {"large.lab": zone}, launcher=pinned([], core)).start(folder)
 
-    contenders = {"guard": ours, "first release": lambda: ours(first_release()), "dnsdist": dnsdist}
+    contenders = {"guard": ours, "dnsdist": dnsdist}
     # Beside dnsperf, NSD fills that core, which then limits both contenders.
     for place, core in {"the same core": SUBJECT, "dnsperf's core": LOAD}.items():
         with backend(core):
             result = compare(f"Unique names with 200-byte answers, NSD on {place}", contenders)
         target("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"], least=1)
-    # A name's first challenge costs the backend a second question, so names that come again are cheaper.
     queries.write_text("".join(f"n{n % 1000}.short.large.lab TXT\n" for n in range(1_000_000)))
     with backend(LOAD):
         result = compare("The same, with 1,000 names", contenders)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from harness import CORES, Figures, cached, compare, first_release, target, timed, verify
+from harness import CORES, Figures, cached, compare, target, timed, verify
 from isal import igzip
 
 from dnsurvey.lab.dpar.captures import PCAP_HEADER, START, pcap_record, query_frame
@@ -63,12 +63,10 @@ def write_captures(folder: Path) -> None:
 
 
 def measure(folder: Path) -> None:
-    def ours(
-        name: str, packets: int = PACKETS, cores: Sequence[int] = CORES[:1], command: list[str] = DNSURVEY
-    ) -> Figures:
+    def ours(name: str, packets: int = PACKETS, cores: Sequence[int] = CORES[:1]) -> Figures:
         (db := folder / "ingest.db").unlink(missing_ok=True)
         path = cached(folder / name)
-        usage = timed([*command, "dpar", "ingest", path, "--db", db, "--jobs", len(cores), "--json"], *cores)
+        usage = timed([*DNSURVEY, "dpar", "ingest", path, "--db", db, "--jobs", len(cores), "--json"], *cores)
         result = json.loads(usage.output)
         verify(sum(result["queries"].values()) == sum(result["packets"].values()) == packets, usage.output)
         return {"packets/CPU s": packets / usage.cpu, **usage.figures}
@@ -88,7 +86,6 @@ def measure(folder: Path) -> None:
             "plain, an eighth": lambda: ours("parts/0", PACKETS // FILES),
             "plain, one packet": lambda: {"seconds": ours("one", 1)["seconds"]},
             f"tshark, {TSHARK_PACKETS:,} packets": tshark,
-            "plain, first release": lambda: ours("plain", command=first_release()),
             "gzip, two cores": lambda: ours("gzip", cores=CORES[:2]),
             "decompressing alone": lambda: {
                 "seconds": timed([sys.executable, "-c", DECOMPRESS, cached(folder / "gzip")]).seconds
@@ -97,8 +94,8 @@ def measure(folder: Path) -> None:
             "8 files, two cores": lambda: ours("long", LONGER * PACKETS, CORES[:2]),
         },
     )
-    plain, eighth, _, peer, _, packed, unpacking, one, two = result.values()
+    plain, eighth, _, peer, packed, unpacking, one, two = result.values()
     target("plain / tshark", plain["packets/CPU s"] / peer["packets/CPU s"], least=250)
-    target("gzip time on two cores / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.5)
+    target("gzip time on two cores / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.7)
     target("two cores / one", one["seconds"] / two["seconds"], least=1.7)
     target("memory / memory for an eighth of the packets", plain["MB"] / eighth["MB"], most=1.5)

@@ -1,3 +1,5 @@
+import pytest
+
 from support.commands import run_json
 
 pytestmark = pytest.mark.slow
