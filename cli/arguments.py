@@ -174,7 +174,7 @@ def with_columns(command: Callable[..., None], option: Any) -> Callable[..., Non
 
 def _takes_lists(parameter: inspect.Parameter) -> bool:
     kind, *notes = get_args(parameter.annotation) or [None]
-    metavar = next((note.metavar for note in notes if getattr(note, "metavar", None)), "")
+    metavar = "".join(getattr(note, "metavar", None) or "" for note in notes)
     is_argument = any(type(note).__name__ == "ArgumentInfo" for note in notes)
     is_one = metavar in ("FILE", "LIST") and ((is_argument and kind is Path) or kind == list[Path] | None)
     return is_one or _SEVERAL_FILES.search(metavar) is not None

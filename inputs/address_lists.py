@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from ..base.errors import DnsurveyError, InputError, quoted
 from . import columns
+from .delegated import delegated_ranges, is_delegated
 from .doubts import Neighbours, may_be_a_size, starts_a_block
 from .entries import (
     COMMENT,
@@ -19,12 +20,10 @@ from .entries import (
 )
 from .headings import Role, is_entry, role_of
 from .json_records import Record
-from .ranges import ADDRESS, HOST_NAME, Range, parse_listed, parse_range, range_text, whole_range
+from .ranges import ADDRESS, HOST_NAME, Range, parse_listed, range_text, whole_range
 from .records import Records, commonest_delimiter
 from .text import split
 
-DELEGATED = re.compile(r"^[a-z]+\|[A-Z*]*\|(asn|ipv4|ipv6)\|([^|]+)\|(\d{1,10})\|", re.M)
-_DELEGATED_VERSION = re.compile(r"[\d.]+\|[a-z]+\|\d+\|.*")
 _AS = re.compile(r"ASN?\s?\d+", re.I)
 
 OnError = Callable[[InputError], None] | None
@@ -46,7 +45,7 @@ class AddressList:
         self._unseen = set(columns.single_names(records.chosen))
         self._has_blocks = re.search(r"\{\s*$", records.opening, re.M) is not None  # as nftables and BIND write
         self._is_in_a_set = False
-        self._is_delegated = DELEGATED.search(records.opening) is not None
+        self._is_delegated = is_delegated(records.opening)
         if self._is_delegated:
             self.account.form = "a registry's delegated file"
 
@@ -59,6 +58,7 @@ class AddressList:
         raise NotImplementedError
 
     def is_wanted(self, record: Record) -> bool:
+        """Whether a record of a table or of JSON is to be read at all."""
         return True
 
     def read(self, on_error: OnError = None) -> Iterator[tuple[int, Range]]:
@@ -103,8 +103,9 @@ class AddressList:
             return self._of_line(record)
         if not self.is_wanted(record):
             return []
-        if self.records.chosen:
-            return self._of_chosen(record)
+        return self._of_chosen(record) if self.records.chosen else self._of_cells(record)
+
+    def _of_cells(self, record: Record) -> list[Range]:
         if not any(map(holds_an_address, record.cells)):
             return self._without_addresses(record)
         if record.is_list:
@@ -123,8 +124,10 @@ class AddressList:
         if (span := whole_range(text)) and is_plain:
             self._neighbours.part()  # it has no label
             return [span]
-        if self._is_delegated and (DELEGATED.match(text) or _DELEGATED_VERSION.fullmatch(text)):
-            return self._of_delegation(record)
+        if self._is_delegated and (delegated := delegated_ranges(text)) is not None:
+            if not delegated:
+                self.account.leave(record.line, text, "it holds no address")
+            return delegated
         self._is_in_a_set |= self._has_blocks and re.search(r"\belements\s*=\s*\{", text) is not None
         if self._is_syntax(text):
             self.account.leave(record.line, text, "it holds no address")
@@ -152,18 +155,6 @@ class AddressList:
         words = re.findall(r"[\w.:/*-]+", COMMENT.split(text)[0])
         is_a_size = self._neighbours.last_was_bare and any(map(may_be_a_size, words))
         return not (is_a_size or holds_an_address(" ".join(words)) or any(map(_is_a_name, words)))
-
-    def _of_delegation(self, record: Record) -> list[Range]:
-        found = DELEGATED.match(record.text)
-        if not found or found[1] == "asn" or found[2] == "*":
-            self.account.leave(record.line, record.text, "it holds no address")
-            return []
-        if found[1] == "ipv6":
-            return [parse_range(f"{found[2]}/{found[3]}")]
-        first, count = parse_range(found[2]).first, int(found[3])
-        if not first < first + count <= 2**32:
-            raise DnsurveyError(f"there are no {count:,} addresses from {found[2]} on")
-        return [Range(32, first, first + count - 1)]
 
     def _of_list(self, record: Record) -> list[Range]:
         """Each value is an entry, but a short list may as well be a range, or an address and its mask."""
@@ -195,7 +186,7 @@ class AddressList:
         is_leaf = record.is_list or not any(isinstance(inner, dict | list) for inner in _values(record.value))
         for cell in (cell for cell in cells_of(record.names, record.cells) if cell.text):
             is_expected = cell.role in (Role.HOST, Role.NETWORK) or (record.depth == 0 and _is_a_name(cell.text))
-            if is_leaf and (cell.name in self.address_columns or is_expected):
+            if cell.name in self.address_columns or (is_leaf and is_expected):
                 at_least_one([], cell.text)
             says_how_far = cell.role in (Role.MASK, Role.SIZE, Role.END) and may_be_a_size(cell.text)
             if says_how_far and record.depth and self._neighbours.last_was_bare:
@@ -204,7 +195,7 @@ class AddressList:
             named = ", ".join(f"{name}: {cell}" for name, cell in zip(record.names, record.cells, strict=False))
             self.account.leave(record.line, named or ", ".join(record.cells), "it holds no address")
         else:
-            self.leave(record, cells_of(record.names, record.cells), "a name is no address")
+            self.leave(record, cells_of(record.names, record.cells), "it is no entry")
         return []
 
     def _of_chosen(self, record: Record) -> list[Range]:
@@ -218,8 +209,7 @@ class AddressList:
         for choice in self.records.chosen:
             if choice in keys and choice not in names:  # a key above the record chooses all of it
                 self._unseen.discard(choice)
-                named = cells_of(names, cells)
-                return self.row(record, named) if any(map(holds_an_address, cells)) else []
+                return self._of_cells(record)
             ends = [_positions(name, names, len(cells)) for name in choice.split("..", 1)]
             if any(ends) and not all(ends):
                 raise DnsurveyError(f"it has only one of the columns {quoted(choice)}")

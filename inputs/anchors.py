@@ -19,6 +19,7 @@ from dns.rdatatype import AAAA, DNSKEY, DS, NS, A, RdataType
 from ..base.errors import InputError, quoted
 from ..protocol.addresses import unmapped
 from .account import Account
+from .columns import refuse_a_choice
 from .text import lines
 
 Anchors = dict[dns.name.Name, list[dns.rdata.Rdata]]
@@ -35,6 +36,7 @@ _REVOKED = 0x80  # RFC 5011
 
 def _records(account: Account, wanted: tuple[RdataType, ...]) -> list[dns.rrset.RRset]:
     """The records of those types. NS records need no report: they only name the hinted servers."""
+    refuse_a_choice(account.path)
     numbered = dict(lines(account.path))
     text = "".join(numbered.get(number, "") + "\n" for number in range(1, max(numbered, default=0) + 1))
     is_xml = text.lstrip().startswith("<")

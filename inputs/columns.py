@@ -6,6 +6,8 @@ A choice belongs to a file and not to a call, so it holds whenever this process 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from ..base.errors import InputError
+
 _chosen: dict[str, tuple[str, ...]] = {}
 
 
@@ -16,6 +18,12 @@ def choose(path: Path, names: Iterable[str]) -> None:
 
 def chosen_for(path: Path) -> tuple[str, ...]:
     return _chosen.get(str(path.absolute()), ())
+
+
+def refuse_a_choice(path: Path) -> None:
+    """For a form of file that has no columns to choose from."""
+    if chosen_for(path):
+        raise InputError(path, "this form of file has no columns; leave --column out")
 
 
 def choices() -> dict[str, list[str]]:

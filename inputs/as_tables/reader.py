@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ...base.errors import InputError
 from ..account import Account
+from ..columns import refuse_a_choice
 from ..text import Peeked
 from .disputes import addresses_in_dispute
 from .mrt import is_mrt, mrt_entries
@@ -52,11 +53,12 @@ def _warn_of_disagreement(earlier: Path, one: list[Route], later: Path, other: l
 
 def _entries(account: Account) -> Iterator[Entry]:
     content = Peeked(account.path)
+    if content.is_text and not is_mrt(content.start):
+        return text_entries(account, content)
+    refuse_a_choice(account.path)
     if is_mrt(content.start):
         account.form = "MRT dump"
         return mrt_entries(account, content)
-    if content.is_text:
-        return text_entries(account, content)
     from .maxmind import maxmind_entries
 
     account.form = "MaxMind DB"

@@ -7,7 +7,7 @@ from typing import Any
 from ...base.errors import DnsurveyError, InputError, quoted
 from .. import columns
 from ..account import Account
-from ..address_lists import DELEGATED
+from ..delegated import is_delegated
 from ..headings import Role, roles_of
 from ..json_records import Record
 from ..ranges import ADDRESS, Range, parse_listed, parse_range
@@ -41,7 +41,7 @@ _DIALECT = Dialect(_is_row, re.compile(rf"^\W*\d*({ADDRESS.pattern})"), ("#", ";
 
 def text_entries(account: Account, content: Peeked) -> Iterator[Entry]:
     records = Records(account, _DIALECT, content)
-    if DELEGATED.search(records.opening):
+    if is_delegated(records.opening):
         advice = "it does not say which AS announces an address, so use a table such as iptoasn's"
         raise InputError(account.path, f"this is a registry's delegated file; {advice}")
     if not records.sample:
