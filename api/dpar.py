@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
@@ -32,13 +31,16 @@ def landscape(
     exclude_sources: Sequence[str] = (),
     since: str | None = None,
     until: str | None = None,
-    **select: Any,
+    *,
+    sources: Sequence[str] = (),
+    public_only: bool = False,
+    routed_only: bool = False,
+    min_queries: int = 1,
+    min_days: int = 1,
 ) -> Result:
-    """Frames: totals, uniformity, days, thresholds.
-
-    `select` takes `sources`, `public_only`, `routed_only`, `min_queries` and `min_days`.
-    """
-    selection = Selection(excluded=exclude_sources, period=Period.between(since, until), **select)
+    """Frames: totals, uniformity, days, thresholds."""
+    period = Period.between(since, until)
+    selection = Selection(sources, exclude_sources, public_only, routed_only, min_queries, min_days, period)
     with Database(Path(db)) as database:
         found = analyse_landscape(database, _table(asn), strategy, selection)
     families = found.families
@@ -63,10 +65,15 @@ def compare_landscapes(
     asn: Files | None = None,
     strategy: str = "dominant",
     exclude_sources: Sequence[str] = (),
-    **select: Any,
+    *,
+    sources: Sequence[str] = (),
+    public_only: bool = False,
+    routed_only: bool = False,
+    min_queries: int = 1,
+    min_days: int = 1,
 ) -> Result:
     """Frames: transitions. A period is a day, a year, or DAY..DAY."""
-    selection = Selection(excluded=exclude_sources, **select)
+    selection = Selection(sources, exclude_sources, public_only, routed_only, min_queries, min_days)
     found = compare_periods(read_two_periods(Path(db), str(old), str(new), _table(asn), strategy, selection))
     transitions = [
         {"family": name, "old": before, "new": after, "subnets": subnets}
@@ -84,10 +91,15 @@ def try_landscape(
     asn: Files | None = None,
     strategy: str = "dominant",
     exclude_sources: Sequence[str] = (),
-    **select: Any,
+    *,
+    sources: Sequence[str] = (),
+    public_only: bool = False,
+    routed_only: bool = False,
+    min_queries: int = 1,
+    min_days: int = 1,
 ) -> Result:
     """Frames: costs."""
-    selection = Selection(excluded=exclude_sources, **select)
+    selection = Selection(sources, exclude_sources, public_only, routed_only, min_queries, min_days)
     found = try_policies(read_two_periods(Path(db), str(learn), str(on), _table(asn), strategy, selection))
     keys = ("clients", "queries", "clients_hit", "queries_dropped")
     costs = [

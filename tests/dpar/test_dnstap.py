@@ -124,6 +124,7 @@ def logged_by_bind(tmp_path, logged, recursion="no"):
 
 
 @pytest.mark.parametrize("logged", ["all", "auth response; client response"])
+@pytest.mark.slow
 def test_what_bind_writes(tmp_path, logged):
     found, capture = counted(path := logged_by_bind(tmp_path, logged))
     kinds = Counter({kind: count for (client, kind), count in found.items() if client == "127.0.0.9"})
@@ -143,6 +144,7 @@ def test_what_bind_writes(tmp_path, logged):
         ("client query; auth response", "yes", 1),
     ],
 )
+@pytest.mark.slow
 def test_queries_that_bind_answers_but_does_not_log_are_reported(tmp_path, logged, recursion, missing):
     found, capture = counted(logged_by_bind(tmp_path, logged, recursion))
     assert (found.total(), capture.losses.get("unlogged_queries", 0)) == (3 - missing, missing)
