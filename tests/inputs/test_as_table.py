@@ -18,6 +18,7 @@ from support.commands import DATA, needs_data, run, run_json, saved
 
 
 @needs_data
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["ip2asn-v6.tsv.gz", "ip2asn-v4.part.tsv", "ip2asn-combined.part.tsv.gz", "ip2asn-v4-u32.part.tsv"],
@@ -59,6 +60,7 @@ def test_the_narrowest_of_nested_ranges_wins(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_ipasn_look_ups_agree_with_pyasns_own_reader():
     path = DATA / "as-tables/ipasn-2021-09-20.dat.gz"
     table, reference = read_as_table(path), pyasn.pyasn(str(path))
@@ -150,7 +152,8 @@ def by_bgpdump(path):
 
 
 @pytest.mark.parametrize(
-    "name", ["made", *(pytest.param(n, marks=needs_data) for n in ("bird6.mrt", "rib.20140523.cut.bz2"))]
+    "name",
+    ["made", *(pytest.param(n, marks=[needs_data, pytest.mark.slow]) for n in ("bird6.mrt", "rib.20140523.cut.bz2"))],
 )
 def test_mrt_agrees_with_bgpdump(tmp_path, caplog, name):
     path = saved(tmp_path, mrt_dump() + mrt_dump()[:20], "rib") if name == "made" else DATA / "as-tables" / name
@@ -162,6 +165,7 @@ def test_mrt_agrees_with_bgpdump(tmp_path, caplog, name):
         assert [owner[0] for owner in owners(table, "192.0.2.1", "198.51.100.1", "10.0.0.1")] == [64497, 70000, 0]
 
 
+@pytest.mark.slow
 def test_a_table_without_ipv6_says_so_and_a_second_one_adds_to_it(tmp_path, db):
     write_capture(capture := tmp_path / "1.pcap", [("192.0.2.1", "udp"), ("2001:db8::1", "udp")])
     run("dpar", "ingest", capture, "--db", db)

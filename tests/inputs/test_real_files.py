@@ -78,6 +78,7 @@ def test_descriptions_stay_text(tmp_path, db):
     assert "\\x1b[2J" in (printed := run("pools", "--db", db, "--asn", table).stdout) and "\x1b" not in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "content", "cause"),
     [
