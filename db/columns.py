@@ -1,7 +1,8 @@
 """Reads millions of rows into data frames without making a Python object for each value."""
 
+import itertools
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -40,8 +41,15 @@ class Bits(NamedTuple):
         return next(kind for width, kind in _UNSIGNED if self.width <= width)
 
 
-# By name: Bits, or an SQL expression that is never NULL and holds no control character, with its type.
-Columns = Mapping[str, Bits | tuple[str, type[pl.DataType]]]
+class Sparse(NamedTuple):
+    """A column of text that is NULL in most rows, which then cost next to nothing."""
+
+    sql: str
+
+
+# By name: Bits, Sparse, or an SQL expression that is never NULL and holds no control character, with its type.
+Columns = Mapping[str, Bits | Sparse | tuple[str, type[pl.DataType]]]
+_Word = dict[str, Bits]  # fields that travel in one number, the lowest first
 
 
 def read_columns(connection: Connection, columns: Columns, source: str) -> pl.DataFrame:
@@ -50,13 +58,26 @@ def read_columns(connection: Connection, columns: Columns, source: str) -> pl.Da
     Two tricks make it quick, and both stay in here. SQLite joins each column into one text, which Polars parses five
     times faster than rows are fetched. And since SQLite's cost is by the column, narrow numbers travel together.
     """
-    sent, unpacked = _packed(columns)
-    joined = ", ".join(f"CAST(group_concat({sql}, '{_END}') AS BLOB)" for sql, _ in sent.values())
+    numbers = {name: column for name, column in columns.items() if isinstance(column, Bits)}
+    sparse = {name: column.sql for name, column in columns.items() if isinstance(column, Sparse)}
+    others = {name: column for name, column in columns.items() if not isinstance(column, Bits | Sparse)}
+    words = _packed(numbers | {name: Bits.flag(f"{sql} IS NOT NULL") for name, sql in sparse.items()})
+    wanted = [*(_sql_of(word) for word in words), *(sql for sql, _ in others.values()), *sparse.values()]
+    joined = ", ".join(f"CAST(group_concat({sql}, '{_END}') AS BLOB)" for sql in wanted)
     count, *texts = driver_of(connection).execute(f"SELECT count(*), {joined} FROM {source}").fetchone()
-    received = [_parsed(text, name, kind) for text, (name, (_, kind)) in zip(texts, sent.items(), strict=True)]
-    if any(len(column) != count for column in received):  # SQLite left out a NULL
-        raise _misfit(connection, columns, source)
-    return pl.DataFrame(received).lazy().select(**unpacked).collect()
+    found: dict[str, pl.Series] = {}
+    for word in words:
+        if (fields := _unpacked(texts.pop(0), word, count)) is None:
+            raise _misfit(connection, numbers, source)
+        found |= fields.to_dict()
+    found |= {name: _parsed(texts.pop(0), name, kind) for name, (_, kind) in others.items()}
+    found |= {name: _spread(texts.pop(0), found[name]) for name in sparse}
+    return pl.DataFrame(found[name] for name in columns)
+
+
+def _spread(text: bytes | None, is_present: pl.Series) -> pl.Series:
+    places = pl.select(pl.when(is_present).then(is_present.cum_sum() - 1)).to_series()
+    return _parsed(text, is_present.name, pl.String).gather(places)
 
 
 def _parsed(text: bytes | None, name: str, kind: type[pl.DataType]) -> pl.Series:
@@ -68,39 +89,53 @@ def _parsed(text: bytes | None, name: str, kind: type[pl.DataType]) -> pl.Series
     ).to_series()
 
 
-def _packed(columns: Columns) -> tuple[dict[str, tuple[str, type[pl.DataType]]], dict[str, pl.Expr]]:
-    """The columns that SQLite is to send, and how to get each wanted one out of them."""
-    sent: dict[str, tuple[str, type[pl.DataType]]] = {}
-    unpacked: dict[str, pl.Expr] = {}
-    words: list[list[Bits]] = []
-    for name, column in columns.items():
-        if not isinstance(column, Bits):
-            sent[name], unpacked[name] = column, pl.col(name)
-            continue
-        place = next((n for n, word in enumerate(words) if _width(word) + column.width <= _WORD_BITS), len(words))
-        words += [[]] * (place == len(words))
-        unpacked[name] = (pl.col(f"word {place}") // 2 ** _width(words[place]) % 2**column.width).cast(column.kind)
-        words[place].append(column)
-    return sent | {f"word {place}": (_word(word), pl.UInt64) for place, word in enumerate(words)}, unpacked
+def _packed(numbers: Mapping[str, Bits]) -> list[_Word]:
+    """Each word ends in its widest field that may not fit."""
+    words: list[_Word] = []
+    for name, field in numbers.items():
+        if (word := next((word for word in words if _width(word) + field.width <= _WORD_BITS), None)) is None:
+            words.append(word := {})
+        word[name] = field
+    return [dict(sorted(word.items(), key=lambda item: 0 if item[1].always_fits else item[1].width)) for word in words]
 
 
-def _width(fields: Sequence[Bits]) -> int:
-    return sum(field.width for field in fields)
+def _width(word: _Word) -> int:
+    return sum(field.width for field in word.values())
 
 
-def _word(fields: Sequence[Bits]) -> str:
-    """The fields side by side, the first lowest; NULL if one does not fit."""
-    shifted = [f"(({field.sql}) << {_width(fields[:place])})" for place, field in enumerate(fields) if place]
-    word = " | ".join([f"({fields[0].sql})", *shifted])
-    excess = " OR ".join(f"({field.sql}) >> {field.width}" for field in fields if not field.always_fits)
-    return f"CASE WHEN {excess} THEN NULL ELSE {word} END" if excess else word
+def _shifts(word: _Word) -> list[int]:
+    return [0, *itertools.accumulate(field.width for field in word.values())][:-1]
 
 
-def _misfit(connection: Connection, columns: Columns, source: str) -> DnsurveyError:
-    values = {name: _word([column]) if isinstance(column, Bits) else column[0] for name, column in columns.items()}
-    missing = ", ".join(f"count(*) - count({sql})" for sql in values.values())
-    counts = driver_of(connection).execute(f"SELECT {missing} FROM {source}").fetchone()
-    misfits = ", ".join(f"{name} in {count:,} row(s)" for name, count in zip(values, counts, strict=True) if count)
+def _sql_of(word: _Word) -> str:
+    """NULL if a lower field does not fit. The highest needs no test: the sum then is negative, too wide or a float."""
+    *lower, _ = word.values()
+    terms = [
+        f"({field.sql}) * {2**shift}" if shift else f"({field.sql})"
+        for field, shift in zip(word.values(), _shifts(word), strict=True)
+    ]
+    excess = " OR ".join(f"({field.sql}) >> {field.width}" for field in lower if not field.always_fits)
+    return f"CASE WHEN {excess} THEN NULL ELSE {' + '.join(terms)} END" if excess else " + ".join(terms)
+
+
+def _unpacked(text: bytes | None, word: _Word, count: int) -> pl.DataFrame | None:
+    """None if a field did not fit."""
+    try:
+        packed = _parsed(text, "word", pl.UInt64)
+    except pl.exceptions.ComputeError:
+        return None
+    if len(packed) != count or (packed >= 2 ** _width(word)).any():  # SQLite leaves a NULL out
+        return None
+    return packed.to_frame().select(
+        (pl.col("word") // 2**shift % 2**field.width).cast(field.kind).alias(name)
+        for (name, field), shift in zip(word.items(), _shifts(word), strict=True)
+    )
+
+
+def _misfit(connection: Connection, numbers: Mapping[str, Bits], source: str) -> DnsurveyError:
+    tests = [f"total(typeof({field.sql}) != 'integer' OR ({field.sql}) >> {field.width})" for field in numbers.values()]
+    counts = driver_of(connection).execute(f"SELECT {', '.join(tests)} FROM {source}").fetchone()
+    misfits = ", ".join(f"{name} in {count:,.0f} row(s)" for name, count in zip(numbers, counts, strict=True) if count)
     return DnsurveyError(f"table {source.split()[0]} of the database has values that are out of range: {misfits}")
 
 

@@ -136,13 +136,18 @@ class SendingTimes:
     """When a scan last sent to each target in its order, by the scanner's clock. A stretch is taken to be even."""
 
     def __init__(self, connection: Connection, scan: Row[Any]) -> None:
+        self._connection, self._scan = connection, scan
         self._order = Targets.read(connection, scan.id).order(scan)
+
+    @cached_property
+    def _stretches(self) -> NDArray[np.float64]:
+        """Those that no later one repeats, in order: start, stop, when it started, and the seconds for a target."""
         rows, repeated_from = [], self._order.size
-        for row in reversed(journal_of(connection, stretches, scan.id)):
+        for row in reversed(journal_of(self._connection, stretches, self._scan.id)):
             if row.start < min(row.stop, repeated_from):
                 rows.append((row.start, row.stop, row.started, (row.ended - row.started) / (row.stop - row.start)))
                 repeated_from = row.start
-        self._stretches = np.array([(-1, -1, np.nan, np.nan), *reversed(rows)])
+        return np.array([(-1, -1, np.nan, np.nan), *reversed(rows)])
 
     def of(self, targets: Addresses) -> NDArray[np.float64]:
         """NaN where no stretch holds the target."""

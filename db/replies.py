@@ -43,11 +43,16 @@ def read_replies(connection: Connection, scan: Row[Any], ids: range | None = Non
     """
     ids = range(last_id(connection, replies) + 1) if ids is None else ids
     ours = f"run_id IN ({', '.join(str(run.id) for run in runs_of(connection, scan.id))})"
-    doubted = f"outcome IN ({', '.join(map(str, _MAY_BE_ANSWERS))})"
-    for frame in read_chunks(connection, replies, _COLUMNS, f"{ours} AND NOT {doubted}", ids):
-        yield _unpacked(frame.with_columns(is_judged_again=False))
+    has_doubted = False
+    for frame in read_chunks(connection, replies, _COLUMNS, ours, ids):
+        is_doubted = frame["outcome"].is_in(_MAY_BE_ANSWERS)
+        has_doubted |= is_doubted.any()
+        yield _unpacked(frame.filter(~is_doubted).with_columns(is_judged_again=False))
+    if not has_doubted:
+        return
     rules = _rules(connection, scan)
-    kept = select(replies).where(replies.c.id.between(ids.start, ids.stop - 1), text(f"{ours} AND {doubted}"))
+    kept = select(replies).where(replies.c.outcome.in_(_MAY_BE_ANSWERS), text(ours))
+    kept = kept.where(replies.c.id.between(ids.start, ids.stop - 1))
     for rows in connection.execute(kept).partitions(50_000):
         yield _judged_again(rows, rules)
 

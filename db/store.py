@@ -200,6 +200,7 @@ class Database:
         driver = sqlite3.connect(self._uri(options), uri=True, check_same_thread=False, isolation_level=None)
         if orphaned_log:
             driver.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the log's index in memory
+        driver.execute("PRAGMA page_size = 8192")  # for a new file, whose logs are then read faster
         driver.execute("PRAGMA wal_autocheckpoint = 0")  # see _checkpoint
         driver.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
         if self._outdated:

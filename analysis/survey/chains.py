@@ -154,7 +154,7 @@ def chains(steps: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
     alone = _egress(alone.filter(~_IS_END | pl.col("exhausted")), addresses)
     several = (
         _egress(several.unique(["chain", "source"], keep="first", maintain_order=True), addresses)
-        .sort(~pl.col("from_probe_name"), maintain_order=True)
+        .sort(~pl.col("from_probe_name"), "exhausted")
         .unique(["target", "egress"], keep="first", maintain_order=True)
     )
     return pl.concat([alone.with_columns(in_table_1=True), with_table_1_choice(several)])
@@ -162,11 +162,11 @@ def chains(steps: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
 
 def _egress(requesters: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
     rows = requesters.select("chain", "target", "exhausted", "begins", egress=addresses.gather(requesters["source"]))
-    return (
-        rows.group_by("chain", maintain_order=True)
-        .agg(pl.col("target", "exhausted", "begins").first(), "egress")
-        .select("target", "exhausted", pl.col("egress").list.join(" "), from_probe_name=pl.col("begins") == 0)
-    )
+    chain = rows["chain"].to_numpy()
+    is_pooled = pl.Series(np.bincount(chain)[chain] > 1)  # most are not, and need no joining
+    pooled = rows.filter(is_pooled).group_by("chain").agg(pl.col("target", "exhausted", "begins").first(), "egress")
+    rows = pl.concat([rows.filter(~is_pooled), pooled.with_columns(pl.col("egress").list.join(" "))])
+    return rows.select("target", "exhausted", "egress", from_probe_name=pl.col("begins") == 0)
 
 
 def with_table_1_choice(chains: pl.DataFrame) -> pl.DataFrame:

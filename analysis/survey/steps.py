@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from sqlalchemy import Connection, Row
 
-from ...db.columns import Bits, read_chunks
+from ...db.columns import Bits, Sparse, read_chunks
 from ...db.frames import ipv4_number
 from ...db.log_index import of_scan_number
 from ...db.replies import CHALLENGE_BITS
@@ -19,26 +19,30 @@ FEATURES = ["cookie", "mixed_case", "client_subnet", "dnssec_ok"]
 COUNTED = ["edns", *FEATURES]
 
 _COLUMNS = {
-    "target": Bits("target", 32),
     "tag": Bits.lowest("tag", 32),
-    "time": Bits("CAST(time * 1e6 AS INTEGER)", 52),
+    "time": Bits("CAST(time * 1e3 AS INTEGER)", 42),
     "asked": Bits.lowest("ifnull(asked, 0)", CHALLENGE_BITS),
     "issued": Bits.lowest("ifnull(issued, 0)", CHALLENGE_BITS),
+    "target": Bits("target", 32),
     "step": Bits("step", 3),
-    "outcome": Bits("outcome", 2),
+    "outcome": Bits("outcome", 2, always_fits=True),  # since only steps are read
     "edns": Bits.flag("edns_size IS NOT NULL"),
     "cookie": Bits.flag("cookie"),
     "dnssec_ok": Bits.flag("dnssec_ok"),
     # The label alone: the server echoes the zone's name as it was asked, so that part may be a client's doing.
     "mixed_case": Bits.flag("CASE WHEN mixed_case THEN substr(qname, 1, 32) GLOB '*[A-Z]*' ELSE 0 END"),
     "address": ("source", pl.String),
-    "subnet": ("ifnull(client_subnet, '-')", pl.String),
+    "subnet": Sparse("client_subnet"),
 }
+# One log is in order as it stands. Several are put in order by their times.
+_OF_SEVERAL_SERVERS = {"server": Bits("run_id", 32), "time": Bits("CAST(time * 1e6 AS INTEGER)", 52)}
 
 
 class StepReader:
-    """`siblings` are the other scans whose names carry the same scan number. `servers` are the runs that
-    may have logged the steps, in an order that is the same in every database; a step's `server` is a place in it.
+    """`siblings` are the other scans whose names carry the same scan number.
+
+    `servers` are the probe servers' runs, in an order that is the same in every database. A step's `server` is a place
+    in that order.
     """
 
     def __init__(self, scan: Row[Any], siblings: Sequence[Row[Any]], servers: Sequence[int]) -> None:
@@ -56,12 +60,12 @@ class StepReader:
     def read(self, connection: Connection, ids: range) -> Iterator[pl.DataFrame]:
         """The steps as chains.py describes them, with COUNTED and `by_target`: the target itself asked."""
         ours = f"{of_scan_number(self._key.number)} AND outcome <= {max(STEPS)}"
-        columns, server = _COLUMNS, pl.lit(0, pl.UInt16)
+        columns, server, ticks = _COLUMNS, pl.lit(0, pl.UInt8), 1e3
         if len(self._servers) > 1:
-            columns = _COLUMNS | {"server": Bits("run_id", 32)}
+            columns, ticks = _COLUMNS | _OF_SEVERAL_SERVERS, 1e6
             server = pl.col("server").replace_strict(self._servers, range(len(self._servers)), return_dtype=pl.UInt16)
         for frame in read_chunks(connection, arrivals, columns, ours, ids):
-            frame = frame.with_columns(time=pl.col("time") / 1e6, server=server)
+            frame = frame.with_columns(time=pl.col("time") / ticks, server=server)
             frame = self._with_sources(self._authentic(frame))
             frame = frame.with_columns(by_target=pl.col("ipv4").eq_missing(pl.col("target")))
             yield _with_own_subnet(frame).drop("tag", "address", "ipv4", "subnet")
@@ -94,7 +98,7 @@ def _with_own_subnet(steps: pl.DataFrame) -> pl.DataFrame:
 
     A forwarder that adds one describes its own client, and the requester may just pass that on.
     """
-    sent = steps.with_row_index().filter(pl.col("subnet") != "-")
+    sent = steps.select("subnet", "target", "by_target").with_row_index().drop_nulls("subnet")
     parts = pl.col("subnet").str.split_exact("/", 1).struct
     length = parts[1].cast(pl.Int64, strict=False)
     size = pl.lit(2, pl.Int64).pow((32 - length).clip(0))

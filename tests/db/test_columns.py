@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from dnsurvey.base.errors import DnsurveyError
-from dnsurvey.db.columns import Bits, read_columns
+from dnsurvey.db.columns import Bits, Sparse, read_columns
 from dnsurvey.db.frames import write_frames
 from dnsurvey.db.store import Database
 
@@ -23,12 +23,24 @@ def test_values_at_the_edge_of_their_widths(db):
 
 
 @pytest.mark.parametrize("value", [8, -1, "NULL", 2**62])
-def test_a_value_that_does_not_fit_is_an_error_and_spoils_no_neighbour(db, value):
+@pytest.mark.parametrize("width", [1, 8], ids=["highest in its word", "lowest"])
+def test_a_value_that_does_not_fit_is_an_error_and_spoils_no_neighbour(db, value, width):
     with pytest.raises(DnsurveyError, match="step in 1 row"):
-        read(db, f"(1, 1, 1), (1, {value}, 0)", a=Bits("column1", 8), step=Bits("column2", 3), c=Bits("column3", 8))
+        read(
+            db,
+            f"(1, 1, 1), (1, {value}, 0)",
+            a=Bits("column1", width),
+            step=Bits("column2", 3),
+            c=Bits("column3", width),
+        )
 
 
 def test_parquet_needs_no_unstable_part_of_polars(monkeypatch):
     monkeypatch.setitem(sys.modules, "polars.io.plugins", None)
     write_frames([pl.DataFrame({"a": [1]}), pl.DataFrame({"a": [2]})], "parquet", output := io.BytesIO())
     assert pl.read_parquet(output.getvalue())["a"].to_list() == [1, 2]
+
+
+def test_a_sparse_column(db):
+    rows = read(db, "(NULL, 1), ('a', 2), (NULL, 3), ('b', 4)", a=Sparse("column1"), b=Bits("column2", 3))
+    assert rows == [(None, 1), ("a", 2), (None, 3), ("b", 4)] and read(db, "(NULL)", a=Sparse("column1")) == [(None,)]
