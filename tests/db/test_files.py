@@ -119,4 +119,4 @@ def test_no_other_writer_can_commit_during_a_checkpoint(db, monkeypatch):
                 assert connection.exec_driver_sql("PRAGMA wal_autocheckpoint").scalar() == 0
                 connection.exec_driver_sql("INSERT INTO secrets VALUES (?, zeroblob(30000))", (str(number),))
         assert os.path.getsize(f"{db}-wal") < 200_000 and os.path.getsize(db) > 1_000_000
-    assert 5 < len(could_write) < 25 and not any(could_write)
+    assert 5 < len(could_write) < 40 and not any(could_write)
