@@ -65,7 +65,7 @@ def _network_tables(result: SurveyResult, owners: Owners) -> list[Table]:
             "Where they are",
             ("", "ASes", "Countries", "Organisations", "Unrouted", "Paper, 2016"),
             [(name, s.ases, s.countries, s.organisations, s.unrouted, paper) for name, s, paper in spreads],
-            "ASes whose names differ only in their first word, which is a registry's code, are one organisation.",
+            "ASes whose names differ only in a registry's code at their start are one organisation.",
         ),
         ranking("ASes with most open resolvers", "Open resolvers", owners.by_as[:TOP], result.resolvers.count),
         Table("Countries with most open resolvers", ("Country", "Open resolvers", "Share"), countries),
