@@ -103,6 +103,14 @@ def read_provenance(connection: Connection, tables: DerivedTables, scans: Sequen
     )
 
 
+def scanning_seconds(connection: Connection, scans: Sequence[Row[Any]]) -> float:
+    """The time in which at least one of the scans ran."""
+    total, reached = 0.0, -math.inf
+    for started, ended in sorted((run.started, run.updated) for scan in scans for run in runs_of(connection, scan.id)):
+        total, reached = total + max(0, ended - max(started, reached)), max(reached, ended)
+    return total
+
+
 def _uptimes(servers: Sequence[Row[Any]], offsets: Mapping[int, float]) -> list[_Uptime]:
     """In order of their starts. A run that served no answer has the offset of another at its address, or of any."""
     measured = [(run.parameters.get("listen"), offsets[run.id]) for run in servers if run.id in offsets]

@@ -13,7 +13,7 @@ from .onlookers import Onlookers, onlookers
 from .operators import Operator, operator
 from .owners import Owners, owners
 from .pools import Features, Pools, features, pools
-from .provenance import Provenance, read_provenance
+from .provenance import Provenance, read_provenance, scanning_seconds
 from .resolvers import OpenResolvers, open_resolvers
 from .scope import Scope
 from .surveys import SurveyRecord, Surveys
@@ -39,7 +39,8 @@ class SurveyResult:
 def survey_result(connection: Connection, surveys: Surveys, scope: Scope, seed: int) -> SurveyResult:
     population, sample = surveys.population, surveys.sample
     probed, provenance = Probed(connection, surveys.scans), read_provenance(connection, surveys.tables, surveys.scans)
-    resolvers, lengths = open_resolvers(population, surveys.tallies), chain_lengths(population, seed)
+    resolvers = open_resolvers(population, surveys.tallies)
+    lengths = chain_lengths(population, seed, scanning_seconds(connection, surveys.scans))
     operators = {name: operator(population, ranges) for name, ranges in scope.operators.items()}
     estimated = None
     if len(surveys.records) == 1 and sample and not sample.is_whole:  # a union over time is no sample of anything
@@ -87,6 +88,7 @@ def survey_json(result: SurveyResult) -> dict[str, Any]:
         "judged_again": resolvers.judged_again,
         "onlookers": asdict(result.onlookers),
         "coverage": lengths.coverage,
+        "expiring_pools": {f"{hours}h": cdf for hours, cdf in lengths.expiring.items()},
         "pool_sizes": pools.sizes,
         "features": result.features.shares,
         "features_of": result.features.of,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...db.frames import ipv4_number
 from ...protocol.addresses import pack
-from ...protocol.known_pools import LastingPools
+from ...protocol.known_pools import ExpiringPools, LastingPools
 from ...protocol.rule import Rule
 from ..views.sections import share
 from .population import WIDTH, Population
@@ -18,6 +18,8 @@ from .population import WIDTH, Population
 Cdf = list[float | None]
 
 PREFIX_LENGTHS = (32, 28, 26, 24, 22, 20, 18, 16, 12, 8)
+POOL_HOURS = (1, 24, 72)  # for which a learned pool is kept; the paper's footnote 11 tries 1 to 72
+_TICK = 60  # seconds, in the replay's clock
 
 
 @dataclass(frozen=True)
@@ -27,20 +29,27 @@ class ChainLengths:
     long_chains: int
     cdf: dict[str, Cdf]  # by scheme
     coverage: dict[str, float | None]  # by prefix length, the share accepted after one challenge
+    expiring: dict[int, Cdf]  # the explicit scheme, by the hours for which a learned pool is kept
 
     @property
     def pooled_share(self) -> float | None:
         return share(self.pooled, self.whole_chains)
 
 
-def chain_lengths(population: Population, seed: int) -> ChainLengths:
+def chain_lengths(population: Population, seed: int, seconds: float) -> ChainLengths:
+    """`seconds` is how long the scans ran."""
     replay = Replay(population)
+    cdf = replay.table_1(seed)
     return ChainLengths(
         whole_chains=replay.total,
         pooled=replay.pooled,
         long_chains=int((population.size[population.table_1_chains] > population.limit).sum()),
-        cdf=replay.table_1(seed),
+        cdf=cdf,
         coverage={f"/{length}": replay.by_prefix(length)[0] for length in PREFIX_LENGTHS},
+        expiring={
+            hours: replay.expiring(seed, 3600 * hours, seconds) if 3600 * hours < seconds else cdf["explicit"]
+            for hours in POOL_HOURS
+        },
     )
 
 
@@ -62,11 +71,28 @@ class Replay:
     def explicit_lengths(self, seed: int) -> NDArray[np.uint8]:
         """By open resolver with a chain. An unpooled one takes one challenge, and teaches nothing."""
         population, chains = self._population, self._population.table_1_chains
-        # From address order, so that the result does not depend on the order of storing.
-        turns = np.random.default_rng(seed).permutation(np.flatnonzero(population.size[chains] > 1))
+        turns = self._turns(seed)
         rule, lengths = Rule(population.limit, pools=LastingPools()), np.ones(len(chains), np.uint8)
         lengths[turns] = rule.replay(population.egress[chains[turns]], population.size[chains[turns]])
         return lengths
+
+    def expiring(self, seed: int, lifetime: float, seconds: float) -> Cdf:
+        """The explicit scheme, where the chains come evenly over `seconds` and learned pools are forgotten."""
+        population, chains = self._population, self._population.table_1_chains
+        pooled, pools = chains[self._turns(seed)], ExpiringPools(lifetime)
+        rule, by_length = Rule(population.limit, pools=pools), np.zeros(WIDTH + 1, np.int64)
+        by_length[1] = len(chains) - len(pooled)
+        ticks = max(1, min(len(pooled), int(seconds // _TICK)))
+        for tick, some in enumerate(np.array_split(pooled, ticks)):
+            pools.time = seconds * tick / ticks
+            lengths = rule.replay(population.egress[some], population.size[some])
+            by_length += np.bincount(np.frombuffer(lengths, np.uint8), minlength=WIDTH + 1)
+        return self._cdf(by_length)
+
+    def _turns(self, seed: int) -> NDArray[np.intp]:
+        """The pooled open resolvers, shuffled from address order, so that the order of storing does not matter."""
+        population = self._population
+        return np.random.default_rng(seed).permutation(np.flatnonzero(population.size[population.table_1_chains] > 1))
 
     def by_prefix(self, prefix: int) -> Cdf:
         return self._cdf(np.bincount(self.lengths(prefix), self._uses, WIDTH + 1))

@@ -120,6 +120,12 @@ def _details(result: SurveyResult) -> list[Table]:
             [(prefix, percent(value)) for prefix, value in result.lengths.coverage.items()],
             "If any address in the challenged one's prefix may come back. /32 is that address alone.",
         ),
+        Table(
+            "The explicit rule, where learned pools expire",
+            ("Hours kept", "Accepted after one challenge", "After two"),
+            [(hours, percent(cdf[0]), percent(cdf[1])) for hours, cdf in result.lengths.expiring.items()],
+            "The chains come evenly over the time that the scans ran. The paper found a change of a few percent.",
+        ),
         Table("Pools by size", ("Addresses", "Pools"), list(_size_bands(result))),
         Table(
             "What RDNS addresses use",

@@ -55,6 +55,17 @@ def test_ipv6_requesters_use_matching_prefixes(survey, db):
     assert [analysed(db).chain_cdf[scheme][0] for scheme in ("basic", "/24", "/16")] == [0, 0.5, 1]
 
 
+def test_learned_pools_expire_in_the_replay(survey, db):
+    for host in range(12):
+        survey.resolve(f"127.9.0.{host}", [A, B, A])
+    survey.save()
+    assert [round(12 * cdf[0]) for cdf in analysed(db).expiring_pools.values()] == [11, 11, 11]
+    sql(db, "UPDATE runs SET started = updated - 120 * 3600 WHERE command = 'scan'")
+    # One comes every ten hours, so the pool is learned again by each, by every third, and by every eighth.
+    found = analysed(db).expiring_pools
+    assert {hours: round(12 * cdf[0]) for hours, cdf in found.items()} == {"1h": 0, "24h": 8, "72h": 10}
+
+
 def test_the_explicit_replay_learns_only_from_challenged_addresses(survey, db):
     for host in range(10):
         survey.resolve(f"127.9.0.{host}", [A, B, C, A])
