@@ -14,6 +14,7 @@ from .clients import prefix_of
 BRIEF_SHARE, BRIEF_MINUTES = 1 / 24, 120  # of the captures' time, and at most
 SURGE = 10  # times the usual number of brief clients
 LEAST_SURGE = 100
+CROWD = 64  # brief clients in one subnet, as when a victim's prefix is forged
 SCATTERED = 0.8  # of the brief clients
 LEAST_SCATTERED = 500
 RANDOMLY_SPECIAL = 0.1  # of random IPv4 addresses, 14% are special-purpose
@@ -42,12 +43,15 @@ def longest_brief_stay(hours: float) -> int:
 def minutes_of(clients: pl.DataFrame, family: Family, brief_stay: int) -> pl.DataFrame:
     """For each source and minute in which a client came or left, the brief ones that did, and the newcomers' traits."""
     is_brief = _last - _first <= brief_stay
-    came = clients.select(
+    subnet = pl.col("subnet")
+    is_stranger = is_brief.all().over(subnet) | (is_brief.sum().over(subnet) >= CROWD)
+    came = clients.with_columns(subnet=prefix_of(family, family.subnet)).select(
         "source",
         minute=_first,
         came=is_brief,
         repeaters=is_brief & (pl.col("queries") > 1),
-        alone=is_brief & prefix_of(family, family.subnet).is_unique(),
+        alone=is_brief & subnet.is_unique(),
+        strangers=is_brief & is_stranger,
         special=is_brief & pl.col("special"),
     )
     left = clients.select("source", minute=_last, left=is_brief)
@@ -73,19 +77,26 @@ def find_floods(minutes: pl.DataFrame, brief_stay: int, captures: Sequence[Row[A
         .with_columns(repeats=(repeaters >= LEAST_REPEATERS) & (repeaters > usual_repeaters))
         .filter(_surges("came") | _surges("left") | is_scattered)
         .group_by("minute")
-        .agg(came.sum(), left.sum(), pl.col("repeats").any())
+        .agg(came.sum(), left.sum(), pl.sum("strangers"), pl.col("repeats").any())
         .sort("minute")
     )
     # Sources that stay for a while leave unremarkable minutes between their coming and their leaving.
     longest_gap = pl.when(2 * left < came).then(brief_stay).otherwise(1).shift()
     runs = (
         flooded.group_by(run=(minute.diff() > longest_gap).fill_null(False).cum_sum(), maintain_order=True)
-        .agg(first=minute.min(), last=minute.max(), sources=came.sum(), repeats=pl.col("repeats").any())
-        .filter(pl.col("sources") >= LEAST_SURGE)
+        # Real hosts may wake together too, but mostly beside lasting clients.
+        .agg(
+            pl.sum("strangers"),
+            first=minute.min(),
+            last=minute.max(),
+            sources=came.sum(),
+            repeats=pl.col("repeats").any(),
+        )
+        .filter(pl.col("sources") >= LEAST_SURGE, 2 * pl.col("strangers") > pl.col("sources"))
     )
     return [
         Flood(first, last, sources, does_repeat, _files(captures, range(first, last + 1)))
-        for _, first, last, sources, does_repeat in runs.iter_rows()
+        for first, last, sources, does_repeat in runs.select("first", "last", "sources", "repeats").iter_rows()
     ]
 
 

@@ -57,6 +57,17 @@ def test_clean_traffic_gets_no_caution(tmp_path, seconds):
     ]
 
 
+def test_real_hosts_that_all_wake_at_noon_are_no_flood_but_a_forged_prefix_is(tmp_path):
+    neighbours = {
+        f"{address.rpartition('.')[0]}.255": Counter(udp=2) for address in established(CLIENTS) if "." in address
+    }
+    files = {"a-root/1": timed(CLIENTS, 1, START, 86400), "a-root/2": timed(neighbours, 1, NOON, 60)}
+    assert landscape(tmp_path, files)["cautions"] == []
+    victims = {f"{address[:-3]}{host}": Counter(udp=2) for address in list(neighbours)[:5] for host in range(256)}
+    (flood,) = landscape(tmp_path, {"a-root/3": timed(victims, 1, NOON + 7200, 60)})["ipv4"]["floods"]
+    assert flood["first_minute"].endswith("14:00")
+
+
 def test_a_busy_letter_that_ran_for_an_hour_is_no_flood(tmp_path):
     busy = {f"11.{n // 2000}.{n // 10 % 200}.{n % 10 + 1}": Counter(udp=1) for n in range(4000)}
     found = landscape(tmp_path, {"a-root/1": timed(busy, 1, NOON, 1200), "b-root/1": timed(CLIENTS, 1, START, 86400)})
