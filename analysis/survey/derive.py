@@ -187,6 +187,7 @@ class _Part:
         )
         tallies["targets"].update(
             unanswered=unanswered["target"].n_unique(),
+            unanswered_and_silent=unanswered.join(self._best, on="target", how="anti")["target"].n_unique(),
             looked_up=self._onlookers["target"].n_unique(),
             judged_again=int(self._open["is_judged_again"].sum()),
         )

@@ -50,7 +50,10 @@ class Surveys:
     def _read(self, survey: Survey) -> Derived:
         first_tries = survey.first_tries
         retries = [scan for scan in survey.scans if scan not in first_tries]
+        silent_before = self.tallies["targets"]["unanswered_and_silent"]
         at_first = joined(self._scans(first_tries))
+        if any(scan.position >= scan.size for scan in retries):  # which counts those that it lost again
+            self.tallies["targets"]["unanswered"] -= self.tallies["targets"]["unanswered_and_silent"] - silent_before
         derived = joined([at_first, *self._scans(retries)])
         self.sample = sample = Sample(Probed(self._connection, first_tries))
         is_pooled = derived.chains["egress"].str.contains(" ", literal=True).gather(derived.resolvers["chain_id"])

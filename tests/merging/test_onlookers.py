@@ -151,3 +151,15 @@ def test_an_intercepted_part_of_a_subnet(db, targets, hosts, suspects):
         survey.resolve(f"127.9.0.{host}", [A, A])
     survey.save()
     assert analysed(db).in_suspect_subnets == suspects
+
+
+def test_a_lost_answer_that_a_second_scan_of_the_silent_brought_is_no_loss(db):
+    first = Survey(db, targets=TARGET, survey="week")
+    first.follow(first.name(TARGET), [A, A])
+    first.save()
+    assert caution_kinds(db) == ["lost_answers"]
+    second = Survey(db, targets=TARGET, survey="week")
+    second.resolve(TARGET, [A, A])
+    second.save()
+    sql(db, "UPDATE scans SET again = 'silent', source = survey WHERE id = 2")
+    assert caution_kinds(db) == []
