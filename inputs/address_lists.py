@@ -24,6 +24,7 @@ from .ranges import ADDRESS, HOST_NAME, Range, parse_listed, range_text, whole_r
 from .records import Records, commonest_delimiter
 from .text import split
 
+_PREFIX_AND_REMARK = re.compile(r"([\d.]+/\d\d?) +[;#] *(?!AS)[A-Za-z]\w*")  # as long feeds have on every line
 _AS = re.compile(r"ASN?\s?\d+", re.I)
 
 OnError = Callable[[InputError], None] | None
@@ -119,7 +120,7 @@ class AddressList:
         return found
 
     def _of_line(self, record: Record) -> list[Range]:
-        text = record.text
+        text = commented[1] if (commented := _PREFIX_AND_REMARK.fullmatch(record.text)) else record.text
         is_plain = not (record.names or self._has_blocks or text.startswith(("0.", "255.")))
         if (span := whole_range(text)) and is_plain:
             self._neighbours.part()  # it has no label
@@ -236,7 +237,7 @@ class AddressList:
     def leave(self, record: Record, cells: list[Cell], reason: str, warn: bool = False) -> None:
         """Reports those of the cells that look like an address or a name."""
         for cell in cells:
-            if not re.search("[.:]|AS", cell.text):
+            if not ("." in cell.text or ":" in cell.text or "AS" in cell.text):
                 continue
             if ADDRESS.search(cell.text):
                 self.account.leave(record.line, cell.text, reason, cell.name, warn)

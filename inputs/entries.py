@@ -1,5 +1,6 @@
 """The ranges that one line or row of a list stands for. What could mean more than it is read as is refused."""
 
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Sequence
@@ -118,6 +119,7 @@ def at_least_one(found: list[Range], text: str) -> list[Range]:
     return found
 
 
+@functools.lru_cache(1024)  # dates and remarks repeat
 def holds_an_address(text: str) -> bool:
     """Or something that was meant as one."""
     if not re.search(r"\d[^\w\s]|:|[/-]\d", text):

@@ -64,14 +64,14 @@ def json_records(path: Path, pieces: Iterator[str]) -> Iterator[Record]:
         yield from _flattened(plain, "", "", 0, iter([start]))
 
 
-def _flat(line: int, value: Any) -> Record | None:
+def _flat(line: int, value: Any, keys: str = "", depth: int = 0) -> Record | None:
     """The short way for an object of plain values, as JSON lines mostly hold."""
     if type(value) is not dict or not (names := _plain_names(tuple(value))):
         return None
     if not _NESTED.isdisjoint(map(type, value.values())):
         return None
     cells = [item.strip() if type(item) is str and item.isascii() else _cell(item) for item in value.values()]
-    return Record(line, names, cells, "", 0, value)
+    return Record(line, names, cells, keys, depth, value)
 
 
 @functools.lru_cache(256)
@@ -154,15 +154,18 @@ def _cell(value: Any) -> str:
 def _flattened(value: Any, key: str | None, above: str, depth: int, lines: Iterator[int]) -> Iterator[Record]:
     """`key` is None for an item of a list. A list in a list is a row with no heading."""
     line, keys = next(lines), f"{above}/{key}" if key else above
+    if not (key and ADDRESS.search(key)) and (record := _flat(line, value, keys, depth)):
+        yield record
+        return
     if isinstance(value, list):
-        if cells := [_cell(item) for item in value if not isinstance(item, dict | list)]:
+        if cells := [_cell(item) for item in value if type(item) not in _NESTED]:
             yield Record(line, () if key is None else (key,) * len(cells), cells, keys, depth, value)
-        inner = [(None, item) for item in value if isinstance(item, dict | list)]
+        inner = [(None, item) for item in value if type(item) in _NESTED]
     else:
         own, inner = [("key", key)] if key and ADDRESS.search(key) else [], []
         for name, item in value.items():
             name = name.partition("\0")[0].strip().lower()
-            if isinstance(item, dict | list):
+            if type(item) in _NESTED:
                 inner.append((name, item))
             elif ("." in name or ":" in name) and ADDRESS.search(name):
                 yield Record(line, ("key", "value"), [name, _cell(item)], keys, depth, {})

@@ -108,6 +108,8 @@ class Records:
     def no_such_column(self, name: str) -> InputError:
         known = dict.fromkeys(itertools.chain(self.names, *(record.names for record in self.sample)))
         advice = f"it has {', '.join(map(quoted, list(known)[:30]))}" if known else "give the column's number, from 1"
+        if columns.is_number(name) and not known:
+            advice = f"its rows have {max((len(record.cells) for record in self.sample), default=0)}"
         return InputError(self.path, f"it has no column {quoted(name)}; {advice}")
 
     def _is_skipped(self, number: int, line: str, heading: Heading | None) -> bool:

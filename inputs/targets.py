@@ -122,6 +122,13 @@ class _Targets(AddressList):
         if self._alike and (span := self._alike.target(record)):
             self._details_below = record.depth
             return [span]
+        if (
+            record.names == ("ip", "timestamp") and "ports" in record.value and not self.records.chosen
+        ):  # masscan's JSON
+            self._details_below = record.depth
+            return self._of_masscan(
+                record, record.cells[0], "open" if _reports_success(record.value, False) else "closed"
+            )
         text = record.text
         if record.depth is None and len(record.names) <= 1 and text[0].isalpha():
             for found in filter(None, (form.fullmatch(text) for form in _MASSCAN)):
@@ -142,7 +149,8 @@ class _Targets(AddressList):
         if record.depth is not None and not self.records.chosen:
             is_a_detail = self._details_below is not None and record.depth > self._details_below
             if is_a_detail or _NO_TARGETS.search(record.text):
-                self.leave(record, cells_of(record.names, record.cells), "it is not taken for targets")
+                if re.search("[.:]", "".join(record.cells)):
+                    self.leave(record, cells_of(record.names, record.cells), "it is not taken for targets")
                 return False
         fields = dict(zip(record.names, record.cells, strict=False))
         responder = next((fields[name] for name in _RESPONDER if is_entry(fields.get(name, ""))), None)
@@ -200,7 +208,7 @@ class _Targets(AddressList):
             self.account.columns[cell.name] = None
             if "/" not in cell.text and "-" not in cell.text and (span := whole_range(cell.text)):
                 self._leave_what_may_widen(record, cells, cell, span)
-        if record.line > _LINES_TO_JUDGE_BY and len(names) == len(found) == 1 and names[0] in _RESPONDER:
+        if record.line > _LINES_TO_JUDGE_BY and len(names) == len(found) == 1 and role_of(names[0]) in _OF_ADDRESSES:
             self._alike = AlikeRows.after(record, names[0], self.account, (*_SUCCESS, "classification"))
         return list(dict.fromkeys(found))
 

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 _URL = re.compile(r"(?:[a-z][a-z0-9+.-]*://)?(\[[^]]*\]|[^/?#:]*)(?::\d+)?(?:[/?#].*)?", re.I | re.S)
 _ADDRESS = re.compile(r"(\w+://)?(\d+(\.\d+){3}\.?([:/].*)?|\[?[\da-f]*:[\da-f]*:[\da-f:.]*(\].*)?)", re.I)
-_PLAIN = re.compile(r"([a-z0-9]{1,40}(-[a-z0-9]{1,20})?\.){1,3}[a-z]{2,20}")
+_PLAIN = re.compile(r"(?:https?://)?((?:[a-z0-9]{1,40}(?:-[a-z0-9]{1,20})?\.){1,3}[a-z]{2,20})")
 _OF_UNIQ = re.compile(r"\A(\d{7,} \S+\n+)* +\d+ \S")  # uniq -c aligns its counts to the right
 _SUM = re.compile(
     r"\W*((grand|sub)[ -]?)?(totals?|sum|summe|gesamt\w*|totaal|totale|others?|all|rest|average)\W*", re.I
@@ -43,8 +43,8 @@ class _AddressError(DnsurveyError):
 
 
 def _name(field: str) -> str:
-    if _PLAIN.fullmatch(field):  # as nearly all are
-        return field
+    if plain := _PLAIN.fullmatch(field):  # as nearly all are
+        return plain[1]
     if is_legacy(field):
         raise DnsurveyError("this name is in a legacy code page; save the file as UTF-8")
     if _ADDRESS.fullmatch(field):
