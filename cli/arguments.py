@@ -16,12 +16,14 @@ from typer.core import TyperCommand
 from ..base.errors import DnsurveyError
 from ..db.output import protecting
 from ..inputs import columns
+from ..inputs.words import as_unicode
 
 _OPTION = re.compile(r"-[^\d.]")  # and not `-` for standard input, or a negative number
 _ADDRESS = r"[\d.]+\.\d+|[\da-f]*:[\da-f:.]*(%\w+)?"
 _TAKES_FILES = re.compile(r"TARGET|FILE|PATH|DB|TABLE|CAPTURE")
 _TAKES_ADDRESSES = re.compile(r"TARGET|PREFIX|ADDRESS")
 _SEVERAL_FILES = re.compile(r"(FILE|TABLE|TARGET)\]?\.\.\.")
+_IS_TEXT = re.compile(r"\[?(NAME|TEXT|SURVEY|OLD|NEW|ZONE|DOMAIN)\]?(\.\.\.)?\]?")
 _OUTPUTS = ("output", "figure", "parts", "out")  # any other parameter may name an input
 # What an option's value looks like, by the name that --help gives it.
 _SHAPES = {
@@ -64,11 +66,20 @@ class Command(TyperCommand):
 
     def invoke(self, ctx: Any) -> Any:
         """No output may replace a file that the command was given, also as NAME=FILE."""
+        self._decode_texts(ctx.params)
         given = [value for name, value in ctx.params.items() if name not in _OUTPUTS]
         values = [one for value in given for one in (value if isinstance(value, list | tuple) else [value])]
         texts = [str(value) for value in values if isinstance(value, str | Path)]
         with protecting(Path(name) for text in texts for name in (text, text.partition("=")[2]) if isfile(name)):
             return super().invoke(ctx)
+
+    def _decode_texts(self, values: dict[str, Any]) -> None:
+        for param in (param for param in self.params if _IS_TEXT.fullmatch(param.metavar or "")):
+            name = param.name or ""
+            if isinstance(value := values.get(name), str):
+                values[name] = as_unicode(value)
+            elif isinstance(value, list | tuple):
+                values[name] = type(value)(map(as_unicode, value))
 
     @property
     def _arguments(self) -> list[Any]:

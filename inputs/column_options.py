@@ -8,6 +8,7 @@ from . import columns
 from .account import Account
 from .opt_outs import read_ranges
 from .records import has_column
+from .words import as_unicode
 
 
 def choose_columns(words: Sequence[str], files: list[Path], opt_outs: list[Path]) -> None:
@@ -32,7 +33,7 @@ def _meant(word: str, files: list[Path], opt_outs: list[Path]) -> list[tuple[Pat
         return [(files[0], word)]
     if not files or columns.is_number(word.partition("..")[0]):
         raise DnsurveyError(f"--column {quoted(word)}: say which input it is for, as in --column FILE={word}")
-    name = word.partition("..")[0].strip().lower()
+    name = as_unicode(word).partition("..")[0].strip().lower()
     found = [path for path in files if path.is_file() and has_column(path, name)]
     if len(found) > 1 and not set(found) <= set(opt_outs):
         # A name that is meant for the targets must not narrow an opt-out list that happens to have it too.

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from ..base.errors import InputError
+from .words import as_unicode
 
 _chosen: dict[str, tuple[str, ...]] = {}
 
 
 def choose(path: Path, names: Iterable[str]) -> None:
     """Each name is a heading, a JSON key, a column's number, or START..END for a range in two columns."""
-    _chosen[str(path.absolute())] = tuple(name.strip().lower() for name in names)
+    _chosen[str(path.absolute())] = tuple(as_unicode(name).strip().lower() for name in names)
 
 
 def chosen_for(path: Path) -> tuple[str, ...]:

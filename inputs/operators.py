@@ -8,6 +8,7 @@ from ..base.errors import DnsurveyError, InputError, quoted
 from .account import Account
 from .opt_outs import read_ranges
 from .ranges import Range
+from .words import as_unicode
 
 Operators = Mapping[str, list[Range]]
 
@@ -17,7 +18,7 @@ def named_files(words: Iterable[str]) -> Iterator[tuple[str, str]]:
         name, _, path = word.partition("=")
         if not (name and path):
             raise DnsurveyError(f"--operators {quoted(word)}: write NAME=FILE, such as google=publicdns.json")
-        yield name, path
+        yield as_unicode(name), path
 
 
 def read_operators(files: Iterable[tuple[str, str | PathLike[str]]]) -> Operators:

@@ -9,6 +9,7 @@ from ...base.errors import InputError
 from ..account import Account
 from ..columns import refuse_a_choice
 from ..text import Peeked
+from ..words import as_unicode
 from .disputes import addresses_in_dispute
 from .mrt import is_mrt, mrt_entries
 from .table import UNROUTED, AsTable, Entry, Owner, Route
@@ -37,7 +38,7 @@ def read_as_table(*paths: Path, account: Account | None = None) -> AsTable:
         files.append((path, unrouted[unrouted_before:] + routes[routes_before:]))
     for (earlier, one), (later, other) in itertools.combinations(files, 2):
         _warn_of_disagreement(earlier, one, later, other)
-    table = AsTable(", ".join(path.name for path in paths), flattened, routes, unrouted, list(owners))
+    table = AsTable(", ".join(as_unicode(path.name) for path in paths), flattened, routes, unrouted, list(owners))
     if table.missing_family:
         log.info("%s has no IPv%d rows", table.name, table.missing_family)
     return table

@@ -9,6 +9,7 @@ from dnsurvey.cli.main import app
 from dnsurvey.inputs import columns
 from dnsurvey.inputs.inspection import inspect_file
 from support.commands import refusal, run, run_json, saved
+from support.survey import Survey
 
 SCAN = ("scan", "--zone", "probe.example", "--allow-reserved", "--dry-run")
 
@@ -75,7 +76,13 @@ def test_every_command_that_takes_such_a_file_has_the_option():
 
 
 @pytest.mark.slow
-def test_no_text_crashes_the_output_in_an_ascii_locale(tmp_path):
+def test_no_text_crashes_the_output_in_an_ascii_locale(tmp_path, db):
     table = saved(tmp_path, '{"network": "127.0.0.0/8", "asn": 64496, "name": "R\\u00e9seau \\ud800"}', "é")
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert "AS64496 R\\xe9seau" in run("inspect", table, "--as", "as-table", env=ascii_only).stdout
+    survey = Survey(db)
+    survey.resolve("127.9.0.1", ["127.1.0.1"] * 2)
+    survey.save()
+    options = ("--db", db, "--asn", table, "--operators", f"é={saved(tmp_path, '127.0.0.0/8')}")
+    assert "R\\xe9seau" in run("pools", *options, "--full", env=ascii_only).stdout
+    assert "\\xe9" in run("pools", *options, "--survey", "é", env=ascii_only, status=2).stderr
