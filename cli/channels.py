@@ -1,4 +1,4 @@
-"""Channel support of top domains: measure, report."""
+"""Channel support of top domains: measure, report, compare, explain."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -27,9 +27,10 @@ def measure(
     trust_anchor: common.TrustAnchor = None,
     rate: Annotated[float, Option(min=0, metavar="N", help="Queries a second; 0 is no limit.")] = 200,
     server_rate: Annotated[
-        float | None, Option(min=0, metavar="N", help="The same, for each address.", show_default="50; 0 with --rate 0")
+        float | None,
+        Option(min=0, metavar="N", help="Likewise for each address.", show_default="50; 0 with --rate 0"),
     ] = None,
-    concurrency: Annotated[int, Option(min=1, metavar="N", help="Domains measured at once.")] = 100,
+    concurrency: Annotated[int, Option(min=1, metavar="N", help="Domains at once, bar those kept waiting.")] = 100,
     timeout: common.Timeout = 2,
     tries: Annotated[int, Option(min=2, max=20, metavar="N", help="Before a server counts as silent.")] = 5,
     port: common.ServerPort = 53,
@@ -40,18 +41,17 @@ def measure(
     vantage: Annotated[
         str | None, Option(metavar="NAME", help="A label for this place.", show_default="the host's name")
     ] = None,
+    name: Annotated[str | None, Option("--name", metavar="NAME", help="Names the round, such as 2026-05.")] = None,
+    shard: Annotated[
+        str | None, Option(metavar="I/N", help="Only this part of the list. Shards with one --name form one round.")
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the latest round of this list.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print the ranks and names; send nothing.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Read all files, print the names; send nothing.")] = False,
     as_json: Json = False,
 ) -> None:
     """Probe every server of every listed domain. Each run is one round."""
-    if dry_run:
-        from ..inputs.top_list import read_top_list
-
-        for name, rank in read_top_list(path, top, skip_invalid).ranks.items():
-            print(f"{rank},{name}")
-        return
     from ..scanner.channels import measure as measuring
+    from ..scanner.channels.rounds import Shard
 
     options = measuring.MeasureOptions(
         path=path,
@@ -71,7 +71,13 @@ def measure(
         allow_reserved=allow_reserved,
         vantage=vantage,
         resume=resume,
+        name=name,
+        shard=None if shard is None else Shard.from_text(shard),
     )
+    if dry_run:
+        for domain, rank in measuring.read_inputs(options).ranks.items():
+            print(f"{rank},{domain}")
+        return
     summary = measuring.measure(options, db)
     finished = summary.done == summary.domains
     findings = [
@@ -79,7 +85,7 @@ def measure(
         + ("." if finished else "; interrupted; continue it with --resume."),
         f"The list had {summary.duplicates:,} duplicate and {summary.invalid:,} unreadable rows.",
     ]
-    counts = [(name.replace("_", " "), count) for name, count in summary.counters.items()]
+    counts = [(key.replace("_", " "), count) for key, count in summary.counters.items()]
     common.show(as_json, asdict(summary), Section("Round", findings, [Table("Queries", ("", "Count"), counts)]))
     raise typer.Exit(0 if finished else 130)
 
@@ -88,10 +94,12 @@ def measure(
 def report(
     db: Db = DEFAULT_DB,
     round_id: common.Round = None,
+    asn: common.Asn = None,
     tolerance: Annotated[
         float, Option(min=0, max=3, metavar="DAYS", help="How far from 7, 14 or 28 days a pair may be.")
     ] = 1,
     figure: common.Figure = None,
+    full: common.Full = False,
     as_json: Json = False,
 ) -> None:
     """Show the share of domains and addresses that support each channel."""
@@ -100,5 +108,38 @@ def report(
     from ..db.store import Database
 
     with Database(db) as database:
-        result = analyse_channels(database, round_id, tolerance)
-    common.show(as_json, result.to_json(), channels_section(result), figure)
+        result = analyse_channels(database, round_id, tolerance, common.as_table(asn))
+    common.show(as_json, result.to_json(), channels_section(result), figure, full)
+
+
+@command(app, "channels compare 1 2 --db demo/dnsurvey.db")
+def compare(
+    old: Annotated[str, Argument(metavar="OLD", help="The earlier round's number or name.")],
+    new: Annotated[str, Argument(metavar="NEW", help="The later round's.")],
+    db: Db = DEFAULT_DB,
+    full: common.Full = False,
+    as_json: Json = False,
+) -> None:
+    """Show which domains gained or lost each channel, by provider."""
+    from ..analysis.channels.compare import compare_rounds
+    from ..analysis.channels.compare_view import round_comparison_section
+    from ..db.store import Database
+
+    with Database(db) as database:
+        result = compare_rounds(database, old, new)
+    common.show(as_json, result.to_json(), round_comparison_section(result), full=full)
+
+
+@command(app, "channels explain half-tcp.example --db demo/dnsurvey.db")
+def explain(
+    domain: Annotated[str, Argument(metavar="DOMAIN", help="A name as it was listed.")],
+    db: Db = DEFAULT_DB,
+    as_json: Json = False,
+) -> None:
+    """Show every address's verdicts, reasons and answer, round by round."""
+    from ..analysis.channels.explain import explain_domain, explanation_section
+    from ..db.store import Database
+
+    with Database(db) as database:
+        explained = explain_domain(database, domain)
+    common.show(as_json, explained, explanation_section(explained))

@@ -1,8 +1,13 @@
-"""CGuard's high-confidence channels, by name."""
+"""The words that measuring and analysing channels share."""
+
+import functools
+import re
+from typing import Any
 
 from ..base.errors import DnsurveyError, quoted
 
-PREFERENCE = ("lts", "dnssec", "tcp", "udq")
+PREFERENCE = ("lts", "dnssec", "tcp", "udq")  # CGuard's high-confidence channels
+RATE_LIMITED = "rate limited"  # the reason for what a server's limits have left unclear
 
 
 def channel_order(text: str) -> tuple[str, ...]:
@@ -12,3 +17,16 @@ def channel_order(text: str) -> tuple[str, ...]:
         if name not in PREFERENCE:
             raise DnsurveyError(f"{quoted(name)} is no channel; there are {', '.join(PREFERENCE)}")
     return order
+
+
+@functools.lru_cache(4096)
+def provider_of(server: str) -> str:
+    """The registrable domain of a server's name. Some providers number theirs, such as awsdns-07.org."""
+    return re.sub(r"-\d+\..*", "-*", _public_suffixes().privatesuffix(server) or server)
+
+
+@functools.cache
+def _public_suffixes() -> Any:
+    from publicsuffixlist import PublicSuffixList  # slow to load, and --help imports this module
+
+    return PublicSuffixList(only_icann=True)

@@ -44,9 +44,7 @@ class KnownName(Name):
         return known_name(self._key[::-1])
 
 
-@functools.lru_cache(4096)
-def known_name(labels: Labels) -> KnownName:
-    """The labels must be those of a valid absolute name."""
+def _quick_name(labels: Labels) -> Name:
     name, key, digest = Name.__new__(KnownName), tuple(map(bytes.lower, reversed(labels))), 0
     for byte in b"".join(reversed(key)):  # as Name.__hash__
         digest = 9 * digest + byte
@@ -54,6 +52,29 @@ def known_name(labels: Labels) -> KnownName:
     for slot, value in (("labels", labels), ("_key", key), ("_hash", digest), ("_wire", wire)):
         object.__setattr__(name, slot, value)
     return name
+
+
+def _fits_dnspython() -> bool:
+    """Whether its names are still built and hashed as `_quick_name` assumes; it promises neither."""
+    labels = (b"wWw", b"example", b"")
+    try:
+        ours, theirs = _quick_name(labels), Name(labels)
+        return (hash(ours), ours.to_text(), ours.fullcompare(theirs)) == (
+            hash(theirs),
+            "wWw.example.",
+            theirs.fullcompare(theirs),
+        )
+    except (AttributeError, TypeError):
+        return False
+
+
+_make_name = _quick_name if _fits_dnspython() else Name
+
+
+@functools.lru_cache(4096)
+def known_name(labels: Labels) -> Name:
+    """The labels must be those of a valid absolute name."""
+    return _make_name(labels)
 
 
 ROOT = known_name((b"",))

@@ -12,12 +12,14 @@ import dns.message
 import dns.rcode
 import dns.rdata
 import dns.rdataset
+import dns.rrset
 from dns.flags import Flag
+from dns.name import Name
 from dns.rdataclass import IN
 from dns.rdatatype import AAAA, CNAME, DNSKEY, DS, NS, NSEC, NSEC3, OPT, RRSIG, SOA, TXT, A, RdataType
 from dns.rrset import RRset
 
-from .known_names import ROOT, KnownName, Labels, known_name
+from .known_names import ROOT, Labels, known_name
 from .wire import TC
 
 _HEADER, _QUESTION, _RECORD = struct.Struct("!2x5H"), struct.Struct("!2H"), struct.Struct("!2HIH")
@@ -46,9 +48,21 @@ class _UnusualError(Exception):
 def read_response(wire: bytes) -> dns.message.Message | None:
     """The message, which must not be changed, since it shares records with others. None if it is malformed."""
     try:
-        return _ordinary(wire)
+        return _ordinary(wire) if _fits_dnspython() else read_by_dnspython(wire)
     except (_UnusualError, IndexError, KeyError, ValueError, struct.error, dns.exception.DNSException):
         return read_by_dnspython(wire)
+
+
+@functools.cache
+def _fits_dnspython() -> bool:
+    """`_ordinary` fills dnspython's objects from inside, which a later version may not allow. So it is tried once."""
+    sample = dns.message.make_response(dns.message.make_query("example.", NS, use_edns=0))
+    sample.answer.append(dns.rrset.from_text("example.", 60, IN, NS, "a.example.", "b.example."))
+    wire = sample.to_wire(want_shuffle=False)
+    try:
+        return _ordinary(wire).to_text() == dns.message.from_wire(wire).to_text()
+    except (AttributeError, TypeError):
+        return False
 
 
 def read_by_dnspython(wire: bytes) -> dns.message.Message | None:
@@ -66,7 +80,7 @@ def alias_targets(wire: bytes) -> list[bytes]:
     return [record.target.to_wire().lower() for rrset in aliases for record in rrset]
 
 
-def name_from_wire(wire: bytes) -> KnownName:
+def name_from_wire(wire: bytes) -> Name:
     """Of a name that is known to be whole and valid."""
     return known_name(_name(wire, 0)[0])
 
@@ -81,7 +95,7 @@ def _ordinary(wire: bytes) -> dns.message.Message:
     message.flags, message.index = _flags(flags), None  # pyright: ignore[reportAttributeAccessIssue]
     message.question.append(_rrset(known_name(labels), 0, _records(kind, ())))
     for section, count in enumerate(counts, 1):
-        found: dict[tuple[KnownName, int, bytes], tuple[list[int], list[_Data]]] = {}
+        found: dict[tuple[Name, int, bytes], tuple[list[int], list[_Data]]] = {}
         for _ in range(count):
             labels, at = _name(wire, at)
             kind, rdclass, ttl, size = _RECORD.unpack_from(wire, at)
@@ -143,7 +157,7 @@ def _records(kind: int, data: tuple[_Data, ...]) -> dns.rdataset.Rdataset:
     return records
 
 
-def _rrset(name: KnownName, ttl: int, records: dns.rdataset.Rdataset) -> RRset:
+def _rrset(name: Name, ttl: int, records: dns.rdataset.Rdataset) -> RRset:
     rrset = RRset(name, IN, records.rdtype, records.covers)
     rrset.ttl, rrset.items = ttl, records.items
     return rrset

@@ -10,15 +10,14 @@ from dns.name import Name
 from dns.rdatatype import DNSKEY, DS, NS, RRSIG, RdataType
 
 from ..base.expiring import Expiring
-from ..transport.client import Client, Failure, NoAnswerError, Query
+from ..transport.client import RETRIED, Client, Failure, NoAnswerError, Query
 from .cache import Cache
 from .candidates import Candidates
 from .finder import Budget, Finder
-from .steps import Cut, LameError, Outcome, RecursionOfferedError, ResolutionError, Step, read_step
+from .steps import Cut, LameError, RecursionOfferedError, ResolutionError, Step, StepKind, read_step
 
 PLAIN_TRIES = 2  # without EDNS, at a server that is silent with it
 
-_RETRIED = (Failure.SILENT, Failure.LOCAL, Failure.NO_ROUTE)
 _MOST_DOUBTFUL = 3
 _FAILURE_SECONDS = 60
 
@@ -33,7 +32,7 @@ class _Tried:
     doubtful: list[Step] = field(default_factory=list)
 
 
-class Iterator(Finder):
+class IterativeFinder(Finder):
     """A finder that follows referrals from the root.
 
     `trusts_children` lets a zone's answers change its cached servers, as a resolver's cache does.
@@ -50,7 +49,7 @@ class Iterator(Finder):
         cut = self.cache.closest_cut(above)
         while True:  # each turn's zone is at least a label longer than the last
             step = await self.consult(cut, name, kind, budget)
-            if step.outcome is Outcome.REFERRAL:
+            if step.outcome is StepKind.REFERRAL:
                 assert step.cut is not None
                 cut = step.cut
                 self.cache.put_referral(cut)
@@ -63,7 +62,7 @@ class Iterator(Finder):
 
     async def _skipped_parent(self, step: Step, name: Name, budget: Budget) -> Cut | None:
         """A server of both the child and its grandparent answers from the child (RFC 4035 section 4.2)."""
-        is_the_childs = step.outcome is Outcome.ALIAS or name in (step.soa_owner, step.signer)
+        is_the_childs = step.outcome is StepKind.ALIAS or name in (step.soa_owner, step.signer)
         if not is_the_childs or len(name) <= len(step.zone) + 1:
             return None
         with contextlib.suppress(ResolutionError):
@@ -84,7 +83,7 @@ class Iterator(Finder):
                     return step
         if tried.doubtful:
             return tried.doubtful[0]
-        problems = tried.problems
+        problems = [Failure.LIMITED] if Failure.LIMITED in tried.problems else tried.problems
         raise ResolutionError(max(problems, key=problems.count, default="no server has an address"), cut)
 
     async def _attempts(
@@ -132,7 +131,7 @@ class Iterator(Finder):
             tried.problems.append(str(error) if isinstance(error, NoAnswerError) else f"lame ({error})")
             if isinstance(error, RecursionOfferedError):
                 tried.recursive.append(address)
-            elif isinstance(error, NoAnswerError) and error.failure in _RETRIED and self.client.reaches(address):
+            elif isinstance(error, NoAnswerError) and error.failure in RETRIED and self.client.reaches(address):
                 tried.silent.append(address)
             self._failed.put(address, True, time.monotonic() + _FAILURE_SECONDS)
             return None
@@ -144,7 +143,7 @@ class Iterator(Finder):
 
     def _lacks_signatures(self, step: Step, cut: Cut, query: Query) -> bool:
         """A signed zone may have a secondary that knows no DNSSEC."""
-        if self.anchored is None or step.outcome is Outcome.REFERRAL or query.kind == RRSIG or step.signer:
+        if self.anchored is None or step.outcome is StepKind.REFERRAL or query.kind == RRSIG or step.signer:
             return False
         return cut.signed or cut.zone in self.anchored
 
@@ -157,3 +156,6 @@ class Iterator(Finder):
         reply = await self.client.ask(address, query, tcp=tcp)
         step = read_step(reply.message, query.name, query.kind, cut.zone, reply.size, recursive=bool(query.flags))
         return step._replace(server=address)
+
+
+Iterator = IterativeFinder

@@ -38,7 +38,7 @@ class RecursionOfferedError(LameError):
     """The server answered as a resolver does, so it may give more when asked to recurse."""
 
 
-class Outcome(Enum):
+class StepKind(Enum):
     """The kind of thing that a response says about a question."""
 
     ANSWER = auto()
@@ -47,6 +47,9 @@ class Outcome(Enum):
     NXDOMAIN = auto()
     REFERRAL = auto()
     YXDOMAIN = auto()  # a DNAME would make the name too long (RFC 6672 section 2.2)
+
+
+Outcome = StepKind
 
 
 class Cut(NamedTuple):
@@ -61,7 +64,7 @@ class Cut(NamedTuple):
 class Step(NamedTuple):
     """What one response says about one question."""
 
-    outcome: Outcome
+    outcome: StepKind
     zone: Name  # that the asked server was trusted for
     ttl: int
     records: tuple[RRset, ...] = ()  # with their signatures
@@ -74,7 +77,7 @@ class Step(NamedTuple):
 
     @property
     def rcode(self) -> dns.rcode.Rcode:
-        codes = {Outcome.NXDOMAIN: dns.rcode.NXDOMAIN, Outcome.YXDOMAIN: dns.rcode.YXDOMAIN}
+        codes = {StepKind.NXDOMAIN: dns.rcode.NXDOMAIN, StepKind.YXDOMAIN: dns.rcode.YXDOMAIN}
         return codes.get(self.outcome, dns.rcode.NOERROR)
 
     @property
@@ -85,7 +88,7 @@ class Step(NamedTuple):
     @property
     def content(self) -> object:
         """What the step says, apart from order, letter case, TTLs and signatures."""
-        if self.outcome is Outcome.REFERRAL and self.cut:
+        if self.outcome is StepKind.REFERRAL and self.cut:
             return self.cut.zone, self.cut.servers
         return self.outcome, {(r.name, r.rdtype): frozenset(r) for r in self.records if r.rdtype != RRSIG}
 
@@ -152,7 +155,7 @@ def read_step(
     rcode, flags = response.rcode(), int(response.flags)
     sections = _Sections(
         *(
-            [rrset for rrset in section if rrset.items and rrset.rdclass == IN and rrset.name.is_subdomain(zone)]
+            [rrset for rrset in section if rrset and rrset.rdclass == IN and rrset.name.is_subdomain(zone)]
             for section in response.sections[1:]
         )
     )
@@ -165,7 +168,7 @@ def read_step(
     if not recursive and rcode == NOERROR and (cut := _referral(sections, name, kind, zone, bool(flags & AA))):
         if kind == DS and cut.zone == name:
             raise LameError("a referral for a DS record")
-        return Step(Outcome.REFERRAL, zone, cut.ttl, cut=cut, size=size)
+        return Step(StepKind.REFERRAL, zone, cut.ttl, cut=cut, size=size)
     if not recursive and flags & RA and not flags & AA:
         raise RecursionOfferedError("not authoritative")
     denials = tuple(rrset for rrset in sections.authority if covered(rrset) in (NSEC, NSEC3))
@@ -174,10 +177,10 @@ def read_step(
     servers = next((rrset for rrset in sections.authority if rrset.rdtype == NS and rrset.name == zone), None)
     own_cut = _cut(servers, sections.additional) if servers and flags & AA else None
     if alias and not (records and kind in (CNAME, ANY, RRSIG, NSEC)):
-        outcome = Outcome.ALIAS if alias.target else Outcome.YXDOMAIN
+        outcome = StepKind.ALIAS if alias.target else StepKind.YXDOMAIN
         return Step(outcome, zone, _ttl(alias.records), alias.records, denials, alias.target, own_cut, size)
     records = alias.records if alias and kind == CNAME else records
-    return Step(Outcome.ANSWER, zone, _ttl(records), records, denials, None, own_cut, size)
+    return Step(StepKind.ANSWER, zone, _ttl(records), records, denials, None, own_cut, size)
 
 
 def _referral(sections: _Sections, name: Name, kind: RdataType, zone: Name, is_authoritative: bool) -> Cut | None:
@@ -218,5 +221,5 @@ def _denial(
     )
     doubtful = not (is_authoritative and (is_absent or response.authority))
     return Step(
-        Outcome.NXDOMAIN if is_absent else Outcome.NODATA, zone, ttl, (), soa + denials, size=size, doubtful=doubtful
+        StepKind.NXDOMAIN if is_absent else StepKind.NODATA, zone, ttl, (), soa + denials, size=size, doubtful=doubtful
     )

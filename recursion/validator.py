@@ -9,19 +9,21 @@ from typing import Any
 import dns.dnssec
 import dns.rrset
 from dns.name import Name
-from dns.rdatatype import CNAME, DNAME, DNSKEY, DS, NS, NSEC, RRSIG, SOA, RdataType
+from dns.rdatatype import CNAME, DNAME, DNSKEY, DS, NS, NSEC, NSEC3, RRSIG, SOA, RdataType
 from dns.rrset import RRset
 
+from ..base.errors import DnsurveyError, IncompleteError
 from ..base.expiring import Expiring
 from ..inputs.anchors import Anchors
 from .cache import ancestors
-from .denial import Denial
-from .finder import Budget, Finder
+from .denial import MAX_ITERATIONS, Denial
+from .finder import MAX_ALIASES, Budget, Finder
 from .joined import Joined
 from .signatures import ALGORITHMS, BogusError, is_from_wildcard, key_tag, verify
-from .steps import Outcome, ResolutionError, Step
+from .steps import ResolutionError, Step, StepKind, first
 
-_DIGESTS = (1, 2, 4)  # SHA-1, SHA-256, SHA-384
+_SHA1, _SHA256, _SHA384 = 1, 2, 4
+_NO_KEY = "no key matches the DS"
 _BOGUS_SECONDS = 30
 _MAX_PROOFS = 8
 _SERVERS_TRIED = 3
@@ -46,12 +48,22 @@ class Trust:
     ttl: int = _BOGUS_SECONDS
 
 
-def _vouches(anchor: Any, zone: Name, key: Any) -> bool:
-    if anchor.rdtype == DNSKEY:
-        return anchor == key
-    if (anchor.key_tag, anchor.algorithm) != (key_tag(key), key.algorithm):
-        return False
-    return dns.dnssec.make_ds(zone, key, anchor.digest_type, policy=dns.dnssec.allow_all_policy) == anchor
+def _usable(anchors: Sequence[Any]) -> set[Any]:
+    """Of DS or DNSKEY records. SHA-1 digests are ignored beside stronger ones (RFC 4509 section 3)."""
+    known = [anchor for anchor in anchors if anchor.algorithm in ALGORITHMS]
+    strong = [ds for ds in known if ds.rdtype == DS and ds.digest_type in (_SHA256, _SHA384)]
+    weak = [ds for ds in known if ds.rdtype == DS and ds.digest_type == _SHA1]
+    return {*(key for key in known if key.rdtype == DNSKEY), *(strong or weak)}
+
+
+def _is_vouched(key: Any, zone: Name, anchors: set[Any]) -> bool:
+    """A key is hashed once for each kind of digest, however many DS records bear its tag."""
+    tag = key_tag(key)
+    digests = {
+        ds.digest_type for ds in anchors if ds.rdtype == DS and (ds.key_tag, ds.algorithm) == (tag, key.algorithm)
+    }
+    made = (dns.dnssec.make_ds(zone, key, digest, policy=dns.dnssec.allow_all_policy) for digest in digests)
+    return key in anchors or any(ds in anchors for ds in made)
 
 
 class Validator:
@@ -62,6 +74,58 @@ class Validator:
         finder.anchored = anchors
         self._known: Expiring[Name, Trust] = Expiring(5_000)
         self._finding: Joined[Trust] = Joined()
+
+    async def check_anchors(self, above: Name | None = None) -> None:
+        """Raises unless each anchor, or each one `above` a name, signs its zone's keys. All below would be bogus."""
+        for zone in (zone for zone in self._anchors if above is None or above.is_subdomain(zone)):
+            label = "the root" if len(zone) == 1 else zone.to_text()
+            try:
+                trust = await self.trust(zone)
+            except ResolutionError as error:
+                raise IncompleteError(f"cannot check the trust anchor: the keys of {label}: {error}") from None
+            if trust.chain is not Chain.SECURE:
+                tags = sorted({a.key_tag if a.rdtype == DS else key_tag(a) for a in self._anchors[zone]})
+                is_about_time = trust.reason in ("expired signature", "signature not yet valid")
+                advice = "check this machine's clock" if is_about_time else "its key may have rolled; get a new anchor"
+                raise DnsurveyError(
+                    f"the trust anchor (key tag {', '.join(map(str, tags))}) does not validate {label}: "
+                    f"{trust.reason}; {advice}"
+                )
+
+    async def trust_in_answer(self, name: Name, kind: RdataType, zone: Name) -> Trust:
+        """As a validating resolver sees it: the zone's keys, then the answer or denial, and so for each alias."""
+        trust = await self._trust_in_step(name, kind, zone)
+        for _ in range(MAX_ALIASES):
+            if trust.chain is not Chain.SECURE or not (target := (await self._finder.step(name, kind)).target):
+                break
+            signer = (await self._finder.step(name := target, kind)).signer
+            zone = signer if signer and self._may_speak_for(signer, name) else await self._zone_of(name)
+            trust = await self._trust_in_step(name, kind, zone)
+        return trust
+
+    async def _zone_of(self, name: Name) -> Name:
+        step = await self._finder.step(name, SOA)
+        if step.outcome is StepKind.ALIAS and len(name) > max(1, len(step.zone)):
+            return await self._zone_of(name.parent())
+        return name if step.outcome is StepKind.ANSWER else step.soa_owner or step.zone
+
+    async def _trust_in_step(self, name: Name, kind: RdataType, zone: Name) -> Trust:
+        trust = await self.trust(zone)
+        if (keys := trust.keys) is None:
+            return trust
+
+        async def judge(step: Step) -> Trust:
+            if _check(step, name, kind, keys) is not None:
+                return trust
+            hashed = [first(rrset) for rrset in step.proof if rrset.rdtype == NSEC3]
+            if any(record.flags or record.iterations > MAX_ITERATIONS for record in hashed):
+                return Trust(Chain.INSECURE, "NSEC3 with opt-out, or with too many iterations")
+            raise BogusError("no proof of the denial")
+
+        try:
+            return await self._from_any_server(name, kind, judge)
+        except BogusError as error:
+            return Trust(Chain.BOGUS, f"the answer: {error}")
 
     async def trust(self, zone: Name) -> Trust:
         trust = self._known.get(zone, self._finder.cache.clock())
@@ -102,7 +166,7 @@ class Validator:
         above = await self.trust(parent)
         if above.keys is None:
             return Trust(above.chain, f"a parent is {above.chain}", ttl=above.ttl)
-        if step.outcome is not Outcome.ANSWER:
+        if step.outcome is not StepKind.ANSWER:
             denial = _denial(step.proof, above.keys)
             if not (denial.too_costly or denial.unsigned_delegation(zone)):
                 raise BogusError("no DS, and no proof of that")
@@ -126,18 +190,18 @@ class Validator:
         if zone.parent() == asked:
             return asked
         step = await self._finder.step(zone.parent(), SOA)
-        return zone.parent() if step.outcome is Outcome.ANSWER else step.soa_owner or asked
+        return zone.parent() if step.outcome is StepKind.ANSWER else step.soa_owner or asked
 
     async def _keys(self, zone: Name, anchors: Sequence[Any]) -> Trust:
-        usable = [a for a in anchors if a.algorithm in ALGORITHMS and (a.rdtype != DS or a.digest_type in _DIGESTS)]
+        usable = _usable(anchors)
         if not usable:
             return Trust(Chain.INSECURE, "unknown algorithm")
 
         async def judge(step: Step) -> Trust:
             keys = _only(step.records, DNSKEY)
-            vouched = [key for key in keys if any(_vouches(anchor, zone, key) for anchor in usable[:_MAX_PROOFS])]
+            vouched = [key for key in keys if _is_vouched(key, zone, usable)]
             if not vouched:
-                raise BogusError("no key matches the DS")
+                raise BogusError(_NO_KEY)
             signature = verify(keys, step.records, dns.rrset.from_rdata_list(zone, 0, vouched), time.time())
             return Trust(Chain.SECURE, None, keys, int(min(step.ttl, signature.expiration - time.time())))
 
@@ -145,11 +209,11 @@ class Validator:
 
     async def secure_seconds(self, step: Step, name: Name, kind: RdataType) -> int | None:
         """How long the step's signatures let it be kept; None unless it is proven right through the chain."""
-        signer, is_the_parents = step.signer, kind == DS and len(name) > 1 and step.outcome is not Outcome.ALIAS
-        if step.outcome in (Outcome.REFERRAL, Outcome.YXDOMAIN) or signer is None or not name.is_subdomain(signer):
+        signer, is_the_parents = step.signer, kind == DS and len(name) > 1 and step.outcome is not StepKind.ALIAS
+        if step.outcome in (StepKind.REFERRAL, StepKind.YXDOMAIN) or signer is None or not name.is_subdomain(signer):
             return None
         # A zone above a trust anchor may prove that the anchored name is absent, and nothing else about it.
-        is_absent = step.outcome is Outcome.NXDOMAIN and not is_the_parents
+        is_absent = step.outcome is StepKind.NXDOMAIN and not is_the_parents
         if not (is_absent or self._may_speak_for(signer, name.parent() if is_the_parents else name)):
             return None
         if (keys := (await self.trust(signer)).keys) is None:
@@ -179,9 +243,9 @@ def _denial(proof: Sequence[RRset], keys: RRset) -> Denial:
 
 def _check(step: Step, name: Name, kind: RdataType, keys: RRset) -> int | None:
     denial, now, seconds = _denial(step.proof, keys), time.time(), step.ttl
-    if step.outcome is Outcome.NXDOMAIN:
+    if step.outcome is StepKind.NXDOMAIN:
         return seconds if denial.no_name(name) else None
-    if step.outcome is Outcome.NODATA:
+    if step.outcome is StepKind.NODATA:
         return seconds if denial.no_type(name, kind) else None
     redirected = any(rrset.rdtype == DNAME and rrset.name != name for rrset in step.records)
     records = [r for r in step.records if r.rdtype != RRSIG and not (redirected and r.rdtype == CNAME)]

@@ -24,6 +24,7 @@ from dns.rdatatype import OPT, RdataType
 
 from ..base.expiring import Expiring
 from ..protocol.addresses import Endpoint, family_of
+from ..protocol.channels import RATE_LIMITED
 from ..protocol.responses import read_response
 from ..protocol.wire import EDNS_SIZE, TC, Message
 from .pacing import Pacer
@@ -51,8 +52,10 @@ class Failure(StrEnum):
     BLOCKED = "blocked address"
     LOCAL = "local error"
     TRUNCATED = "truncated, and no TCP"
+    LIMITED = RATE_LIMITED
 
 
+RETRIED = (Failure.SILENT, Failure.LOCAL, Failure.NO_ROUTE)  # no word from the server itself
 _FAILURES = {
     errno.ECONNREFUSED: Failure.REFUSED,
     errno.ECONNRESET: Failure.RESET,
@@ -101,6 +104,7 @@ class Reply(NamedTuple):
     content: bytes
     seconds: float
     edns: bool = True  # whether the query that it answers had EDNS
+    is_retry: bool = False  # an earlier try came to nothing; only `channels measure` notes that
 
     @property
     def size(self) -> int:
@@ -152,13 +156,16 @@ class Client:
     ) -> None:
         self.timeout, self.port = timeout, port
         self.counts: Counter[str] = Counter()
-        # When an answer last came, by address family and for "tcp".
-        self.last_answer: dict[object, float] = {}
-        self.on_answer: Callable[[str, Query], None] = lambda *_: None
+        self.working: set[object] = set()  # the address families that an answer has come over, and "tcp"
         self.on_mismatch: Callable[[str, Query, bytes], None] = lambda *_: None
-        self._is_blocked, self._pacer = functools.lru_cache(4096)(blocked.__contains__), pacer or Pacer()
+        self.pacer = pacer or Pacer()
+        self.set_blocklist(blocked)
         self._round_trips: Expiring[str, float] = Expiring(20_000)
         self._own_tries: Expiring[tuple[str, int, bytes], bool] = Expiring(10_000)
+
+    def set_blocklist(self, blocked: Container[str]) -> None:
+        """It binds every query that has not yet left, also one that is waiting for its turn."""
+        self._is_blocked = functools.lru_cache(4096)(blocked.__contains__)
 
     def new_id(self) -> int:
         return int.from_bytes(os.urandom(2))
@@ -179,20 +186,30 @@ class Client:
         for attempt in range(tries):
             if attempt and attempt == tries - 1:
                 query = query._replace(hurried=False)
-            await self._pacer.turn(address)
-            self.counts["udp_queries"] += 1
+            await self.pacer.turn(address)
             try:
-                return await self._udp_once(address, query)
-            except OSError as error:
-                failure = await self._noted(address, error)
-                if failure is Failure.REFUSED or (failure is Failure.NO_ROUTE and not self.reaches(address)):
-                    break
+                return await self.try_once(address, query, tcp=False)
+            except NoAnswerError as error:
+                failure = error.failure
+            if failure not in RETRIED or (failure is Failure.NO_ROUTE and not self.reaches(address)):
+                break
         raise NoAnswerError(failure)
+
+    async def try_once(self, address: str, query: Query, tcp: bool, tls: bool = False) -> Reply:
+        """Sends at once; the caller has waited for its turn."""
+        self.vet(address)
+        self.counts["tls_queries" if tls else "tcp_queries" if tcp else "udp_queries"] += 1
+        if tcp:
+            return await self.over_stream(Endpoint(address, TLS_PORT if tls else self.port), query, tls)
+        try:
+            return await self._udp_once(address, query)
+        except OSError as error:
+            raise NoAnswerError(await self._noted(address, error)) from None
 
     async def _udp_once(self, address: str, query: Query) -> Reply:
         asked, ready, began = Message(query.to_wire(self.new_id())), readiness().of, time.monotonic()
         self._own_tries.put((address, asked.id, asked.name), True, began + 60)
-        deadline = began + (self._patience(address) if query.hurried else self.timeout)
+        deadline = began + (self.patience(address) if query.hurried else self.timeout)
         with self.udp_socket(address) as sock:
             sock.connect((address, self.port))
             sock.send(asked.wire)
@@ -212,9 +229,8 @@ class Client:
                 if now > deadline:  # a flood keeps the socket readable
                     raise TimeoutError
         reply = self._read(asked, received, query, now - began)
-        self.last_answer[family_of(address)] = now
+        self.working.add(family_of(address))
         self._round_trips.put(address, reply.seconds, now + 600)
-        self.on_answer(address, query)
         return reply
 
     def _read(self, asked: Message, received: Message, query: Query, seconds: float) -> Reply:
@@ -228,7 +244,8 @@ class Client:
         """Of the server's latest answer over UDP, if that was lately."""
         return self._round_trips.get(address, time.monotonic())
 
-    def _patience(self, address: str) -> float:
+    def patience(self, address: str) -> float:
+        """After how long an answer is overdue."""
         seconds = self.round_trip(address)
         return min(self.timeout, _HURRIED_UNKNOWN if seconds is None else max(_HURRIED_LEAST, _HURRIED_TRIPS * seconds))
 
@@ -239,14 +256,19 @@ class Client:
             self.counts["mismatched"] += 1
             self.on_mismatch(address, query, received.wire)
 
-    async def tcp(self, address: str, query: Query, tries: int = 1, tls: bool = False) -> Reply:
+    async def tcp(self, address: str, query: Query, tries: int = 1) -> Reply:
+        return await self._connected(address, query, tries, tls=False)
+
+    async def tls(self, address: str, query: Query, tries: int = 1) -> Reply:
+        return await self._connected(address, query, tries, tls=True)
+
+    async def _connected(self, address: str, query: Query, tries: int, tls: bool) -> Reply:
         self.vet(address)
         failures: list[Failure] = []
         for _ in range(tries):
-            await self._pacer.turn(address)
-            self.counts["tls_queries" if tls else "tcp_queries"] += 1
+            await self.pacer.turn(address)
             try:
-                return await self.over_stream(Endpoint(address, TLS_PORT if tls else self.port), query, tls)
+                return await self.try_once(address, query, True, tls)
             except NoAnswerError as error:
                 failures.append(error.failure)
             # A busy server may turn one connection away. Twice is its policy.
@@ -263,7 +285,7 @@ class Client:
         except (OSError, EOFError) as error:
             raise NoAnswerError(await self._noted(server.address, error)) from None
         reply = self._read(asked, received, query, time.monotonic() - began)
-        self.last_answer["tcp"] = time.monotonic()
+        self.working.add("tcp")
         return reply
 
     async def _over_tcp(self, server: Endpoint, query: bytes, deadline: float) -> bytes:
@@ -303,13 +325,16 @@ class Client:
         if not reply.truncated:
             return reply
         if not tcp:
-            with contextlib.suppress(NoAnswerError):
+            try:
                 return (await self.ask(address, query, tries, tcp=True))._replace(seconds=reply.seconds)
+            except NoAnswerError as error:
+                if error.failure is Failure.LIMITED:
+                    raise
         raise NoAnswerError(Failure.GARBLED if tcp else Failure.TRUNCATED)
 
     def reaches(self, address: str) -> bool:
         """Whether any address of its family has ever answered."""
-        return family_of(address) in self.last_answer
+        return family_of(address) in self.working
 
     async def _noted(self, address: str, error: BaseException) -> Failure:
         failure = _failure(error)

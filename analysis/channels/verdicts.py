@@ -1,66 +1,33 @@
 """From rows for each server address to a verdict for each domain."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection
 
-from ...db.frames import frames_of
-from ...db.rounds import all_rounds
-from ...db.schema.channels import domains, servers
+from ...db.rounds import Round, all_rounds
 from ...protocol.channels import PREFERENCE
+from .rows import distinct, domain_rows, server_rows
+from .stability import TOLERANCE_DAYS, answers, earlier_rounds, stability
 
-DAY = 86_400
-GAPS = (7, 14, 28)
-TOLERANCE_DAYS = 1.0
 PROBED = ("tcp", "dnssec", "udq")
 TRAITS = ("cookies", "keeps_case", "tls", "authoritative", "edns", "answers_dnskey")
 OF_THE_NAME = ("answers_ns", "aliased")
 
-
-class _Merit(NamedTuple):
-    """What makes one pair of rounds better than another, the weightiest first."""
-
-    same_vantage: bool
-    complete: bool
-    recency: float
-    closeness: float  # to the wanted gap
+IS_LIVE = pl.col("status") == "live"
+MAY_BE_LIVE = pl.col("status").is_in(["live", "limited"])  # a limited address has no verdicts, so it leaves doubt
+IS_MEASURED = pl.col("live_addresses") > 0
 
 
-def pair_for(known: list[Row[Any]], latest: Row[Any], days: int, tolerance: float) -> tuple[Row[Any], Row[Any]] | None:
-    """The newest two rounds that are `days` apart, up to `latest`. Complete ones from one place come first."""
-    pairs = [
-        (old, new)
-        for new in known
-        for old in known
-        if old.started < new.started <= latest.started and abs((new.started - old.started) / DAY - days) <= tolerance
-    ]
+class RoundVerdicts(NamedTuple):
+    domains: pl.DataFrame  # in rank order, measured or not
+    servers: pl.DataFrame  # a row for each domain and address
+    earlier: dict[int, Round | None]  # by gap in days; both frames have a column lts_DAYS for each
 
-    def merit(pair: tuple[Row[Any], Row[Any]]) -> _Merit:
-        old, new = pair
-        complete = all(row.done >= row.size for row in pair)
-        return _Merit(old.vantage == new.vantage, complete, new.started, -abs(new.started - old.started - days * DAY))
-
-    return max(pairs, key=merit, default=None)
-
-
-def server_rows(connection: Connection, round_id: int, *names: str) -> pl.DataFrame:
-    """The round's rows of `servers`: the named columns, or else all."""
-    columns = [servers.c[name] for name in names] or [column for column in servers.c if column.name != "round_id"]
-    return pl.concat(frames_of(connection, select(*columns).where(servers.c.round_id == round_id)))
-
-
-def distinct_server_rows(connection: Connection, round_id: int) -> pl.DataFrame:
-    """The first release stored ::ffff:192.0.2.1 as an address of its own."""
-    rows = server_rows(connection, round_id)
-    rows = rows.with_columns(pl.col("address").str.replace(r"^::ffff:(\d+\.)", "$1"))
-    return rows.unique(["name", "address"], keep="first", maintain_order=True)
-
-
-def _domain_rows(connection: Connection, round_id: int) -> pl.DataFrame:
-    columns = [column for column in domains.c if column.name != "round_id"]
-    return pl.concat(frames_of(connection, select(*columns).where(domains.c.round_id == round_id)))
+    @property
+    def lts_columns(self) -> list[str]:
+        return [f"lts_{days}" for days in self.earlier]
 
 
 def on_all(column: str) -> pl.Expr:
@@ -68,85 +35,70 @@ def on_all(column: str) -> pl.Expr:
     return pl.col(column).all(ignore_nulls=False)
 
 
-def probed_verdicts(connection: Connection, round_id: int) -> pl.DataFrame:
-    """One row for each domain, in rank order, with the verdicts over its live addresses."""
+def on_all_known(column: str) -> pl.Expr:
+    """The same, over those rows that have a verdict."""
+    return pl.when(pl.col(column).count() > 0).then(pl.col(column).all())
+
+
+def over_addresses(servers: pl.DataFrame, *keys: str, lts_columns: Sequence[str] = ()) -> pl.DataFrame:
+    """The verdicts over the live addresses of each domain, or of each domain and provider."""
 
     def reason(channel: str) -> pl.Expr:
         deciding = pl.col(channel).eq_missing(on_all(channel))
         return pl.col(f"{channel}_reason").filter(deciding).min()
 
-    rows = distinct_server_rows(connection, round_id)
-    live, is_alias = rows.filter(pl.col("status") == "live"), pl.col("alias") != ""
-    providers = rows.sort(pl.col("status") != "live", "server").group_by("name").agg(provider=pl.col("server").first())
-    verdicts = live.group_by("name").agg(
-        *map(on_all, PROBED + TRAITS),
-        *map(reason, PROBED),
-        live_addresses=pl.len(),
-        has_a=((pl.col("answer") != "") | is_alias.fill_null(False)).all(ignore_nulls=False),
-        aliased=is_alias.any(ignore_nulls=False),
+    is_alias, fails_udq = pl.col("alias") != "", pl.col("udq").not_()
+    return (
+        servers.filter(MAY_BE_LIVE)
+        .group_by("name", *keys)
+        .agg(
+            *map(on_all, PROBED + TRAITS),
+            *map(reason, PROBED),
+            IS_LIVE.sum().alias("live_addresses"),
+            ((pl.col("answer") != "") | is_alias.fill_null(False)).all(ignore_nulls=False).alias("has_a"),
+            is_alias.any(ignore_nulls=False).alias("aliased"),
+            pl.when(fails_udq.any())
+            .then(pl.col("udq_varies").filter(fails_udq).all(ignore_nulls=False))
+            .alias("udq_varies"),
+            *map(on_all_known, lts_columns),
+        )
     )
-    joined = _domain_rows(connection, round_id).join(verdicts, "name", "left").join(providers, "name", "left")
+
+
+def probed_verdicts(domains: pl.DataFrame, servers: pl.DataFrame, lts_columns: Sequence[str] = ()) -> pl.DataFrame:
+    """One row for each domain, in rank order."""
+    joined = domains.join(over_addresses(servers, lts_columns=lts_columns), "name", "left")
     return joined.with_columns(pl.col("live_addresses").fill_null(0)).sort("rank", "name")
 
 
-def stability(connection: Connection, old_id: int, new_id: int, days: int, tolerance: float) -> pl.DataFrame:
-    """`name` and `stable`, for the domains that had an A record or an alias then, and were measured `days` later."""
-
-    def answers(round_id: int) -> pl.DataFrame:
-        rows = server_rows(connection, round_id, "name", "address", "answer", "alias").drop_nulls("answer")
-        return rows.join(_domain_rows(connection, round_id).select("name", "time"), "name")
-
-    old, new = _comparable(answers(old_id), answers(new_id))
-    old = old.filter(pl.col("answer") != "")
-    by_address = (
-        old.join(new, ["name", "address"]).group_by("name").agg(same=(pl.col("answer") == pl.col("answer_right")).all())
-    )
-    # Where every server has been replaced, what the old ones said is set against what the new ones say.
-    old, new = (
-        rows.group_by("name").agg(pl.col("answer").unique().sort(), pl.col("time").min()) for rows in (old, new)
-    )
-    both = old.join(new, "name").join(by_address, "name", "left")
-    in_time = ((pl.col("time_right") - pl.col("time")) / DAY - days).abs() <= tolerance
-    return both.filter(in_time).select(
-        "name", stable=pl.col("same").fill_null(pl.col("answer") == pl.col("answer_right"))
-    )
-
-
-def _comparable(old: pl.DataFrame, new: pl.DataFrame) -> list[pl.DataFrame]:
-    """Both with the alias as a part of `answer`.
-
-    The first release stored no alias. Against such a row only addresses can be compared, so a name that is just an
-    alias has no verdict.
-    """
-    both = pl.concat([old, new])
-    unknown = both.filter(pl.col("alias").is_null()).select("name").unique()
-    just_alias = both.filter(pl.col("answer") == "", pl.col("alias") != "").join(unknown, "name", how="semi")
-    with_alias = pl.concat_str("answer", "alias", separator=" ").str.strip_chars()
-    answer = pl.when(pl.col("name").is_in(unknown["name"].implode())).then("answer").otherwise(with_alias)
-    return [rows.join(just_alias, "name", how="anti").with_columns(answer) for rows in (old, new)]
-
-
-def domain_verdicts(connection: Connection, chosen: Row[Any] | None, tolerance: float = TOLERANCE_DAYS) -> pl.DataFrame:
-    """One row for each measured or unmeasured domain of the round."""
-    frame, known = probed_verdicts(connection, chosen.id if chosen else 0), all_rounds(connection)
-    for days in GAPS:
-        if pair := pair_for(known, chosen, days, tolerance) if chosen else None:
-            stable = stability(connection, pair[0].id, pair[1].id, days, tolerance)
-            frame = frame.join(stable.rename({"stable": f"lts_{days}"}), "name", "left", maintain_order="left")
-            frame = frame.with_columns(pl.when(pl.col("live_addresses") > 0).then(f"lts_{days}"))
-        else:
-            frame = frame.with_columns(pl.lit(None, pl.Boolean).alias(f"lts_{days}"))
+def round_verdicts(connection: Connection, chosen: Round | None, tolerance: float = TOLERANCE_DAYS) -> RoundVerdicts:
+    """All that one round shows. Its long-term stability is that of pairs which end in it."""
+    earlier = earlier_rounds(all_rounds(connection), chosen, tolerance)
+    servers = distinct(server_rows(connection, chosen))
+    new = answers(connection, chosen if any(earlier.values()) else None)
+    lts_columns = [f"lts_{days}" for days in earlier]
+    for column, (days, old) in zip(lts_columns, earlier.items(), strict=True):
+        stable = stability(answers(connection, old), new if old else new.clear(), days, tolerance)
+        servers = servers.join(stable.rename({"stable": column}), ["name", "address"], "left")
+    servers = servers.with_columns(lts=pl.coalesce(lts_columns))
+    domains = probed_verdicts(domain_rows(connection, chosen), servers, lts_columns)
     usable = _usable()
     neither = pl.col("tcp").not_() & pl.col("dnssec").not_()
     none = neither & usable["udq"].not_() & usable["lts"].not_()
-    return frame.with_columns(neither=neither, none=none, pick=picked(PREFERENCE))
+    domains = domains.with_columns(lts=pl.coalesce(lts_columns))
+    return RoundVerdicts(domains.with_columns(neither=neither, none=none, pick=picked(PREFERENCE)), servers, earlier)
+
+
+def domain_verdicts(connection: Connection, chosen: Round | None) -> pl.DataFrame:
+    return round_verdicts(connection, chosen).domains
 
 
 def _usable() -> dict[str, pl.Expr]:
+    was_not_followed = pl.col("chain").is_null() & pl.col("chain_reason").is_null()  # there was no trust anchor
     return {
-        "lts": pl.coalesce(f"lts_{days}" for days in GAPS).fill_null(False),
-        # A resolver can use signatures only if the chain of trust reaches them.
-        "dnssec": pl.col("dnssec") & (pl.col("chain").fill_null("secure") == "secure"),
+        "lts": pl.col("lts").fill_null(False),
+        # A resolver can use signatures only if the chain of trust reaches the answer.
+        "dnssec": pl.col("dnssec") & (was_not_followed | (pl.col("chain") == "secure")),
         "tcp": pl.col("tcp"),
         "udq": pl.when(pl.col("has_a").not_()).then(pl.col("udq").fill_null(False)).otherwise("udq"),
     }

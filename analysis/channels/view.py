@@ -1,38 +1,34 @@
-"""Channel support as findings, tables and figures."""
+"""Channel support as findings and tables."""
 
-from collections.abc import Iterator
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
 
-from ..views.drawing import COLOURS, chart
 from ..views.reading import CHANNELS
-from ..views.sections import Picture, Section, Table, finding, moment, percent, share
-from .support import Bounds, Channels, Group, Share
-from .verdicts import GAPS, PROBED
+from ..views.sections import Picture, Section, Table, counted, finding, moment, percent, share
+from .figures import PAPER, latency_figure, support_figure, trend_figure
+from .records import RoundRecord
+from .shares import Bounds, Group, Support
+from .support import Channels
+from .verdicts import OF_THE_NAME, PROBED, TRAITS
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-# By key: the label, and the paper's share of the top 15,000 domains of 2015.
-_ROWS = {
-    "tcp": ("TCP", 0.85),
-    "dnssec": ("DNSSEC", 0.011),
-    "chain": ("DNSSEC with a chain of trust", None),
-    "udq": ("UDQ", 0.8957),
-    "lts_7": ("LTS, 7 days", 0.943),
-    "lts_14": ("LTS, 14 days", 0.927),
-    "lts_28": ("LTS, 28 days", 0.888),
-    "neither": ("Neither TCP nor DNSSEC", 0.1479),
-    "none": ("No channel at all", 0.0541),
-    "cookies": ("DNS cookies", None),
-    "keeps_case": ("Letter case kept", None),
-    "tls": ("DNS over TLS", None),
-    "authoritative": ("Marks its answers as authoritative (AA)", None),
-    "edns": ("Understands the DNS extensions (EDNS)", None),
-    "answers_dnskey": ("DNSKEY queries answered", None),
-    "answers_ns": ("NS queries answered", None),
-    "aliased": ("The name is an alias", None),
+LAB_NOTE = "Lab or private-network result: special-purpose addresses were allowed with --allow-reserved."
+LABELS = {
+    "tcp": "TCP",
+    "dnssec": "DNSSEC",
+    "chain": "DNSSEC with a chain of trust",
+    "udq": "UDQ",
+    "lts": "LTS",
+    "neither": "Neither TCP nor DNSSEC",
+    "none": "No channel at all",
+    "cookies": "DNS cookies",
+    "keeps_case": "Letter case kept",
+    "tls": "DNS over TLS",
+    "authoritative": "Marks its answers as authoritative (AA)",
+    "edns": "Understands the DNS extensions (EDNS)",
+    "answers_dnskey": "DNSKEY queries answered",
+    "answers_ns": "NS queries answered",
+    "aliased": "The name is an alias",
 }
+_GROUPS_SHOWN = 15
 _TRAIT_COLUMNS = {
     "authoritative": "AA",
     "edns": "EDNS",
@@ -49,8 +45,8 @@ _LOSSES = {
     "garbled": "answers were malformed",
     "blocked": "queries to blocked addresses were not sent",
     "local": "queries failed on this machine",
-    "errors": "domain(s) met an unexpected error, and are unmeasured",
-    "outages": "outage(s) of our own network; the domains that they touched were measured again",
+    "pushed_back": "queries met a server's limit or were lost, and were asked again",
+    "outages": "outage(s) of our own network were waited out",
 }
 
 _METHOD = (
@@ -63,34 +59,62 @@ _METHOD = (
 )
 
 
-def _share_row(key: str, found: Share, paper: float | None) -> tuple[object, ...]:
+def round_label(record: RoundRecord) -> str:
+    return f"{record.id} ({record.name})" if record.name else str(record.id)
+
+
+def _label(key: str) -> str:
+    return LABELS.get(key) or f"LTS, {counted(int(key.removeprefix('lts_')), 'day')}"
+
+
+def _lts_keys(result: Channels) -> list[str]:
+    return [f"lts_{days}" for days, pair in result.pairs.items() if pair]
+
+
+def _share_cells(key: str, found: Support) -> tuple[object, ...]:
     interval = found.interval and "-".join(map(percent, found.interval))
-    return _ROWS[key][0], percent(found.share), interval, found.supported, found.of, percent(paper)
+    return _label(key), percent(found.share), interval, found.supported, found.of
 
 
-def _domain_row(result: Channels, key: str) -> tuple[object, ...]:
-    label, value, interval, supported, of, paper = _share_row(key, result.by_domain[key], _ROWS[key][1])
-    bounds = result.bounds[key]
-    return label, value, interval, supported, of, bounds.without_verdict, _range(bounds) if of else None, paper
+def _domain_table(result: Channels, title: str, keys: Iterable[str]) -> Table:
+    def row(key: str) -> tuple[object, ...]:
+        found, bounds = result.by_domain[key], result.bounds[key]
+        could_be = _range(bounds) if found.of else None
+        return *_share_cells(key, found), bounds.without_verdict, could_be, percent(PAPER.get(key))
+
+    return Table(
+        title,
+        (*_HEADER[:-1], "Not measured", "Could be", _HEADER[-1]),
+        list(map(row, keys)),
+        '"Could be" is the share of all listed domains if those not measured all lacked it, or all had it.',
+    )
 
 
 def _range(bounds: Bounds) -> str:
     return f"{percent(bounds.low)}-{percent(bounds.high)}"
 
 
-def _group_tables(title: str, label: str, groups: list[Group]) -> list[Table]:
-    support = [(g.name, g.measured, g.unmeasured, *(percent(s.share) for s in g.support.values())) for g in groups]
-    traits = [(g.name, *(percent(g.traits[key].share) for key in _TRAIT_COLUMNS)) for g in groups]
+def _group_tables(result: Channels, title: str, label: str, groups: list[Group], overlap: bool = False) -> list[Table]:
+    """Where groups `overlap`, a domain counts in each one that has a server of it."""
+    shown, keys = groups[:_GROUPS_SHOWN], [*PROBED, *_lts_keys(result)[:1]]
+    support = [
+        (g.name, g.measured, g.unmeasured, *[g.only_here] * overlap, *(percent(g.support[key].share) for key in keys))
+        for g in shown
+    ]
+    traits = [(g.name, *(percent(g.traits[key].share) for key in _TRAIT_COLUMNS)) for g in shown]
+    notes = ['Each is judged by its own servers. "Only here" have no live server elsewhere.'] * overlap
+    notes += [f"The largest of {len(groups):,}; the JSON has all."] * (len(groups) > len(shown))
+    header = (label, "Measured", "Unmeasured", *["Only here"] * overlap, *map(_label, keys))
     return [
-        Table(f"By {title}", (label, "Measured", "Unmeasured", "TCP", "DNSSEC", "UDQ", "LTS, 7 days"), support),
+        Table(f"By {title}", header, support, " ".join(notes)),
         Table(f"Servers' traits, by {title}", (label, *_TRAIT_COLUMNS.values()), traits),
     ]
 
 
-def _findings(result: Channels) -> Iterator[str]:
+def _findings(result: Channels, chosen: RoundRecord) -> Iterator[str]:
     shares = {key: percent(found.share) for key, found in result.by_domain.items()}
     yield finding(
-        f"Round {result.round}: {result.measured:,} of {result.domains:,} listed domains have a live server.",
+        f"Round {round_label(chosen)}: {result.measured:,} of {result.domains:,} listed domains have a live server.",
         "The others could not be measured, and are in none of the shares.",
     )
     yield finding(
@@ -99,79 +123,70 @@ def _findings(result: Channels) -> Iterator[str]:
     )
     if any(result.bounds[key].without_verdict for key in PROBED):
         ranges = [
-            f"{_ROWS[key][0]} {_range(result.bounds[key])} ({result.bounds[key].without_verdict:,} not measured)"
+            f"{LABELS[key]} {_range(result.bounds[key])} ({result.bounds[key].without_verdict:,} not measured)"
             for key in PROBED
         ]
         yield finding(
             f"Over the whole list, the shares could be: {', '.join(ranges)}.",
             "These are the extremes, if all domains without a verdict lacked the channel, or all had it.",
         )
-    if known := [f"{shares[f'lts_{days}']} after {days} days" for days in GAPS if result.pairs[days]]:
+    if known := [
+        f"{shares[f'lts_{days}']} after {counted(days, 'day')}" for days, pair in result.pairs.items() if pair
+    ]:
         yield finding(
-            f"Answers are stable (LTS) for {', '.join(known)}.",
+            f"Answers are stable (LTS) for {', '.join(known[:4])}.",
             "For these a resolver can check a new answer against the expired one in its cache, at no extra cost.",
         )
-    if missing := [str(days) for days in GAPS if not result.pairs[days]]:
-        yield f"LTS: no two rounds are {' or '.join(missing)} days apart yet, within {result.tolerance_days:g} day(s)."
+    else:
+        yield "LTS needs a round from at least a day before this one."
     without = "" if known else ", not counting LTS"
     yield finding(
         f"{shares['neither']} have neither TCP nor DNSSEC, and {shares['none']} no channel at all{without}.",
         f"The latter are {result.by_domain['none'].supported:,} of {result.by_domain['none'].of:,} domains. Under "
         "attack, a resolver must fail their look-ups or trust another resolver.",
     )
+    if single := result.single_as:
+        yield finding(
+            f"{percent(single.share)} have all live servers in a single AS: {single.supported:,} of {single.of:,}.",
+            "A fault in that one network takes them off the Internet.",
+        )
 
 
-def _cautions(result: Channels) -> Iterator[str]:
-    if result.erased:
-        yield str(result.erased)
+def _notes(result: Channels, chosen: RoundRecord) -> Iterator[str]:
+    if chosen.parameters["allow_reserved"]:
+        yield LAB_NOTE
     for record in result.rounds:
-        if record.done < record.domains:
-            yield f"Round {record.id} is unfinished: {record.done:,} of {record.domains:,} domains, top ranks first."
-        if record.id == result.round:
-            if record.parameters["allow_reserved"]:
-                yield "Lab or private-network result: special-purpose addresses were allowed with --allow-reserved."
-            if not record.parameters["rate"]:
-                yield "With no rate limit, latencies include time spent queued on the measuring machine."
-            if record.parameters["invalid"]:
-                yield f"{record.parameters['invalid']:,} rows of the list could not be read and were left out."
-            if losses := [
-                f"{record.counters[key]:,} {text}" for key, text in _LOSSES.items() if key in record.counters
-            ]:
-                yield f"Over all tries: {'; '.join(losses)}."
-    if unreachable := result.addresses.get("unreachable"):
-        yield f"{unreachable:,} addresses are out of reach from here, as without IPv6, and count for nothing."
+        if record.done < record.domains and record is not chosen:
+            yield f"Round {round_label(record)} is unfinished: {record.done:,} of {record.domains:,} domains."
+    if not chosen.parameters["rate"]:
+        yield "With no rate limit, latencies include time spent queued on the measuring machine."
+    if losses := [f"{chosen.counters[key]:,} {text}" for key, text in _LOSSES.items() if chosen.counters.get(key)]:
+        yield f"Over all tries: {'; '.join(losses)}."
+    if result.udq_varies:
+        yield f"{result.udq_varies:,} of the domains without UDQ pass it at times, as with several anycast sites."
     if result.unresolved_servers:
         yield f"{result.unresolved_servers:,} listed name servers have no address that could be found."
-    for days, pair in result.pairs.items():
-        if pair and not pair.same_vantage:
-            yield f"LTS after {days} days compares two vantage points, whose answers may differ by place alone."
     if len({record.list_digest for record in result.rounds}) > 1:
-        yield "The rounds used different lists. LTS covers the domains that both rounds of a pair have."
+        yield "The rounds used different lists. LTS and `channels compare` cover the domains that both rounds have."
 
 
-def channels_section(result: Channels) -> Section:
-    if result.round is None:
-        return Section("Channel support", ["The database holds no round of `channels measure` yet."])
+def _details(result: Channels) -> list[Table]:
     reasons = [("Whole domain", "unmeasured", reason, count) for reason, count in result.unmeasured.items()]
     reasons += [
-        (_ROWS[channel][0], verdict, reason, count)
+        (LABELS[channel], verdict, reason, count)
         for channel, verdicts in result.reasons.items()
         for verdict, counts in verdicts.items()
         for reason, count in counts.items()
     ]
     picked = sum(result.picks.values())
-    tables = [
-        Table(
-            "By domain",
-            (*_HEADER[:-1], "Not measured", "Could be", _HEADER[-1]),
-            [_domain_row(result, key) for key in _ROWS],
-            '"Could be" is the share of all listed domains if those not measured all lacked it, or all had it.',
-        ),
+    return [
+        _domain_table(result, "Servers' traits, by domain", (*TRAITS, *OF_THE_NAME)),
         Table(
             "By server address",
             _HEADER,
-            [_share_row(key, found, _PAPER_BY_ADDRESS.get(key)) for key, found in result.by_address.items()],
-            "An address counts only if it does so for all its domains. Addresses: "
+            [(*_share_cells(key, s), percent(_PAPER_BY_ADDRESS.get(key))) for key, s in result.by_address.items()],
+            "An address counts only if it does so for all its domains. The paper's share is of the servers of its top "
+            "20,000 domains. Addresses: "
             + ", ".join(f"{count:,} {status}" for status, count in result.addresses.items())
             + ".",
         ),
@@ -183,13 +198,13 @@ def channels_section(result: Channels) -> Section:
         ),
         Table("Chain of trust", ("Verdict", "Domains"), list(result.chain.items())),
         Table("Reasons", ("Channel", "Verdict", "Reason", "Domains"), reasons),
-        *_group_tables("rank", "Ranks", result.by_rank),
-        _group_tables("TLD", "TLD", result.by_tld)[0],
-        *_group_tables("provider", "Servers' domain", result.by_provider),
+        *_group_tables(result, "rank", "Ranks", result.by_rank),
+        _group_tables(result, "TLD", "TLD", result.by_tld)[0],
+        *_group_tables(result, "provider", "Provider", result.by_provider, overlap=True),
         Table(
             "Rounds",
             ("Round", "Started, UTC", "Domains", "TCP", "DNSSEC", "UDQ"),
-            [(str(r.id), moment(r.started), r.done, *map(percent, r.support.values())) for r in result.rounds],
+            [(round_label(r), moment(r.started), r.done, *map(percent, r.support.values())) for r in result.rounds],
             " ".join(
                 f"LTS {days}: rounds {pair.rounds[0]} and {pair.rounds[1]}, {pair.days:.1f} days apart."
                 for days, pair in result.pairs.items()
@@ -197,75 +212,52 @@ def channels_section(result: Channels) -> Section:
             ),
         ),
     ]
-    pictures = [Picture("Support by domain, with 95% intervals, beside the paper's.", lambda: support_figure(result))]
+
+
+def _pictures(result: Channels) -> Iterator[Picture]:
+    yield Picture("Support by domain, with 95% intervals, beside the paper's.", lambda: support_figure(result))
     if result.latency_ms["udp"]:
         caption = "One query to a server, with the TCP handshake. The paper's Figure 1 times whole resolutions."
-        pictures.append(Picture(caption, lambda: latency_figure(result)))
-    if len(result.rounds) > 1:
-        pictures.append(Picture("Support across rounds.", lambda: trend_figure(result)))
-    provenance = Table(
-        "Runs",
-        ("Round", "List", "Digest", "Found by", "Rate", "Each server", "Tries", "Queries"),
-        [
-            (
-                str(r.id),
-                r.list_name,
-                r.list_digest[:12],
-                "a resolver" if r.parameters["resolver"] else "iteration",
-                *(f"{r.parameters[key]:g}/s" if r.parameters[key] else "no limit" for key in ("rate", "server_rate")),
-                r.parameters["tries"],
-                sum(count for key, count in r.counters.items() if key.endswith("_queries")),
-            )
-            for r in result.rounds
-        ],
+        yield Picture(caption, lambda: latency_figure(result))
+    if len(result.complete_rounds) > 1:
+        yield Picture("Support across rounds, each of its own list.", lambda: trend_figure(result))
+
+
+def _provenance(result: Channels) -> Table:
+    rows = [
+        (
+            round_label(r),
+            r.list_name,
+            r.list_digest[:12],
+            r.shards,
+            "a resolver" if r.parameters["resolver"] else "iteration",
+            *(f"{r.parameters[key]:g}/s" if r.parameters[key] else "no limit" for key in ("rate", "server_rate")),
+            r.parameters["tries"],
+            sum(count for key, count in r.counters.items() if key.endswith("_queries")),
+        )
+        for r in result.rounds
+    ]
+    return Table(
+        "Runs", ("Round", "List", "Digest", "Shards", "Found by", "Rate", "Each server", "Tries", "Queries"), rows
     )
+
+
+def channels_section(result: Channels) -> Section:
+    if result.round is None:
+        return Section("Channel support", ["The database holds no round of `channels measure` yet."])
+    chosen = next(record for record in result.rounds if record.id == result.round)
+    keys = ("tcp", "dnssec", "chain", "udq", *_lts_keys(result), "neither", "none")
+    by_as = _group_tables(result, "AS", "AS", result.by_as, overlap=True)[:1] if result.by_as else []
     return Section(
         "Channel support",
-        list(_findings(result)),
-        tables,
-        list(_cautions(result)),
-        pictures,
-        _METHOD,
-        [provenance],
-        CHANNELS,
+        list(_findings(result, chosen)),
+        [_domain_table(result, "By domain", keys), *by_as],
+        notes=list(_notes(result, chosen)),
+        pictures=list(_pictures(result)),
+        method=_METHOD,
+        provenance=[_provenance(result)],
+        guide=CHANNELS,
+        cautions=result.cautions,
+        details=_details(result),
+        is_lab=chosen.parameters["allow_reserved"],
     )
-
-
-def support_figure(result: Channels) -> "Figure":
-    figure, axes = chart("", "Domains", shares=True)
-    shown = {key: result.by_domain[key] for key, (_, paper) in _ROWS.items() if paper and key != "neither"}
-    for at, found in enumerate(shown.values()):
-        if found.share is not None and found.interval:
-            errors = [[found.share - found.interval[0]], [found.interval[1] - found.share]]
-            axes.bar(at - 0.2, found.share, 0.4, color=COLOURS[0], yerr=errors, label=None if at else "Measured")
-    paper = [_ROWS[key][1] or 0 for key in shown]
-    axes.bar([at + 0.2 for at in range(len(shown))], paper, 0.4, color="#bbbbbb", label="Paper, 2015")
-    axes.set_xticks(range(len(shown)), [key.upper().replace("_", " ").replace("NONE", "None") for key in shown])
-    axes.set_ylim(0, 1.15)
-    axes.set_yticks([n / 5 for n in range(6)])
-    axes.legend(frameon=False, ncols=2, loc="upper center")
-    return figure
-
-
-def latency_figure(result: Channels) -> "Figure":
-    figure, axes = chart("Latency, ms", "Server addresses, cumulative", shares=True)
-    for transport, percentiles in result.latency_ms.items():
-        axes.plot(percentiles, [n / 100 for n in range(len(percentiles))], label=transport.upper())
-    axes.set(xlim=(0, None), ylim=(0, 1.03))
-    axes.legend(frameon=False)
-    return figure
-
-
-def trend_figure(result: Channels) -> "Figure":
-    """Support for each channel, round by round."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-    figure, axes = chart("", "Domains", shares=True)
-    for channel in PROBED:
-        points = [(datetime.fromtimestamp(r.started, UTC), r.support[channel]) for r in result.rounds]
-        axes.plot(*zip(*points, strict=True), marker="o", label=_ROWS[channel][0])
-    axes.set_ylim(0, 1.03)
-    axes.legend(frameon=False)
-    axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=6))
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
-    return figure

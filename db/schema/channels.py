@@ -4,7 +4,7 @@ from sqlalchemy import Boolean, Column, Float, ForeignKey, Integer, Table, Text
 
 from .runs import metadata
 
-# One pass of `channels measure` over one list.
+# One pass of `channels measure` over one list, or over one shard of it. db/rounds.py joins shards into a round.
 rounds = Table(
     "rounds",
     metadata,
@@ -16,6 +16,10 @@ rounds = Table(
     Column("list_digest", Text, nullable=False),
     Column("size", Integer, nullable=False),
     Column("done", Integer, nullable=False),
+    Column("name", Text),
+    Column("shard", Integer),  # from 1; this and the next two are NULL where the whole list was measured
+    Column("shards", Integer),
+    Column("list_size", Integer),
 )
 
 domains = Table(
@@ -60,5 +64,6 @@ servers = Table(
     Column("authoritative", Boolean),
     Column("edns", Boolean),
     Column("answers_dnskey", Boolean),
+    Column("udq_varies", Boolean),  # where `udq` is false: whether further answers agreed twice in a row
     sqlite_with_rowid=False,
 )

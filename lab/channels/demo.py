@@ -1,13 +1,14 @@
 """The demo's rounds of channel measurements."""
 
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
-from ...analysis.channels.verdicts import DAY
+from ...analysis.channels.stability import DAY
 from ...scanner.channels.measure import MeasureOptions, measure
-from ..checks import Check, Part, exported
+from ..checks import Check, Part, compared, exported, result
 from ..internet import Internet
-from .domains import ROUND_DAYS
+from .domains import LAPSE_DAY, ROUND_DAYS
 from .name_servers import NameServers
 
 
@@ -33,7 +34,19 @@ def channels(lab: Internet) -> Part:
         is_same = all(found[name][key] == true[name][key] for name in true)
         checks[key] = Check(f"domains with {key.replace('_', ' ')}", counts[0], counts[1], is_same)
     finding = f"of {len(found)} domains, {checks['tcp'].found} answer over TCP and {checks['dnssec'].found} are signed"
-    return Part("Top domains", finding, list(checks.values()))
+    return Part("Top domains", finding, [*checks.values(), *_comparison(lab)])
+
+
+def _comparison(lab: Internet) -> Iterator[Check]:
+    """Of the round in which some servers had a lapse with the last."""
+    found = result(lab, "channels", "compare", ROUND_DAYS.index(LAPSE_DAY) + 1, len(ROUND_DAYS))
+    true = {}
+    for key in ("tcp", "dnssec", "udq", "chain"):
+        verdicts = [(entry.truth(LAPSE_DAY)[key], entry.truth()[key]) for entry in lab.listed]
+        known = [(old in (True, "secure"), new in (True, "secure")) for old, new in verdicts if None not in (old, new)]
+        changes = {"gained": known.count((False, True)), "lost": known.count((True, False))}
+        true[key] = changes | {"unknown": len(verdicts) - len(known)}
+    return compared(found["channels"], true, "between two rounds,")
 
 
 def measure_rounds(options: MeasureOptions, db: Path, name_servers: NameServers) -> None:

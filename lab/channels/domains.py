@@ -60,6 +60,7 @@ away CNAME www.on-knotd.example.
 dangling CNAME nothing.on-nsd.example.
 circle CNAME circle.on-named.example.
 """
+ROUND_DAYS, LAPSE_DAY = (0, 14, 21, 28), 14
 ADDRESSES = "@ A 192.0.2.1\n@ A 192.0.2.2\n"
 
 
@@ -74,6 +75,10 @@ class Domain:
     moves_on: int | None = None  # the day when its addresses change
     parent_lists: Sequence[str] | None = None  # where the parent's NS set is not the zone's own
     own_server: bool = False  # its servers' names lie inside the zone, with glue
+    lapse: str | None = None  # a manner that its simulated servers take on for LAPSE_DAY alone
+
+    def has_moved_since(self, day: int) -> bool:
+        return day < (self.moves_on or 0) or (day == LAPSE_DAY and self.lapse in ROTATING)
 
 
 @dataclass(frozen=True)
@@ -84,38 +89,38 @@ class Listed:
     domain: Domain | None  # None where no zone can be found
     has_a: bool = True
 
-    def truth(self) -> dict[Any, Any]:
-        """The verdicts that the written definitions give, under the names of `export domains`."""
+    def truth(self, day: int = 28) -> dict[Any, Any]:
+        """The verdicts that the written definitions give, as `export domains` names them. LTS is that of day 28."""
         domain = self.domain
         live = {*domain.servers, *(domain.parent_lists or ())} - set(NOT_LIVE) if domain else set()
         if not (domain and live):
             return dict.fromkeys(("tcp", "dnssec", "udq", "chain", "lts_7", "lts_14", "lts_28"))
+        live |= {domain.lapse} if domain.lapse and day == LAPSE_DAY else set()
         steady = not live & set(ROTATING) if self.has_a else None
         vouched = domain.signing not in (None, "no-ds") and domain.name.endswith(".example")
-        is_valid = domain.signing in VALID and "empty-key" not in live
+        is_valid = domain.signing in VALID and "empty-key" not in live and domain.lapse not in live
         return {
             "tcp": not live & set(TCP_MANNERS),
             "dnssec": domain.signing in (*VALID, "no-ds", "wrong-ds") and not live & {"empty-key", "strips-signatures"},
             "udq": steady,
             "chain": "insecure" if not vouched else "secure" if is_valid else "bogus",
             # The lab's rounds end on day 28, and each share looks back from there.
-            **{f"lts_{days}": steady and not 28 - days < (domain.moves_on or 0) <= 28 for days in (7, 14, 28)},
+            **{f"lts_{days}": steady and not domain.has_moved_since(28 - days) for days in (7, 14, 28)},
         }
 
 
-ROUND_DAYS = (0, 14, 21, 28)
 LOOPING = {"loop-a.example": "ns.loop-b.example", "loop-b.example": "ns.loop-a.example", "loop.lab": "ns.loop.lab"}
 
 
 def make_domains(seed: int = 1, ordinary: int = 0, ipv6: bool = True) -> list[Domain]:
     """One for each case, and `ordinary` more."""
     alone = (manner for manner in SERVERS if manner not in (*ONLY_A, *SILENT) and (ipv6 or manner != "ipv6"))
-    domains = [Domain(f"on-{manner}.example", [manner]) for manner in alone]
+    domains = [Domain(f"on-{m}.example", [m], lapse="rotating" if m == "reordering" else None) for m in alone]
     for index, manner in enumerate((*VALID, "expired", "wrong", "wrong-ds", "no-ds")):
         domains.append(Domain(f"{manner}.example", [REAL[index % 3], REAL[(index + 1) % 3]], manner))
     domains += [
         Domain("island.lab", REAL, "ecdsa"),
-        Domain("signed-udp.example", ["refuses-tcp"], "ed25519"),
+        Domain("signed-udp.example", ["refuses-tcp"], "ed25519", lapse="strips-signatures"),
         Domain("half-lame.example", ["nsd", "lame"]),
         Domain("half-dead.lab", ["knotd", "silent", "closed"]),
         Domain("half-tcp.example", ["named", "resets-tcp"]),

@@ -21,7 +21,7 @@ from ..simulated.authority import Authority, zone_from_text
 from ..simulated.network import Answer, SimulatedNetwork, TcpManner
 from ..simulated.root_and_tlds import delegation, serve_hierarchy, soa
 from ..simulated.signing import sign
-from .domains import CONTENTS, LOOPING, REAL, SERVERS, TCP_MANNERS, Domain
+from .domains import CONTENTS, LAPSE_DAY, LOOPING, REAL, SERVERS, TCP_MANNERS, Domain
 from .manners import manner_of, with_addresses
 
 
@@ -60,12 +60,17 @@ def _zone_and_delegation(domain: Domain) -> tuple[dns.zone.Zone, str]:
 
 def _simulated(manner: str, authority: Authority, name_servers: NameServers) -> Answer:
     moves = {dns.name.from_text(d.name): d.moves_on for d in name_servers.domains if d.moves_on}
+    lapses = {dns.name.from_text(d.name): manner_of(d.lapse, authority.answer) for d in name_servers.domains if d.lapse}
     misbehave = manner_of(manner, authority.answer)
 
     def of_the_day(name: dns.name.Name, addresses: list[str]) -> list[str]:
         return ["192.0.2.3"] if name in moves and name_servers.day >= moves[name] else addresses
 
-    return lambda query: misbehave(query, with_addresses(authority.answer(query), of_the_day))
+    def answer(query: dns.message.Message) -> dns.message.Message | bytes | None:
+        lapse = lapses.get(query.question[0].name) if name_servers.day == LAPSE_DAY else None
+        return (lapse or misbehave)(query, with_addresses(authority.answer(query), of_the_day))
+
+    return answer
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""Real authoritative servers, with NOTIFY and rate limiting off."""
+"""Real authoritative servers, with NOTIFY off, and rate limiting too unless their settings turn it on."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -50,7 +50,8 @@ def _nsd(server: RealServer, home: Path) -> tuple[str, list[str]]:
 def _knot(server: RealServer, home: Path) -> tuple[str, list[str]]:
     lines = ["server:", f"  listen: [{', '.join(server.addresses)}]", f"  rundir: {home}", "  udp-workers: 1"]
     lines += ["  tcp-workers: 1", server.settings, "database:", f"  storage: {home}"]
-    lines += ["template:", "  - id: default", "    zonefile-sync: -1", "    journal-content: none", "zone:"]
+    lines += ["template:", "  - id: default", "    zonefile-sync: -1", "    journal-content: none"]
+    lines += ["    global-module: mod-rrl/default"] * ("mod-rrl:" in server.settings) + ["zone:"]
     lines += [f"  - domain: {name}\n    file: {path}" for name, path in server.zones.items()]
     return "\n".join([*lines, ""]), []
 

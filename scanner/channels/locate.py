@@ -5,16 +5,16 @@ query that fails costs no more than the zone's own list of servers.
 """
 
 import asyncio
-import contextlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dns.name import Name
 from dns.rdatatype import NS, A
 
+from ...protocol.channels import RATE_LIMITED
 from ...recursion.cache import ancestors
 from ...recursion.finder import Budget, Finder
-from ...recursion.steps import MAX_SERVERS, Outcome, ResolutionError, Step
+from ...recursion.steps import MAX_SERVERS, ResolutionError, Step, StepKind
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Location:
     answers_ns: bool  # the name's NS query got an answer or a sound denial
 
 
-class _Zone(NamedTuple):
+class _EnclosingZone(NamedTuple):
     name: Name
     own_servers: frozenset[Name] = frozenset()  # empty if no server gives them
 
@@ -38,38 +38,41 @@ def _servers_in(step: Step) -> frozenset[Name]:
 
 
 async def _ns_step(finder: Finder, name: Name) -> Step | None:
-    with contextlib.suppress(ResolutionError):
+    try:
         return await finder.step(name, NS, Budget(hurried=True))
-    return None
+    except ResolutionError as error:
+        if error.reason == RATE_LIMITED:
+            raise
+        return None
 
 
-async def _zone_of(finder: Finder, name: Name, step: Step | None) -> _Zone:
+async def _zone_of(finder: Finder, name: Name, step: Step | None) -> _EnclosingZone:
     """`step` answers the name's NS query."""
-    if step and step.outcome is Outcome.ANSWER:
-        return _Zone(name, _servers_in(step))
+    if step and step.outcome is StepKind.ANSWER:
+        return _EnclosingZone(name, _servers_in(step))
     if step is None and finder.cache.referral(name):
-        return _Zone(name)  # the probes will show what is wrong with its servers
+        return _EnclosingZone(name)  # the probes will show what is wrong with its servers
     is_silent = step is None
-    if step is None or step.outcome is Outcome.NXDOMAIN:
+    if step is None or step.outcome is StepKind.NXDOMAIN:
         try:
             step = await finder.step(name, A)
         except ResolutionError as error:
             if error.cut and error.cut.zone == name:
-                return _Zone(name)
+                return _EnclosingZone(name)
             raise
-        if step.outcome is Outcome.NXDOMAIN:
+        if step.outcome is StepKind.NXDOMAIN:
             raise ResolutionError("no such domain")
     if name in (step.zone, step.soa_owner):
-        return _Zone(name)
+        return _EnclosingZone(name)
     # One server may hold a zone and its parent, so the zone may lie below the last referral. Names in between may be
     # empty, which some servers deny outright.
     for above in ancestors(step.zone if is_silent and len(step.zone) > 1 else step.soa_owner or name.parent()):
         found = await _ns_step(finder, above)
-        if found and found.outcome is Outcome.ANSWER:
-            return _Zone(above, _servers_in(found))
+        if found and found.outcome is StepKind.ANSWER:
+            return _EnclosingZone(above, _servers_in(found))
         if above == step.zone or (found and found.soa_owner == above):
-            return _Zone(above)
-    return _Zone(step.zone)
+            return _EnclosingZone(above)
+    return _EnclosingZone(step.zone)
 
 
 async def locate(finder: Finder, name: Name) -> Location:
@@ -86,6 +89,8 @@ async def locate(finder: Finder, name: Name) -> Location:
         try:
             return known | await finder.addresses(server, hurried=bool(known))
         except ResolutionError as error:
+            if error.reason == RATE_LIMITED and not known:
+                raise
             return known or error
 
     found = await asyncio.gather(*map(addresses, names))
@@ -103,5 +108,5 @@ async def locate(finder: Finder, name: Name) -> Location:
         servers,
         ns_differ=own != set(glue) if own and glue else None,
         unresolved=len(errors) + sum(not result for result in found),
-        answers_ns=step is not None and step.outcome is not Outcome.NXDOMAIN and (zone != name or bool(own)),
+        answers_ns=step is not None and step.outcome is not StepKind.NXDOMAIN and (zone != name or bool(own)),
     )

@@ -5,34 +5,36 @@ import contextlib
 import signal
 import socket
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from tqdm import tqdm
 
-from ...base.errors import IncompleteError
+from ...base.errors import DnsurveyError, IncompleteError, quoted
 from ...db.store import Database, DatabaseError
 from ...inputs.anchors import Anchors, read_root_hints, read_trust_anchors
 from ...inputs.blocklist import Blocklist, read_blocklist
-from ...inputs.top_list import read_top_list
+from ...inputs.top_list import TopList, read_top_list
 from ...protocol.addresses import Endpoint
 from ...recursion.cache import Cache
 from ...recursion.finder import Forwarder
-from ...recursion.iterator import Iterator
+from ...recursion.iterator import IterativeFinder
 from ...recursion.steps import ResolutionError
 from ...recursion.validator import Validator
 from ...transport.client import Client
 from ...transport.pacing import Pacer
 from ...transport.sockets import allow_many_sockets
-from .domain import Measured, Surveyor
+from .domain import DomainProber, DomainRows
+from .limits import PatientClient
 from .probes import Prober
-from .rounds import Round
-from .vantage import Vantage
+from .rounds import RoundWriter, Shard
+from .slots import for_each
 
 _CACHE = 30_000
 _STORE_EVERY = 0.25
-_SOCKETS_A_DOMAIN = 16
+_SOCKETS_A_DOMAIN, _SOCKETS_A_WAITING_DOMAIN = 16, 4
+_MOST_UNDER_WAY = 10_000  # domains, those that wait for a limiting provider included
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,25 @@ class MeasureOptions:
     allow_reserved: bool = False
     vantage: str | None = None
     resume: bool = False
+    name: str | None = None
+    shard: Shard | None = None
 
     @property
     def rate_for_each_server(self) -> float:
-        return self.server_rate if self.server_rate is not None else 50 if self.rate else 0
+        """This shard's part of it, since all shards meet the same providers."""
+        whole = self.server_rate if self.server_rate is not None else 50 if self.rate else 0
+        return whole / self.shard.shards if self.shard else whole
+
+
+@dataclass(frozen=True)
+class RoundInputs:
+    """All that a round reads before it sends anything."""
+
+    listed: TopList
+    ranks: dict[str, int]  # of this shard
+    blocked: Blocklist
+    roots: list[str]
+    anchors: Anchors
 
 
 @dataclass(frozen=True)
@@ -72,76 +89,100 @@ class RoundSummary:
     counters: dict[str, int]
 
 
-def measure(options: MeasureOptions, db: Path, clock: Callable[[], float] = time.time) -> RoundSummary:
-    """Measures the list into the database. `clock` dates the round; signatures are checked against the real time."""
+def read_inputs(options: MeasureOptions) -> RoundInputs:
+    if options.shard and not options.name:
+        raise DnsurveyError("--shard needs a --name, by which the shards are joined into one round")
+    if options.name is not None and (not options.name.strip() or options.name.isdecimal()):
+        raise DnsurveyError(f"{quoted(options.name)} cannot name a round: it would be taken for a round's number")
     listed = read_top_list(options.path, options.top, options.skip_invalid)
     blocked = read_blocklist(options.blocklists, options.allow_reserved)
     roots, anchors = read_root_hints(options.root_hints), read_trust_anchors(options.trust_anchor)
-    about = {"started": clock(), "list_name": options.path.name, "vantage": options.vantage or socket.gethostname()}
+    if not options.resolver:
+        _refuse_if_blocked(roots, blocked)
+    return RoundInputs(
+        listed, options.shard.of(listed.ranks) if options.shard else listed.ranks, blocked, roots, anchors
+    )
+
+
+def _refuse_if_blocked(roots: Sequence[str], blocked: Blocklist) -> None:
+    if all(address in blocked for address in roots):
+        raise DnsurveyError("every root server's address is blocked; a private root needs --allow-reserved")
+
+
+def measure(options: MeasureOptions, db: Path, clock: Callable[[], float] = time.time) -> RoundSummary:
+    """Measures the list into the database. `clock` dates the round; signatures are checked against the real time."""
+    inputs = read_inputs(options)
+    listed, shard = inputs.listed, options.shard
+    about = {
+        "started": clock(),
+        "name": options.name,
+        "vantage": options.vantage or socket.gethostname(),
+        "list_name": options.path.name,
+        "list_digest": listed.digest(),
+        "list_size": shard and len(listed.ranks),
+        **(shard._asdict() if shard else dict.fromkeys(Shard._fields)),
+    }
     parameters = {
         **{key: getattr(options, key) for key in ("rate", "timeout", "tries", "tls", "allow_reserved")},
         "server_rate": options.rate_for_each_server,
         "resolver": options.resolver and str(options.resolver),
-        "trust_anchor": bool(anchors),
-        "blocklists": blocked.digests,
+        "trust_anchor": bool(inputs.anchors),
+        "blocklists": inputs.blocked.digests,
         "duplicates": listed.duplicates,
         "invalid": listed.invalid,
     }
 
     async def run(database: Database) -> RoundSummary:
-        work = _Work(options, blocked, roots, anchors, clock)
+        work = _Run(options, inputs, clock)
         await work.begin()
-        round_ = Round(database, listed, about, parameters, options.resume)
+        round_ = RoundWriter(database, inputs.ranks, about, parameters, options.resume)
         await work.run(round_)
-        return RoundSummary(round_.id, len(listed.ranks), round_.done, listed.duplicates, listed.invalid, work.counters)
+        return RoundSummary(round_.id, len(inputs.ranks), round_.done, listed.duplicates, listed.invalid, work.counters)
 
     with Database(db, create=True) as database:
         return asyncio.run(run(database))
 
 
-class _Work:
-    def __init__(
-        self,
-        options: MeasureOptions,
-        blocked: Blocklist,
-        roots: list[str],
-        anchors: Anchors,
-        clock: Callable[[], float],
-    ) -> None:
-        self._options, self._roots = options, roots
-        self._client = Client(blocked, options.timeout, options.port, Pacer(options.rate, options.rate_for_each_server))
-        self._vantage = Vantage(self._client)
-        cache = Cache(roots, _CACHE)
-        self._finder = iterator = Iterator(self._client, cache, options.tries)
+class _Run:
+    def __init__(self, options: MeasureOptions, inputs: RoundInputs, clock: Callable[[], float]) -> None:
+        self._options, self._inputs = options, inputs
+        pacer = Pacer(options.rate, options.rate_for_each_server)
+        self._client = PatientClient(inputs.blocked, options.timeout, options.port, pacer)
+        cache = Cache(inputs.roots, _CACHE)
+        self._finder = iterator = IterativeFinder(self._client, cache, options.tries)
         if options.resolver:
             # The user named it, so no list blocks it, and its load is theirs to judge.
             own = Client((), 2 * options.timeout, options.resolver.port, Pacer(options.rate))
             self._finder = Forwarder(own, cache.empty_copy(_CACHE), options.tries, options.resolver.address)
-        validator = Validator(self._finder, anchors) if anchors else None
+        validator = Validator(self._finder, inputs.anchors) if inputs.anchors else None
         prober = Prober(self._client, options.tries, options.tls)
-        self._surveyor = Surveyor(self._finder, iterator, validator, prober, self._vantage, clock)
-        self._batch: list[Measured] = []
+        self._prober = DomainProber(self._finder, iterator, validator, prober, self._client, clock)
+        self._batch: list[DomainRows] = []
 
     @property
     def counters(self) -> dict[str, int]:
         own = self._client.counts + self._finder.client.counts if self._options.resolver else self._client.counts
-        errors = {"errors": self._surveyor.errors} if self._surveyor.errors else {}
-        return {**own, "outages": self._vantage.outages, **errors}
+        errors = {"errors": self._prober.errors} if self._prober.errors else {}
+        return {**own, "outages": self._client.vantage.outages, **errors}
 
     async def begin(self) -> None:
+        roots = self._inputs.roots
         if isinstance(self._finder, Forwarder):
             try:
-                self._roots = await self._finder.root_addresses()
+                roots = await self._finder.root_addresses()
             except ResolutionError as error:
                 raise IncompleteError(f"cannot find the root servers through {error}") from None
-            self._surveyor.iterator.cache = Cache(self._roots, _CACHE)
-        await self._vantage.survey(self._roots, self._options.tries)
+            self._prober.iterator.cache = Cache(roots, _CACHE)
+            _refuse_if_blocked(roots, self._inputs.blocked)
+        await self._client.vantage.begin(roots, self._options.tries)
+        if self._prober.validator:
+            await self._prober.validator.check_anchors()
 
-    async def run(self, round_: Round) -> None:
-        names = iter(round_.remaining)
-        count = max(1, min(self._options.concurrency, allow_many_sockets() // _SOCKETS_A_DOMAIN))
-        workers = asyncio.gather(*(self._work(names) for _ in range(count)))
-        watchers = asyncio.gather(*map(self._vantage.watch, (socket.AF_INET, socket.AF_INET6)))
+    async def run(self, round_: RoundWriter) -> None:
+        sockets = allow_many_sockets()
+        active = max(1, min(self._options.concurrency, sockets // _SOCKETS_A_DOMAIN))
+        under_way = min(_MOST_UNDER_WAY, sockets // _SOCKETS_A_WAITING_DOMAIN)
+        workers = asyncio.create_task(for_each(round_.remaining, self._measure, active, under_way))
         for number in (signal.SIGINT, signal.SIGTERM):
             with contextlib.suppress(RuntimeError):  # not the main thread
                 asyncio.get_running_loop().add_signal_handler(number, workers.cancel)
@@ -149,7 +190,7 @@ class _Work:
         with tqdm(total=total, initial=round_.done, unit=" domains", disable=None, smoothing=0.05) as progress:
             ended = set()
             while not ended:
-                ended, _ = await asyncio.wait([workers, watchers], timeout=_STORE_EVERY, return_when="FIRST_COMPLETED")
+                ended, _ = await asyncio.wait([workers], timeout=_STORE_EVERY)
                 batch, self._batch = self._batch, []
                 try:
                     await asyncio.to_thread(round_.store, batch, self.counters, bool(ended))
@@ -158,12 +199,9 @@ class _Work:
                         f"{error}; {round_.done:,} domains are stored; continue with --resume"
                     ) from None
                 progress.update(len(batch))
-        for group in (workers, watchers):
-            group.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await group
+        with contextlib.suppress(asyncio.CancelledError):
+            await workers
 
-    async def _work(self, names: Iterable[str]) -> None:
-        for name in names:
-            measured = await self._surveyor.measure(name)
-            self._batch.append(measured)
+    async def _measure(self, name: str) -> None:
+        rows = await self._prober.measure(name)
+        self._batch.append(rows)

@@ -24,6 +24,8 @@ from support.hierarchy import SIGNED_BY_BIND, ask, slow_or_beyond_unbound, unbou
 from support.network import captured_queries, dropping
 from support.sink import busiest_second
 
+pytestmark = pytest.mark.slow
+
 PROBED = ("tcp", "dnssec", "udq", "chain")
 
 
@@ -105,7 +107,7 @@ def test_every_verdict_and_reason(lab, listed, db):
     assert report["support"]["lts"] == {"7": None, "14": None, "28": None}
     assert {name for name, row in rows.items() if row["none"]} == {"on-rotating-udp"}
     assert [rows[name]["pick"] for name in ("rsa", "no-ds", "on-drops-tcp")] == ["dnssec", "tcp", "udq"]
-    assert "no two rounds are 7 or 14 or 28 days apart" in run("channels", "report", "--db", db).stdout
+    assert "LTS needs a round from at least a day before" in run("channels", "report", "--db", db).stdout
 
 
 def test_loss_changes_no_verdict(lab, listed, db):
@@ -162,7 +164,7 @@ def test_rounds_give_the_known_lts_shares_and_merge(lab, listed, db, tmp_path):
     report = run_json("channels", "report", "--db", db)
     stable, moved = ([row["lts_7"] for row in truth(quick, keys).values()].count(v) for v in (True, False))
     assert report["support"]["lts"] == {
-        str(days): (stable - n) / (stable + moved) for n, days in enumerate((7, 14, 28))
+        str(days): (stable - n) / (stable + moved) for n, days in ((0, 7), (2, 14), (2, 28))
     }
     assert run_json("channels", "report", "--db", db, "--round", 2)["support"]["lts"]["7"] is None
     for expected in ("4 rounds", "nothing new"):

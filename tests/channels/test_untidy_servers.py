@@ -1,6 +1,5 @@
 """Whatever name Unbound resolves is measured, and CGuard resolves it. No one domain stops a round."""
 
-import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import dns.exception
@@ -8,11 +7,13 @@ import pytest
 
 from dnsurvey.lab.channels.domains import NOT_LIVE, ROTATING, list_text, make_list
 from dnsurvey.lab.machine.programs import own_server
-from dnsurvey.scanner.channels import domain, vantage
+from dnsurvey.scanner.channels import domain
 from dnsurvey.scanner.channels.measure import MeasureOptions, measure
 from support.commands import exported, run, saved
 from support.guard import metrics
 from support.hierarchy import ask, outcome, unbound, whole_hierarchy
+
+pytestmark = pytest.mark.slow
 
 UNBOUND, CGUARD = "127.0.2.1", "127.0.2.9"
 BEYOND_UNBOUND = {"on-garbles-edns.example", "on-recursive.example", "half-dead.lab"}
@@ -73,15 +74,4 @@ def test_an_unexpected_error_is_one_domains_reason(lab, tmp_path, db, monkeypatc
     monkeypatch.setattr(domain, "locate", lambda finder, name: 1 / 0 if name[0] == b"on-nsd" else locate(finder, name))
     assert measure(options(lab, tmp_path), db).counters["errors"] == 1
     assert [row["reason"] for row in exported("domains", db)] == ["unexpected error (ZeroDivisionError)", None]
-    assert "1 domain(s) met an unexpected error" in run("channels", "report", "--db", db).stdout
-
-
-def test_no_domain_is_measured_again_without_limit(lab, tmp_path, db, monkeypatch):
-    async def ready(self):
-        await asyncio.sleep(0)
-        self.outages += 1
-        return self.outages - 1
-
-    monkeypatch.setattr(vantage.Vantage, "ready", ready)
-    assert measure(options(lab, tmp_path), db).counters["outages"] == 2 * domain.MOST_VISITS
-    assert {row["reason"] for row in exported("domains", db)} == {"our own network kept failing"}
+    assert "met an unexpected error at 1 domain" in run("channels", "report", "--db", db).stdout

@@ -10,11 +10,13 @@ import pytest
 
 from dnsurvey.inputs.anchors import read_root_hints, read_trust_anchors
 from dnsurvey.recursion.cache import Cache
-from dnsurvey.recursion.iterator import Iterator
-from dnsurvey.recursion.steps import Outcome
+from dnsurvey.recursion.iterator import IterativeFinder
+from dnsurvey.recursion.steps import StepKind
 from dnsurvey.recursion.validator import Validator
 from dnsurvey.transport.client import Client
 from support.hierarchy import SIGNED_BY_BIND, ask, unbound, whole_hierarchy
+
+pytestmark = pytest.mark.slow
 
 QUESTIONS = ["mail A", "mail TXT", "nothing A", "a.b.nothing A", "empty A", "x.wild TXT", "x.y.wild A", "www CNAME"]
 QUESTIONS += ["signed DS", "unsigned DS", "mail.signed A", "mail.unsigned A", "zzz A", "old DNAME", "*.wild TXT"]
@@ -28,7 +30,7 @@ def lab(tmp_path_factory):
 
 def is_secure(lab, name, kind, change=lambda step: step, claimed=None):
     async def check():
-        iterator = Iterator(Client(), Cache(read_root_hints(lab.root_hints), 100), 2)
+        iterator = IterativeFinder(Client(), Cache(read_root_hints(lab.root_hints), 100), 2)
         question = dns.name.from_text(name), dns.rdatatype.from_text(kind)
         step = change(await iterator.step(*question))
         if claimed:
@@ -65,4 +67,4 @@ def test_altered_and_replayed_answers_fail(lab, zone):
         ("x.wild", "A", ""),
     ):
         denied = (f"{below}{name}.{zone}", "A")
-        assert not is_secure(lab, f"{name}.{zone}", kind, lambda s: s._replace(outcome=Outcome.NXDOMAIN), denied)
+        assert not is_secure(lab, f"{name}.{zone}", kind, lambda s: s._replace(outcome=StepKind.NXDOMAIN), denied)

@@ -1,48 +1,14 @@
 """The manual's rules for a domain's verdicts, mostly on stored rows that are written out here."""
 
-import json
-
 import dns.edns
 import pytest
+from channels.stored import ONE, TWO, column, kinds, report, server, store_round
 
-from dnsurvey.db.store import Database
 from dnsurvey.lab.layout import root_hints
 from dnsurvey.lab.simulated.authority import Authority, zone_from_text
 from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy, soa
 from dnsurvey.protocol.addresses import Endpoint
-from support.commands import exported, run, run_json, saved, sql
-
-DAY = 86_400
-ONE, TWO = "192.0.2.1", "192.0.2.2"
-OPTIONS = {"rate": 200, "server_rate": 50, "tries": 5, "resolver": None, "allow_reserved": True, "invalid": 0}
-NOTHING = {"tcp": False, "dnssec": False, "udq": False}
-
-
-def server(host, answer=ONE, **columns):
-    return {"address": f"127.0.7.{host}", "answer": answer, "status": "live", **NOTHING, **columns}
-
-
-def store_round(db, day, domains, vantage="here", chains=None, measured_on=None):
-    """`domains` gives each name's servers. `chains` and `measured_on` give names a chain, or a day of their own."""
-
-    def insert(table, **row):
-        sql(db, f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})", *row.values())
-
-    Database(db, create=True).close()
-    number, began = sql(db, "SELECT count(*) + 1 FROM rounds")[0][0], day * DAY
-    own, listed = {"uuid": str(number), "started": began}, {"list_name": "list", "list_digest": "digest"}
-    insert("rounds", id=number, vantage=vantage, size=len(domains), done=len(domains), **own, **listed)
-    ended = {"updated": began, "commits": 1, "closed": True, "stored": len(domains), "counters": "{}"}
-    insert("runs", command="channels", round_id=number, version="1", parameters=json.dumps(OPTIONS), **own, **ended)
-    for rank, (name, servers) in enumerate(domains.items(), 1):
-        when, chain = (measured_on or {}).get(name, day) * DAY, (chains or {}).get(name)
-        insert("domains", round_id=number, name=name, rank=rank, time=when, chain=chain)
-        for row in servers:
-            insert("servers", round_id=number, name=name, server="ns.example", **row)
-
-
-def column(db, name):
-    return {row["domain"]: row[name] for row in exported("domains", db)}
+from support.commands import run, saved, sql
 
 
 def test_a_verdict_needs_every_live_address_and_null_stays_out_of_the_share(db):
@@ -56,14 +22,14 @@ def test_a_verdict_needs_every_live_address_and_null_stays_out_of_the_share(db):
     }
     store_round(db, 0, domains)
     assert list(column(db, "tcp").values()) == [True, False, None, False, None]
-    report = run_json("channels", "report", "--db", db)
-    assert (report["domains"], report["measured"], report["support"]["tcp"]) == (5, 4, 1 / 3)
+    found = report(db)
+    assert (found["domains"], found["measured"], found["support"]["tcp"]) == (5, 4, 1 / 3)
 
 
 def test_intervals_are_wilsons_at_95_percent(db):
     """Newcombe (1998), Statistics in Medicine 17, works out 1 of 29 and 0 of 20."""
     store_round(db, 0, {f"d{n}": [server(1, tcp=n == 0, udq=False if n < 20 else None)] for n in range(29)})
-    shares = run_json("channels", "report", "--db", db)["by_domain"]
+    shares = report(db)["by_domain"]
     assert shares["tcp"]["interval"] == pytest.approx([0.0061, 0.1718], abs=5e-5)
     assert shares["udq"]["interval"] == pytest.approx([0, 0.1611], abs=5e-5)
 
@@ -85,11 +51,29 @@ def test_lts_compares_each_address_with_itself_or_else_the_old_with_the_new(db):
     assert column(db, "lts_7") == expected
 
 
-def test_the_newest_pair_is_taken_and_one_from_a_single_vantage_first(db):
-    for day, vantage in ((0, "here"), (7, "here"), (14, "here"), (21, "there")):
+def test_pairs_end_in_the_round_and_one_from_the_same_vantage_comes_first(db):
+    for day, vantage in ((0, "here"), (7, "here"), (13.4, "there"), (14, "here"), (21, "there")):
         store_round(db, day, {"a": [server(1)]}, vantage)
-    pairs = run_json("channels", "report", "--db", db)["pairs"]
-    assert (pairs["7"]["rounds"], pairs["14"]["rounds"], pairs["28"]) == ([2, 3], [1, 3], None)
+    found = report(db)
+    assert {days: pair and pair["rounds"] for days, pair in found["pairs"].items()} == {
+        "7": [3, 5],
+        "8": [3, 5],
+        "14": [2, 5],
+        "21": [1, 5],
+        "28": None,
+    }
+    assert kinds(found) == {"two_vantages"}
+
+
+def test_monthly_rounds_give_stability_at_the_gaps_that_they_have(db):
+    """From February to May; every answer changes in April, and again in May."""
+    for day, answer in ((0, ONE), (28, ONE), (59, TWO), (89, "192.0.2.3")):
+        store_round(db, day, {"moves": [server(1, answer)]})
+    assert report(db)["support"]["lts"] == {"7": None, "14": None, "28": None, "30": 0, "61": 0, "89": 0}
+    assert report(db, 2)["support"]["lts"] == {"7": None, "14": None, "28": 1}
+    assert [column(db, key)["moves"] for key in ("lts_28", "lts_30", "lts", "pick")] == [None, False, False, "none"]
+    store_round(db, 101, {"moves": [server(1, "192.0.2.3")]})
+    assert [column(db, key)["moves"] for key in ("lts_12", "lts_42", "pick")] == [True, False, "lts"]
 
 
 def test_no_channel_counts_lts_only_where_two_rounds_are_paired(db):
@@ -104,6 +88,8 @@ def test_the_pick_counts_dnssec_unless_the_chain_is_known_to_fail(db):
     store_round(db, 0, {name: [server(1, dnssec=True, tcp=True)] for name in chains}, chains=chains)
     assert column(db, "pick") == {"secure": "dnssec", "unknown": "dnssec", "insecure": "tcp", "bogus": "tcp"}
     assert set(column(db, "dnssec").values()) == {True}
+    sql(db, "UPDATE domains SET chain_reason = 'rate limited' WHERE name = 'unknown'")
+    assert column(db, "pick")["unknown"] is None
 
 
 def test_only_a_server_cookie_after_our_own_counts(network, tmp_path, db):
@@ -147,4 +133,4 @@ def test_an_alias_is_compared_and_a_round_that_stored_none_shows_no_change(db):
 
 def test_an_ipv4_address_that_was_stored_in_ipv6_form_counts_once(db):
     store_round(db, 0, {"one": [server(1), server(1, address="::ffff:127.0.7.1")]})
-    assert run_json("channels", "report", "--db", db)["addresses"] == {"live": 1}
+    assert report(db)["addresses"] == {"live": 1}

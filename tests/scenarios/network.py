@@ -75,7 +75,7 @@ class Network(Client):
         wire = message.to_wire(max_size=65535, want_shuffle=False)
         if not _same_question(Message(query.to_wire(0)), Message(wire)):
             return None
-        self.last_answer[family_of(address)] = 0
+        self.working.add(family_of(address))
         return self._read(Message(query.to_wire(0)), Message(wire), query, 0.001)
 
 

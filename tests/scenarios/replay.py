@@ -93,7 +93,9 @@ async def play(scenario, strict, patch):
         patch.setattr(module, "time", own_time)
     random.seed(0)
     network = Network(scenario, strict)
-    finder = iterator.Iterator(network, Cache(scenario.roots, 10_000, lambda: clock.elapsed), 3, trusts_children=True)
+    finder = iterator.IterativeFinder(
+        network, Cache(scenario.roots, 10_000, lambda: clock.elapsed), 3, trusts_children=True
+    )
     checker = validator.Validator(finder, scenario.anchors) if scenario.anchors else None
     waiting = []
     for number, verb, arguments, entries in scenario.steps:

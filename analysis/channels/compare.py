@@ -1,0 +1,146 @@
+"""What changed between two rounds, among the domains that both have."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import polars as pl
+
+from ...base.errors import DnsurveyError
+from ...db.erasures import erased_from
+from ...db.rounds import Round, all_rounds, named_round
+from ...db.store import Database
+from ..views.cautions import Caution
+from ..views.sections import counted
+from .providers import providers
+from .records import RoundRecord, round_cautions, round_record
+from .shares import by_own_servers
+from .stability import days_between
+from .verdicts import PROBED, RoundVerdicts, round_verdicts
+
+COMPARED = (*PROBED, "chain", "lts")
+
+
+@dataclass(frozen=True)
+class ChannelChange:
+    """The first five add up to the domains in common."""
+
+    gained: int
+    lost: int
+    unknown: int  # either round has no verdict
+    kept: int
+    never: int
+    noise: int  # of those gained or lost: the verdict also varied within the round in which it was false
+    moved: int  # of those gained or lost: the domain's providers changed too
+
+
+@dataclass(frozen=True)
+class ProviderChange:
+    """By the provider's own servers, among the domains that it hosted in both rounds."""
+
+    name: str
+    domains: int
+    arrived: int
+    left: int
+    channels: dict[str, ChannelChange]
+
+
+@dataclass(frozen=True)
+class RoundComparison:
+    old: RoundRecord
+    new: RoundRecord
+    days: float
+    in_common: int
+    only_old: int
+    only_new: int
+    channels: dict[str, ChannelChange]
+    by_provider: list[ProviderChange]  # those with the most changes first
+    cautions: list[Caution]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _counts(channel: str) -> pl.Expr:
+    """Over rows with the old round's columns, and the new one's with a suffix."""
+    old, new = pl.col(channel), pl.col(f"{channel}_new")
+    if channel == "chain":
+        old, new = old == "secure", new == "secure"
+    changed = old != new
+    varies = pl.coalesce("udq_varies", "udq_varies_new") if channel == "udq" else pl.lit(False)
+    cases = {
+        "gained": changed & new,
+        "lost": changed & old,
+        "unknown": changed.is_null(),
+        "kept": old & new,
+        "never": old.not_() & new.not_(),
+        "noise": changed & varies,
+        "moved": changed & pl.col("moved"),
+    }
+    return pl.struct(case.sum().alias(name) for name, case in cases.items()).alias(channel)
+
+
+def _changes(row: dict[str, Any]) -> dict[str, ChannelChange]:
+    """A provider that is missing from a round has no counts."""
+    zeros = {field.name: 0 for field in fields(ChannelChange)}
+    return {channel: ChannelChange(**(row[channel] or zeros)) for channel in COMPARED}
+
+
+def _by_provider(both: pl.DataFrame, left: pl.DataFrame, arrived: pl.DataFrame) -> list[ProviderChange]:
+    counts = both.with_columns(moved=False).group_by("group").agg(*map(_counts, COMPARED), domains=pl.len())
+    for name, rows in (("arrived", arrived), ("left", left)):
+        counts = counts.join(rows.group_by("group").len(name), "group", "full", coalesce=True)
+    found = [
+        ProviderChange(row["group"], row["domains"] or 0, row["arrived"] or 0, row["left"] or 0, _changes(row))
+        for row in counts.iter_rows(named=True)
+    ]
+    return sorted(found, key=lambda p: (-sum(c.gained + c.lost for c in p.channels.values()), -p.domains, p.name))
+
+
+def _cautions(old: Round, new: Round, both: pl.DataFrame, udq: ChannelChange) -> Iterator[Caution]:
+    if old.vantage != new.vantage:
+        yield Caution("two_vantages", "The rounds come from two vantage points, so answers may differ by place alone.")
+    if udq.noise:
+        text = f"{udq.noise:,} of {counted(udq.gained + udq.lost, 'change')} of UDQ may be noise"
+        yield Caution("udq_noise", f"{text}: those answers agree only at times, as with several anycast sites.")
+    is_untested = pl.coalesce("udq_varies", "udq_varies_new").is_null() & (pl.col("udq") != pl.col("udq_new"))
+    if untested := both.filter(is_untested).height:
+        text = f"For {counted(untested, 'change')} of UDQ, noise cannot be told: the round did not ask again."
+        yield Caution("udq_noise_unknown", text)
+
+
+def compare_rounds(database: Database, old_choice: int | str, new_choice: int | str) -> RoundComparison:
+    with database.read() as connection:
+        known = all_rounds(connection)
+        rounds = [named_round(known, choice) for choice in (old_choice, new_choice)]
+        if rounds[0] is rounds[1]:
+            raise DnsurveyError(f"both are round {rounds[0].label}; name two different rounds")
+        old, new = (round_verdicts(connection, round_) for round_ in rounds)
+        records = [round_record(connection, r, found.domains) for r, found in zip(rounds, (old, new), strict=True)]
+        erased = erased_from(connection, ["servers"])
+    both = old.domains.join(new.domains, "name", suffix="_new")
+    # Named over both rounds, so that an address has one provider.
+    named = providers(pl.concat(found.servers.select("name", "address", "server") for found in (old, new)))
+
+    def hosted(found: RoundVerdicts) -> pl.DataFrame:
+        servers = found.servers.join(named, "address").join(both, "name", "semi")
+        return by_own_servers(found._replace(servers=servers), pl.col("provider"), ["lts"])
+
+    before, after, keys = hosted(old), hosted(new), ["name", "group"]
+    left, arrived = before.join(after, keys, "anti"), after.join(before, keys, "anti")
+    both = both.with_columns(moved=pl.col("name").is_in(pl.concat([left["name"], arrived["name"]]).implode()))
+    channels = _changes(both.select(map(_counts, COMPARED)).row(0, named=True))
+    cautions = [Caution("erased", str(erased))] if erased else []
+    for round_, record, found in zip(rounds, records, (old, new), strict=True):
+        cautions += round_cautions(round_, record, found.domains, found.servers)
+    return RoundComparison(
+        old=records[0],
+        new=records[1],
+        days=days_between(rounds[0], rounds[1]),
+        in_common=both.height,
+        only_old=old.domains.height - both.height,
+        only_new=new.domains.height - both.height,
+        channels=channels,
+        by_provider=_by_provider(before.join(after, keys, suffix="_new"), left, arrived),
+        cautions=[*cautions, *_cautions(rounds[0], rounds[1], both, channels["udq"])],
+    )
