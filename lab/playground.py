@@ -76,7 +76,8 @@ def _print_how_to_enter(lab: Internet) -> None:
 
 def _suggestions(lab: Internet) -> Iterator[list[object]]:
     resolver = next((real.address for real in lab.real.values()), OWN_RESOLVER)
-    yield ["doctor", PROBE_ZONE, "--resolver", f"{resolver}:{lab.layout.port}", "--db", lab.db]
+    port = lab.layout.port
+    yield ["doctor", PROBE_ZONE, "--resolver", f"{resolver}:{port}", "--db", lab.db, *["--port", port] * (port != 53)]
     yield [*lab.scan_arguments(SIMULATED_RESOLVERS), "--rate", 2000]
     if lab.real:
         yield [*lab.scan_arguments(REAL_RESOLVERS), "--cooldown", 2]

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Row
 from ...db.columns import Bits, read_chunks
 from ...db.frames import ipv4_number
 from ...db.log_index import LogIndex, Span, of_scan_number
-from ...db.questions import read_questions
+from ...db.questions import QUESTION, read_questions
 from ...db.schema.arrivals import arrivals
 from ...protocol.outcomes import Arrival
 from ...protocol.probe import ProbeKey
@@ -21,6 +21,7 @@ _COLUMNS = {
     "target": Bits("target", 32),
     "tag": Bits.lowest("tag", 32),
     "time": ("time", pl.Float64),
+    "server": Bits("run_id", 32),
     "question": Bits("asked", 3),
     "depth": Bits("step", 2),
     "tcp": Bits("tcp", 1),
@@ -65,5 +66,23 @@ def _arrivals(connection: Connection, index: LogIndex, profile: Row[Any]) -> pl.
             )
             .drop("tag")
         )
-    # The logs of several servers lie one after another.
-    return pl.concat(frames).sort("time", "depth", "source")
+    return _on_one_clock(pl.concat(frames))
+
+
+def _on_one_clock(arrivals: pl.DataFrame) -> pl.DataFrame:
+    """The questions that reached two servers set their clocks against each other, to within a look-up's time.
+
+    That is too rough to order the steps of one look-up. So each server's log keeps its order, and across servers a
+    part of a name comes before the whole.
+    """
+    if arrivals["server"].n_unique() < 2:
+        return arrivals.drop("server")
+    firsts = arrivals.group_by(*QUESTION, "server").agg(pl.col("time").min())
+    gaps = firsts.with_columns(gap=pl.col("time") - pl.col("time").min().over(QUESTION))
+    ahead = gaps.filter(pl.len().over(QUESTION) > 1).group_by("server").agg(ahead=pl.col("gap").median())
+    return (
+        arrivals.join(ahead, on="server", how="left", maintain_order="left")
+        .with_columns(pl.col("time") - pl.col("ahead").fill_null(0))
+        .sort(pl.col("depth").cum_max().over(*QUESTION, "question", "server"), maintain_order=True)
+        .drop("server", "ahead")
+    )
