@@ -36,11 +36,12 @@ def examine_servers(zone: str, resolver: Endpoint, port: int, key: ProbeKey) -> 
         yield Check("name servers", True, f"{text}; the zone itself does not list {', '.join(unlisted)}", fix)
     else:
         yield Check("name servers", True, text)
-    servers = [Endpoint(address, port) for address in dict.fromkeys(itertools.chain(*both.values()))]
+    servers = {Endpoint(address, port): name for name, addresses in both.items() for address in addresses}
     yield from _ask_each(servers, f"{key.label(0, _ATTEMPT)}.{zone}")
 
 
-def _ask_each(servers: list[Endpoint], probe_name: str) -> Iterator[Check]:
+def _ask_each(servers: dict[Endpoint, str], probe_name: str) -> Iterator[Check]:
+    """`servers` gives each address's name. One that is silent over just one IP version only slows resolvers down."""
     responses: dict[Endpoint, dns.message.Message] = {}
     for server in filter(_has_route, servers):
         with contextlib.suppress(NoReplyError):
@@ -51,7 +52,8 @@ def _ask_each(servers: list[Endpoint], probe_name: str) -> Iterator[Check]:
         if not (responses and _has_route(server)):  # the resolver reached some server, so this host is cut off
             yield Check(name, None, "this host cannot reach it; run doctor on one that can")
         elif response is None:
-            yield Check(name, False, "no reply", _SERVE_THERE)
+            has_other = any(servers[other] == servers[server] and other.family != server.family for other in responses)
+            yield Check(name, has_other, "no reply", _SERVE_THERE)
         elif response.flags & dns.flags.AA and (aliases := answers(response, CNAME)):
             challenges[server] = aliases[0]
         else:

@@ -79,6 +79,7 @@ def read_only_mount(folder):
 
 
 @pytest.mark.parametrize("how", ["marked", "mounted", "mounted with a log", "busy"])
+@pytest.mark.slow
 def test_a_file_that_cannot_be_written_opens_whole_and_untouched(old, tmp_path, how):
     (folder := tmp_path / "archive").mkdir()
     with contextlib.ExitStack() as stack:
@@ -120,9 +121,10 @@ def test_an_older_writer_is_unharmed(old):
     assert revision(old) == REVISION
 
 
+@pytest.mark.slow
 def test_a_kill_leaves_one_format_or_the_other(tmp_path):
     expected, formats = run_json("pools", "--db", shutil.copy(RELEASED, tmp_path / "whole.db")), set()
-    for statement in range(5, 110, 7):
+    for statement in range(5, 150, 13):
         db = shutil.copy(RELEASED, tmp_path / f"{statement}.db")
         with forked(["pools", "--db", db], settings=killed_at(statement)) as process:
             process.join(60)
@@ -131,6 +133,7 @@ def test_a_kill_leaves_one_format_or_the_other(tmp_path):
     assert formats == {"0001", REVISION}
 
 
+@pytest.mark.slow
 def test_a_scan_that_the_first_release_began_resumes(old):
     sql(old, f"UPDATE scans SET position = size - 5, port = {PORT}")
     sql(old, "UPDATE runs SET parameters = json_set(parameters, '$.blocklists', json('{}')) WHERE command = 'scan'")

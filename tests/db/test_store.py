@@ -38,6 +38,7 @@ def test_reading_makes_no_database(db):
     assert "no such database" in refusal("pools", "--db", db) and not db.exists()
 
 
+@pytest.mark.slow
 def test_reading_goes_on_beside_a_writer(db):
     writer = sqlite3.connect(surveyed(db))
     writer.execute("BEGIN IMMEDIATE")

@@ -58,6 +58,7 @@ def traces(db, labels):
     return [form for form in forms if form in content.lower()] + [form for form in packed if form in content]
 
 
+@pytest.mark.slow
 def test_no_byte_of_a_forgotten_address_stays_and_the_rest_is_unchanged(tmp_path, db):
     labels = filled(db)
     blocked = saved(tmp_path, f"{GONE[1]}\n127.77.0.9")

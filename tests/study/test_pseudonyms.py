@@ -57,6 +57,7 @@ def test_table_1_can_be_made_from_pseudonyms(tmp_path, db):
     assert shared("arrivals", db, key)[-1]["client_subnet"] == str(expected)
 
 
+@pytest.mark.slow
 def test_no_real_address_or_name_survives_in_any_table(tmp_path):
     db = Path(shutil.copy(Path(__file__).parents[1] / "promises/releases/1.0.0/survey.db", tmp_path))
     key = saved(tmp_path, KEY)

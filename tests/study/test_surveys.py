@@ -35,6 +35,7 @@ def counts(db, *options):
     return {survey["name"]: survey["open_resolvers"] for survey in run_json("pools", "--db", db, *options)["surveys"]}
 
 
+@pytest.mark.slow
 def test_a_union_says_so_and_each_survey_can_be_chosen(db):
     store(db, [1, 2, 3], survey="first")
     store(db, [3, 4], survey="second")
@@ -87,6 +88,7 @@ def samples(db, looks, seeds):
     ],
     ids=["small", "large", "shards", "uneven"],
 )
+@pytest.mark.slow
 def test_the_interval_holds_the_true_count_95_times_in_100(db, looks):
     draw = random.Random(1)
     hosts = {0x7F090000 + int(65536 * draw.random() ** 3) for _ in range(1500)} | set(range(0x7F094D00, 0x7F094E00))
@@ -191,7 +193,7 @@ def test_operators_ases_and_countries(sampled, tmp_path):
         ('{"ipv4": ["127.0.0.0/33"]}', "0 to 32"),
         ('{\n\n"ipv4": [', "list.txt:3"),
         ('{"other": 1}', "no address"),
-        ("<html>", "list.txt:1"),
+        ("<html>", "web page"),
     ],
 )
 def test_a_bad_list_of_ranges_is_refused(sampled, tmp_path, text, cause):

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pytest
+
 from dnsurvey.lab.layout import PROBE_SERVER, REAL_RESOLVERS
 from dnsurvey.lab.real.resolvers import CAST, UNBOUND_POOL, RealResolver
 from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
@@ -11,6 +13,7 @@ from support.real_survey import all_running, serving, survey
 WIDE_POOL = tuple(f"127.0.9.{host}" for host in range(1, 61))
 
 
+@pytest.mark.slow
 def test_kinds_egress_and_pools_with_one_arrival_a_step(network, tmp_path, db):
     serve_hierarchy(network, {"probe.example": PROBE_SERVER})
     cast = [*list(CAST.values())[:6], RealResolver("unbound", "127.0.2.7", WIDE_POOL, "use-caps-for-id: yes")]

@@ -7,11 +7,14 @@ import time
 
 import dns.message
 import dns.query
+import pytest
 
 from dnsurvey.lab.machine.programs import own_server, wait_until
 from dnsurvey.lab.real.resolvers import CAST
 from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
 from support.commands import counters, exported, refusal, run, sql
+
+pytestmark = pytest.mark.slow
 
 
 def serving(db, *listen):

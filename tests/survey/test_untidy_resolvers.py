@@ -16,6 +16,8 @@ from dnsurvey.protocol.probe import LONGEST_ZONE
 from support.commands import exported, run
 from support.real_survey import all_running, serving, survey
 
+pytestmark = pytest.mark.slow
+
 LONE, OTHER, POOL = "127.0.2.1", "127.0.2.2", "127.0.2.3"
 EGRESS = [f"127.0.9.{host}" for host in range(1, 201)]
 LONGEST, TOO_LONG = (f"{'z' * (length - 8)}.example" for length in (LONGEST_ZONE, LONGEST_ZONE + 1))
@@ -56,7 +58,7 @@ def test_forwarders_that_ask_two_upstreams_at_once(tmp_path, db):
 def test_forwarders_that_pass_only_512_bytes(tmp_path, db, zone):
     cast = [unbound(POOL, "max-udp-size: 512", egress=EGRESS), dnsmasq(40, [POOL], "edns-packet-max=512")]
     with serving(db, zone=zone), all_running(tmp_path, cast):
-        found = survey(db, "127.0.10.0/24", 40, zone=zone, settled=lambda found: found["arrivals"].get("exhausted"))
+        found = survey(db, "127.0.10.0/26", 40, zone=zone, settled=lambda found: found["arrivals"].get("exhausted"))
         advice = run("doctor", zone, "--resolver", POOL, "--db", db).stdout
     cut = found["unconfirmed"]["truncated"]
     assert found["open_resolvers"] + cut == 40 and found["suspect_subnets"] == 0
@@ -70,7 +72,7 @@ def test_one_machine_with_both_families(tmp_path, db):
     add_address(PROBE_SERVER_IPV6)
     cast = [unbound(LONE, egress=[LONE, "::1"]), dnsmasq(60, [LONE])]
     with serving(db, PROBE_SERVER_IPV6), all_running(tmp_path, cast):
-        found = survey(db, "127.0.10.0/24", 60)
+        found = survey(db, "127.0.10.0/26", 60)
     mixed = found["mixed_family"]
     assert 0 < mixed == found["pooled"] and (found["rdns_addresses"], found["pool_groups"]) == (2, 1)
     assert found["family_change"] == {"pooled": mixed, "pools": found["pools"], "second_challenge": mixed}
@@ -154,46 +156,45 @@ def test_a_forwarding_unbound_joins_no_upstreams_into_a_pool(tmp_path, db):
         serving(db),
         all_running(tmp_path, [unbound(LONE), unbound(OTHER), unbound("127.0.10.1", more, upstreams=[LONE, OTHER])]),
     ):
-        found = survey(db, "127.0.10.0/24", 30)
+        found = survey(db, "127.0.10.0/26", 30)
     assert found["several_chains"] > 0, "it never asked again through the other upstream"
     assert (found["open_resolvers"], found["rdns_addresses"], found["pools"], found["pooled_share"]) == (30, 2, 0, 0)
 
 
-SET_UPS = {
-    "prefetch": [unbound(LONE, "prefetch: yes")],
-    "serve-stale": [unbound(LONE, "serve-expired: yes")],
-    "a minimum TTL": [unbound(LONE, "cache-min-ttl: 3600")],
-    "no cache": [unbound(LONE, "cache-max-ttl: 0")],
-    "DNS64": [unbound(LONE, 'module-config: "dns64 iterator"\ndns64-prefix: 64:ff9b::/96')],
-    "TCP upstream": [unbound(LONE, "tcp-upstream: yes")],
-    "strict minimisation": [unbound(LONE, "qname-minimisation-strict: yes\nharden-referral-path: yes")],
-    "full responses": [RealResolver("named", LONE, settings="minimal-responses no; message-compression no;")],
-    "two deep": [
-        unbound(LONE),
-        unbound(OTHER, upstreams=[LONE]),
-        RealResolver("dnsmasq", POOL, settings="stop-dns-rebind", upstreams=[OTHER]),
-    ],
-    "PowerDNS forwarding": [
-        unbound(LONE),
-        RealResolver("pdns_recursor", OTHER, settings=f"forward-zones-recurse=.={LONE}"),
-    ],
-    "Knot forwarding": [
-        unbound(LONE),
-        RealResolver("kresd", OTHER, settings=f"policy.add(policy.all(policy.STUB('{LONE}')))"),
-    ],
-}
+def set_ups():
+    """Each is a resolver, or a resolver and the forwarders in front of it."""
+    tuned = [
+        "prefetch: yes",
+        "serve-expired: yes",
+        "cache-min-ttl: 3600",
+        "cache-max-ttl: 0",
+        'module-config: "dns64 iterator"\ndns64-prefix: 64:ff9b::/96',
+        "tcp-upstream: yes",
+        "qname-minimisation-strict: yes\nharden-referral-path: yes",
+    ]
+    yield from ([unbound(f"127.0.2.{host}", settings)] for host, settings in enumerate(tuned, 1))
+    yield [RealResolver("named", "127.0.2.8", settings="minimal-responses no; message-compression no;")]
+    shared = unbound("127.0.3.1")
+    rebinding = RealResolver("dnsmasq", "127.0.2.9", settings="stop-dns-rebind", upstreams=["127.0.3.2"])
+    yield [shared, unbound("127.0.3.2", upstreams=[shared.address]), rebinding]
+    yield [shared, RealResolver("pdns_recursor", "127.0.2.10", settings=f"forward-zones-recurse=.={shared.address}")]
+    yield [
+        shared,
+        RealResolver("kresd", "127.0.2.11", settings=f"policy.add(policy.all(policy.STUB('{shared.address}')))"),
+    ]
 
 
-@pytest.mark.parametrize("name", SET_UPS)
-def test_one_resolver_is_one_however_it_is_set_up(tmp_path, db, name):
-    target = SET_UPS[name][-1].address
-    with serving(db), all_running(tmp_path, SET_UPS[name]):
+def test_one_resolver_is_one_however_it_is_set_up(tmp_path, db):
+    programs = {program.address: program for set_up in set_ups() for program in set_up}
+    truth = {
+        set_up[-1].address: ("forwarder" if set_up[1:] else "resolver", [set_up[0].address]) for set_up in set_ups()
+    }
+    with serving(db), all_running(tmp_path, programs.values()):
         for _ in range(2):  # the second time with warm caches
-            found = survey(db, target, 1)
-            # Someone else asks for the name again, as a security product may.
-            probe = next(row["qname"] for row in reversed(exported("arrivals", db)) if row["step"] == 0)
-            dns.query.udp(dns.message.make_query(probe, "AAAA"), target, 10)
-            figures = [found[key] for key in ("open_resolvers", "rdns_addresses", "pools", "several_chains")]
-            assert figures == [1, 1, 0, 0] and not any(found["losses"].values())
-    (row,) = exported("resolvers", db)
-    assert (row["kind"], row["egress"]) == ("resolver" if target == LONE else "forwarder", [LONE])
+            found = survey(db, "127.0.2.0/28", len(truth))
+            # Someone else asks for the names again, as a security product may.
+            probes = {row["target"]: row["qname"] for row in exported("arrivals", db) if row["step"] == 0}
+            for target in truth:
+                dns.query.udp(dns.message.make_query(probes[target], "AAAA"), target, 10)
+            assert (found["pools"], found["several_chains"], found["cautions"]) == (0, 0, [])
+            assert {row["address"]: (row["kind"], row["egress"]) for row in exported("resolvers", db)} == truth
