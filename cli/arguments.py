@@ -23,7 +23,7 @@ _ADDRESS = r"[\d.]+\.\d+|[\da-f]*:[\da-f:.]*(%\w+)?"
 _TAKES_FILES = re.compile(r"TARGET|FILE|PATH|DB|TABLE|CAPTURE")
 _TAKES_ADDRESSES = re.compile(r"TARGET|PREFIX|ADDRESS")
 _SEVERAL_FILES = re.compile(r"(FILE|TABLE|TARGET)\]?\.\.\.")
-_IS_TEXT = re.compile(r"\[?(NAME|TEXT|SURVEY|OLD|NEW|ZONE|DOMAIN)\]?(\.\.\.)?\]?")
+_IS_TEXT = re.compile(r"\[?(NAME|TEXT|SURVEY|OLD|NEW|ROUND|ZONE|DOMAIN)\]?(\.\.\.)?\]?")
 _OUTPUTS = ("output", "figure", "parts", "out")  # any other parameter may name an input
 # What an option's value looks like, by the name that --help gives it.
 _SHAPES = {

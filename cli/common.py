@@ -71,8 +71,8 @@ RootHints = Annotated[
 TrustAnchor = Annotated[Path | None, typer.Option(metavar="FILE", help="DS or DNSKEY records, such as root.key.")]
 Timeout = Annotated[float, typer.Option(min=0.01, max=60, metavar="SECONDS", help="How long to wait for one answer.")]
 Round = Annotated[
-    int | None,
-    typer.Option("--round", metavar="ID", help="The channels round.", show_default="the latest complete one"),
+    str | None,
+    typer.Option("--round", metavar="ROUND", help="Its number or name.", show_default="the latest complete one"),
 ]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Fixes the lab's layout.")]
 Channels = Annotated[str, typer.Option(metavar="LIST", help="The channels to use, the most preferred first.")]
