@@ -41,7 +41,9 @@ def simulate_delay(
     )
 
 
-def simulate_latency(db: File | None = None, channels: str = ",".join(PREFERENCE), round: int | None = None) -> Result:
+def simulate_latency(
+    db: File | None = None, channels: str = ",".join(PREFERENCE), round: int | str | None = None
+) -> Result:
     """Frames: picks, mean_ms. Without a database, it uses the paper's parameters."""
     found = latency.simulate_latency(Path(db) if db else None, channel_order(channels), round)
     return Result(

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from ...base.errors import DnsurveyError
-from ...db.rounds import all_rounds, chosen_round
+from ...db.rounds import RoundChoice, all_rounds, chosen_round
 from ...db.store import Database
 from ..channels.support import analyse_channels
 from ..channels.verdicts import domain_verdicts, picked
@@ -60,7 +60,7 @@ def _modelled(source: str, times: Mapping[str, float], picks: dict[str, float], 
     return Latency(source, dict(times), picks, ATTACKED, means(walking), notes, means(remembering), break_even)
 
 
-def simulate_latency(db: Path | None, order: Sequence[str], round_id: int | None = None) -> Latency:
+def simulate_latency(db: Path | None, order: Sequence[str], round_id: RoundChoice = None) -> Latency:
     """The model with a round's measurements or, without a database, with the paper's figures."""
     if db is None:
         if round_id is not None:
@@ -78,7 +78,7 @@ def _from_paper(order: Sequence[str]) -> Latency:
     return _modelled("paper", PAPER_MS, picks | {"public": left}, ["Channels are supported independently."])
 
 
-def _from_measurements(database: Database, order: Sequence[str], round_id: int | None) -> Latency:
+def _from_measurements(database: Database, order: Sequence[str], round_id: RoundChoice) -> Latency:
     channels = analyse_channels(database, round_id)
     with database.read() as connection:
         frame = domain_verdicts(connection, chosen_round(all_rounds(connection), channels.round))

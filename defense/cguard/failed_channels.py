@@ -44,7 +44,7 @@ class FailedChannels:
             if (latest := chosen_round(all_rounds(connection), None)) is None:
                 raise DnsurveyError(f"{db} holds no round of `channels measure`")
             same = (domains.c.round_id == servers.c.round_id) & (domains.c.name == servers.c.name)
-            rows = select(servers, domains.c.zone).join(domains, same).where(servers.c.round_id == latest.id)
+            rows = select(servers, domains.c.zone).join(domains, same).where(servers.c.round_id.in_(latest.ids))
             for row in connection.execute(rows.order_by(domains.c.rank.desc())).mappings():
                 for channel in ("tcp", "dnssec", "udq"):
                     if row[channel] is False:

@@ -18,9 +18,9 @@ from ...inputs.anchors import Anchors
 from ...protocol.addresses import Endpoint
 from ...recursion.cache import Cache, ancestors
 from ...recursion.finder import Budget
-from ...recursion.iterator import Iterator
+from ...recursion.iterator import IterativeFinder
 from ...recursion.joined import Joined
-from ...recursion.steps import Cut, LameError, Outcome, ResolutionError, Step, read_step
+from ...recursion.steps import Cut, LameError, ResolutionError, Step, StepKind, read_step
 from ...recursion.validator import Chain, Validator
 from ...transport.client import Client, Failure, NoAnswerError, Query
 from .attacks import Attacks
@@ -49,7 +49,7 @@ def _signatures_run_out(step: Step) -> bool:
     return any(signature.expiration < time.time() + step.ttl for signature in signatures)
 
 
-class Protected(Iterator):
+class Protected(IterativeFinder):
     """An iterator that takes what is under attack only through a channel: see Protection in docs/cguard.md."""
 
     def __init__(
@@ -67,11 +67,14 @@ class Protected(Iterator):
         self.attacks, self._failed_channels, self._public = attacks, failed, public
         self._order = [channel for channel in order if anchors or channel != "dnssec"]
         # Keys are fetched plainly and cached apart: a forged one cannot validate, and is never served.
-        self._validator = Validator(Iterator(client, cache.empty_copy(_KEY_CACHE), TRIES), anchors or {})
+        self._validator = Validator(IterativeFinder(client, cache.empty_copy(_KEY_CACHE), TRIES), anchors or {})
         self._protecting: Joined[Step] = Joined()
         self._mismatches: dict[_DoubleQuery, int] = {}  # of those under way
         self._dropped: Expiring[Name, bool] = Expiring(_DROPPED_NAMES)
         client.on_mismatch = self._on_mismatch
+
+    async def check_anchors(self) -> None:
+        await self._validator.check_anchors()
 
     def _on_mismatch(self, address: str, query: Query, response: bytes) -> None:
         self.attacks.mismatch(address, query, response)
@@ -151,7 +154,7 @@ class Protected(Iterator):
         """What the zone's servers last said: referrals on the way to the name, and the answer."""
         answer = self.cache.last_step(name, kind)
         referrals = (self.cache.last_referral(zone) for zone in ancestors(name) if len(zone) > len(cut.zone))
-        steps = [Step(Outcome.REFERRAL, cut.zone, child.ttl, cut=child) for child in referrals if child]
+        steps = [Step(StepKind.REFERRAL, cut.zone, child.ttl, cut=child) for child in referrals if child]
         if answer and not _signatures_run_out(answer):
             steps.append(answer._replace(cut=None))
         return steps
@@ -193,5 +196,5 @@ class Protected(Iterator):
             return None
         ttl = min(first.ttl, second.ttl)
         # The servers that come with an answer were not compared, so only a referral keeps its own.
-        referral = first.cut._replace(ttl=ttl) if first.cut and first.outcome is Outcome.REFERRAL else None
+        referral = first.cut._replace(ttl=ttl) if first.cut and first.outcome is StepKind.REFERRAL else None
         return first._replace(ttl=ttl, cut=referral)

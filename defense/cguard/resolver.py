@@ -16,7 +16,7 @@ from ...base.expiring import Expiring
 from ...protocol.addresses import Network
 from ...protocol.responses import name_from_wire
 from ...protocol.wire import REFUSED, SILENCE, Message
-from ...recursion.iterator import Iterator
+from ...recursion.iterator import IterativeFinder
 from ...recursion.joined import Joined
 from ...recursion.steps import ResolutionError
 from .answers import FAILED, ResponseBody, rendered
@@ -39,7 +39,7 @@ Question = tuple[bytes, int, bool]
 class Resolver:
     """Answers clients: at once where it can, and else through the iterator."""
 
-    def __init__(self, iterator: Iterator, allowed: Sequence[Network]) -> None:
+    def __init__(self, iterator: IterativeFinder, allowed: Sequence[Network]) -> None:
         self.outcomes: Counter[str] = Counter()
         self.waiting = 0
         self.dpar: DparCheck | None = None

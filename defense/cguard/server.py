@@ -14,7 +14,7 @@ from ...protocol.addresses import Endpoint, Network
 from ...protocol.channels import PREFERENCE
 from ...protocol.wire import Message
 from ...recursion.cache import Cache
-from ...recursion.iterator import Iterator
+from ...recursion.iterator import IterativeFinder
 from ...transport.client import Client
 from ...transport.datagrams import Datagrams, Peer
 from ...transport.metrics import Metric, log_totals, serve_metrics
@@ -72,13 +72,13 @@ def run_cguard(options: CguardOptions) -> None:
         attacks = Attacks(options.detection, cache)
         iterator = Protected(client, cache, attacks, failed, options.channels, anchors, options.public_resolver)
     else:
-        iterator = Iterator(client, cache, TRIES, trusts_children=True)
+        iterator = IterativeFinder(client, cache, TRIES, trusts_children=True)
     with Listeners(options.listen) as listeners:
         asyncio.run(_Server(listeners, iterator, options).run())
 
 
 class _Server:
-    def __init__(self, listeners: Listeners, iterator: Iterator, options: CguardOptions) -> None:
+    def __init__(self, listeners: Listeners, iterator: IterativeFinder, options: CguardOptions) -> None:
         self._listeners, self._iterator, self._options = listeners, iterator, options
         self._resolver = Resolver(iterator, options.allow)
         if options.dpar:
@@ -88,6 +88,8 @@ class _Server:
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def run(self) -> None:
+        if isinstance(self._iterator, Protected):
+            await self._iterator.check_anchors()
         async with await serve_metrics(self._options.metrics, METRICS_PORT, "dnsurvey_cguard", self._metrics):
             await self._listeners.start(self._on_queries, self._over_tcp)
             await self._listeners.until_stopped("cguard")

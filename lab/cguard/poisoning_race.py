@@ -22,7 +22,7 @@ from ...protocol.channels import PREFERENCE
 from ...protocol.names import name_to_wire
 from ...protocol.wire import AA, NOERROR, Message
 from ...recursion.cache import Cache
-from ...recursion.iterator import Iterator
+from ...recursion.iterator import IterativeFinder
 from ...transport.client import Client, Query
 from ..layout import ROOT, Layout
 from ..simulated.authority import Authority, zone_from_text
@@ -89,7 +89,7 @@ class Race:
     async def _run(self, defence: str, seed: int) -> int | None:
         client, cache = _Weakened(self._port, f"ids {seed}"), Cache([ROOT], 10_000)
         if defence == "off":
-            resolver = Iterator(client, cache, TRIES, trusts_children=True)
+            resolver = IterativeFinder(client, cache, TRIES, trusts_children=True)
         else:
             never_global = Detection(threshold=NAMES + 1, sets=NAMES, ways=NAMES)
             attacks = Attacks(Detection(), cache) if defence == "cguard" else _PerQuery(never_global, cache)
