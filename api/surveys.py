@@ -27,7 +27,7 @@ def _scope(survey: str | None, scans: Sequence[int], asn: Files | None, operator
 def table(
     name: str,
     db: File = DB,
-    round: int | None = None,
+    round: int | str | None = None,
     survey: str | None = None,
     scans: Sequence[int] = (),
     asn: Files | None = None,

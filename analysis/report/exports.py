@@ -28,7 +28,11 @@ TABLES = (*_OF_SURVEYS, *_IN_ROUNDS, "clients")
 
 
 def table_frames(
-    database: Database, name: str, round_id: int | None = None, scope: Scope = EVERYTHING, key: bytes | None = None
+    database: Database,
+    name: str,
+    round_id: int | str | None = None,
+    scope: Scope = EVERYTHING,
+    key: bytes | None = None,
 ) -> Generator[pl.DataFrame, None, None]:
     """At least one frame, so that an empty table keeps its columns. With a `key`, addresses become pseudonyms."""
     if name not in TABLES:
@@ -41,7 +45,11 @@ def table_frames(
         if name in _OF_SURVEYS:
             frames = _of_surveys(database, connection, name, scope, is_shared=key is not None)
         else:
-            frames = _IN_ROUNDS[name](connection, round_id) if name in _IN_ROUNDS else export_clients(connection)
+            frames = (
+                _IN_ROUNDS[name](connection, round_id, scope.table)
+                if name in _IN_ROUNDS
+                else export_clients(connection)
+            )
         if key is not None:
             from .pseudonyms import pseudonymised
 

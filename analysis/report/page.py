@@ -42,7 +42,7 @@ def report_sections(
             latest_two = (survey.name for survey in summary.survey.surveys[-2:])
             sections.append(comparison_section(compare_surveys(database, *latest_two, scope=scope)))
     if "channels" in commands:
-        sections.append(channels_section(analyse_channels(database)))
+        sections.append(channels_section(analyse_channels(database, table=table)))
     if "ingest" in commands:
         sections.append(dpar_section(database, table, exclude_sources))
         if table:

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, select
 
 from ...base.durations import duration
 from ...base.processes import is_alive
-from ...db.rounds import all_rounds
+from ...db.rounds import Round, all_rounds
 from ...db.runs import is_live, runs_of
 from ...db.scans import PauseRecord, pause_records
 from ...db.schema.runs import runs
@@ -129,8 +129,8 @@ def _recent_rate(connection: Connection, run: Row[Any]) -> float | None:
     )
 
 
-def _round(connection: Connection, row: Row[Any]) -> RoundStatus:
-    own = list(connection.execute(select(runs).where(runs.c.round_id == row.id)))
+def _round(connection: Connection, row: Round) -> RoundStatus:
+    own = list(connection.execute(select(runs).where(runs.c.round_id.in_(row.ids))))
     # A round writes only when domains are done, so it has no steady heartbeat.
     is_running = any(not run.closed and is_alive(run.parameters.get("process")) for run in own)
     return RoundStatus(
