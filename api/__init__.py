@@ -2,7 +2,7 @@
 
 from ..base.errors import DnsurveyError
 from .dpar import compare_landscapes, landscape, prefixes, try_landscape
-from .measurements import channels
+from .measurements import channels, channels_compare, channels_explain
 from .result import Result
 from .simulations import simulate_chains, simulate_delay, simulate_latency, simulate_rounds
 from .surveys import compare, pools, table
@@ -11,6 +11,8 @@ __all__ = [
     "DnsurveyError",
     "Result",
     "channels",
+    "channels_compare",
+    "channels_explain",
     "compare",
     "compare_landscapes",
     "landscape",

@@ -75,7 +75,9 @@ class Pace:
         span = ticket.sent_at - self._window[0].sent_at
         is_dead = self._failures == self._outcomes >= FAILURES_IN_A_ROW and self._tolerated**self._outcomes < 0.001
         # Most limits count by the second, so a shorter window would show only their burst.
-        if is_dead or (self._outcomes >= WINDOW and (span >= 1 or self.slowed_at == -math.inf)):
+        # At a crawl, a whole window would take too long to show that the shunning is over.
+        is_calm = not self._failures and self._outcomes >= FAILURES_IN_A_ROW and span >= 2
+        if is_dead or is_calm or (self._outcomes >= WINDOW and (span >= 1 or self.slowed_at == -math.inf)):
             offered = min(self.rate, (len(self._window) - 1) / span if span else math.inf)
             self._judge(self._failures / self._outcomes, offered, now)
             self._window, self._outcomes, self._failures = [], 0, 0
@@ -99,7 +101,8 @@ class Pace:
         trial = self._trial or _Trial(now, self.rate)
         if not trial.offered and self.slowed_at > -math.inf:  # the very first failures are mixed with a burst
             trial = trial._replace(offered=offered, failing=failing)
-        self._answered_rate = offered * (1 - failing) if failing <= 0.9 else math.inf
+        if failing <= 0.9 or not self._trial:  # shunning hides the limit, but does not undo what has just been seen
+            self._answered_rate = offered * (1 - failing) if failing <= 0.9 else math.inf
         self._trial, self.slowed_at = trial, now
         self.rate = max(self._least, offered / 8, min(offered / 2, 0.8 * offered * (1 - failing)))
 
@@ -112,10 +115,11 @@ class Pace:
         if failing > 0.9:  # as while it shuns us
             return now - trial.began > LONGEST_SHUNNING
         has_fallen = offered * (1 - failing) < trial.offered * (1 - trial.failing) / 3
-        return (has_fallen or offered <= self._least) and failing < 2 * trial.failing + 0.1
+        return (has_fallen or offered <= self._least) and trial.failing / 3 < failing < 2 * trial.failing + 0.1
 
     def _speed_up(self, offered: float) -> None:
         """From the rate that was seen to work, which may lag behind the one allowed."""
         is_far_below = not self._limit or offered < min(4 * self._least, self._limit / 2)
-        growth = 2 if is_far_below else 1.25 if offered < 0.7 * self._limit else 1.03
+        is_near = 0.7 * self._limit <= offered <= 1.15 * self._limit  # further above, the limit was misjudged
+        growth = 2 if is_far_below else 1.03 if is_near else 1.25
         self.rate, self._trial = min(self._most, max(self.rate, growth * offered)), None
