@@ -22,7 +22,7 @@ from ..protocol.names import normal_name
 from ..protocol.outcomes import Arrival
 from ..protocol.probe import ANSWER_PREFIX, LONGEST_ZONE, ProbeKey
 from ..transport.lookup import NoReplyError, look_up
-from .checks import Check, answers, verdict
+from .diagnosis import Diagnosis, answers, verdict
 from .doctor_servers import examine_servers
 
 MOST_LABELS = 5  # BIND minimises only up to seven labels, and counts the root and the name's own first
@@ -30,16 +30,16 @@ MOST_LABELS = 5  # BIND minimises only up to seven labels, and counts the root a
 
 def examine(
     zone: str, resolver: Endpoint, db: Path, answer_prefix: IPv4Network | None = None, port: int = 53
-) -> Iterator[Check]:
+) -> Iterator[Diagnosis]:
     """Stops at a failure that would make the later checks meaningless."""
     zone = normal_name(zone)
     key = ProbeKey(os.urandom(16))
     if len(zone) > LONGEST_ZONE:
         found = f"with {len(zone)} characters, a long chain overflows 512 bytes, which some forwarders cut"
-        yield Check("zone length", True, found, f"use a zone of at most {LONGEST_ZONE} characters")
+        yield Diagnosis("zone length", True, found, f"use a zone of at most {LONGEST_ZONE} characters")
     if (labels := zone.count(".") + 1) > MOST_LABELS:
         found = f"under a zone of {labels} labels BIND does not minimise names, so a profile cannot see that it would"
-        yield Check("zone depth", True, found, f"use a zone of at most {MOST_LABELS} labels")
+        yield Diagnosis("zone depth", True, found, f"use a zone of at most {MOST_LABELS} labels")
     try:
         yield (delegation := _delegation(zone, resolver))
         if not delegation.passed:
@@ -48,22 +48,22 @@ def examine(
         yield from servers
         yield _contact(zone, resolver)
         if any(check.passed is False for check in servers):
-            yield Check("chain", None, "mend the servers first, or the resolver would get the blame")
+            yield Diagnosis("chain", None, "mend the servers first, or the resolver would get the blame")
             return
         yield (chain := _chain(zone, resolver, key, answer_prefix or served_prefix(db, zone) or ANSWER_PREFIX))
     except NoReplyError as error:
         fix = "check that the resolver runs and serves this host, and that the probe server answers on port 53"
-        yield Check("resolver", False, str(error), fix)
+        yield Diagnosis("resolver", False, str(error), fix)
         return
     if chain.passed:
         yield _stored(db, key)
 
 
-def _delegation(zone: str, resolver: Endpoint) -> Check:
+def _delegation(zone: str, resolver: Endpoint) -> Diagnosis:
     response = look_up(resolver, zone, "SOA")
     rcode = response.rcode()
     if answers(response, dns.rdatatype.SOA):
-        return Check("delegation", True, f"{resolver} finds the SOA of {zone}")
+        return Diagnosis("delegation", True, f"{resolver} finds the SOA of {zone}")
     if rcode == dns.rcode.SERVFAIL:
         fix = (
             f"start `dnsurvey serve {zone}`, open port 53 for UDP and TCP, check the parent's NS and glue "
@@ -73,21 +73,21 @@ def _delegation(zone: str, resolver: Endpoint) -> Check:
         fix = "this resolver does not recurse for this host, or the server has another zone; check both"
     else:
         fix = f"the zone is not delegated: add `{zone}. NS ns1.{zone}.` and its address to the parent zone"
-    return Check("delegation", False, f"{dns.rcode.to_text(rcode)} and no SOA for {zone}", fix)
+    return Diagnosis("delegation", False, f"{dns.rcode.to_text(rcode)} and no SOA for {zone}", fix)
 
 
-def _contact(zone: str, resolver: Endpoint) -> Check:
+def _contact(zone: str, resolver: Endpoint) -> Diagnosis:
     text = " ".join(answers(look_up(resolver, zone, "TXT"), dns.rdatatype.TXT))
     fix = "serve the zone with `dnsurvey serve --contact`, and open TCP port 53: a long text needs it"
     return verdict("opt-out notice", bool(text), text or "no TXT record", fix)
 
 
-def _chain(zone: str, resolver: Endpoint, key: ProbeKey, prefix: IPv4Network) -> Check:
+def _chain(zone: str, resolver: Endpoint, key: ProbeKey, prefix: IPv4Network) -> Diagnosis:
     response = look_up(resolver, f"{key.label(0)}.{zone}", "A")
     challenges = len(answers(response, dns.rdatatype.CNAME))
     addresses = answers(response, dns.rdatatype.A)
     if addresses == [ipv4_text(key.answer(0, prefix=prefix))]:
-        return Check("chain", True, f"the final answer came after {challenges} challenge(s)")
+        return Diagnosis("chain", True, f"the final answer came after {challenges} challenge(s)")
     if addresses:
         fix = (
             "give the server's --answer-prefix, if it has one; else something rewrites answers, so try another resolver"
@@ -99,7 +99,7 @@ def _chain(zone: str, resolver: Endpoint, key: ProbeKey, prefix: IPv4Network) ->
     else:
         fix = f"check that the zone's only name server is `dnsurvey serve {zone}`, and that nothing filters {prefix}"
     found = f"{dns.rcode.to_text(response.rcode())}, {challenges} challenge(s), answer {addresses or 'missing'}"
-    return Check("chain", False, found, fix)
+    return Diagnosis("chain", False, found, fix)
 
 
 def _is_answer_filtered(response: dns.message.Message) -> bool:
@@ -107,8 +107,8 @@ def _is_answer_filtered(response: dns.message.Message) -> bool:
     return bool(response.flags & dns.flags.RA and response.answer) and response.rcode() == dns.rcode.NOERROR
 
 
-def _stored(db: Path, key: ProbeKey) -> Check:
-    elsewhere = Check("storage", None, f"{db} is not the probe server's database; run doctor there with --db")
+def _stored(db: Path, key: ProbeKey) -> Diagnosis:
+    elsewhere = Diagnosis("storage", None, f"{db} is not the probe server's database; run doctor there with --db")
     if not db.exists():
         return elsewhere
     newest = select(func.max(arrivals.c.id)).scalar_subquery()
@@ -124,8 +124,8 @@ def _stored(db: Path, key: ProbeKey) -> Check:
                 rows = connection.execute(steps).all()
             for row in rows:
                 if row.outcome in (Arrival.ACCEPTED, Arrival.EXHAUSTED) and row.qname.lower().startswith(key.label(0)):
-                    return Check("storage", True, f"{db} holds the chain, which ended at {row.source}")
+                    return Diagnosis("storage", True, f"{db} holds the chain, which ended at {row.source}")
             time.sleep(0.1)
     if rows:
-        return Check("storage", True, f"{db} holds this server's queries; the chain ended at another")
-    return Check("storage", False, f"the chain is not in {db}", "compare --db with the server's, and read its log")
+        return Diagnosis("storage", True, f"{db} holds this server's queries; the chain ended at another")
+    return Diagnosis("storage", False, f"the chain is not in {db}", "compare --db with the server's, and read its log")

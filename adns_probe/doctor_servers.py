@@ -15,7 +15,7 @@ from ..protocol.addresses import Endpoint
 from ..protocol.probe import ProbeKey
 from ..protocol.rule import MAX_CHAIN
 from ..transport.lookup import NoReplyError, look_up
-from .checks import Check, answers, verdict
+from .diagnosis import Diagnosis, answers, verdict
 
 NameServers = dict[str, list[str]]  # by name, the addresses
 
@@ -23,7 +23,7 @@ _ATTEMPT = 1  # for names of its own, apart from the chain through the resolver
 _SERVE_THERE = "start `dnsurvey serve` for this zone there and open its port, or take it out of the delegation"
 
 
-def examine_servers(zone: str, resolver: Endpoint, port: int, key: ProbeKey) -> Iterator[Check]:
+def examine_servers(zone: str, resolver: Endpoint, port: int, key: ProbeKey) -> Iterator[Diagnosis]:
     own = {name.lower(): _addresses(resolver, name) for name in answers(look_up(resolver, zone, "NS"), NS)}
     delegated = _delegated(zone, resolver, port)
     both = {name: sorted({*own.get(name, ()), *delegated.get(name, ())}) for name in sorted({*own, *delegated})}
@@ -31,16 +31,16 @@ def examine_servers(zone: str, resolver: Endpoint, port: int, key: ProbeKey) -> 
     fix = "give `serve` the --ns-name and --ns-address that the parent zone has, and each other server as a --peer"
     unlisted = sorted({*itertools.chain(*delegated.values())} - {*itertools.chain(*own.values())})
     if not (own and all(own.values()) and all(both.values())):
-        yield Check("name servers", False, text or "no NS record", fix)
+        yield Diagnosis("name servers", False, text or "no NS record", fix)
     elif unlisted:
-        yield Check("name servers", True, f"{text}; the zone itself does not list {', '.join(unlisted)}", fix)
+        yield Diagnosis("name servers", True, f"{text}; the zone itself does not list {', '.join(unlisted)}", fix)
     else:
-        yield Check("name servers", True, text)
+        yield Diagnosis("name servers", True, text)
     servers = {Endpoint(address, port): name for name, addresses in both.items() for address in addresses}
     yield from _ask_each(servers, f"{key.label(0, _ATTEMPT)}.{zone}")
 
 
-def _ask_each(servers: dict[Endpoint, str], probe_name: str) -> Iterator[Check]:
+def _ask_each(servers: dict[Endpoint, str], probe_name: str) -> Iterator[Diagnosis]:
     """`servers` gives each address's name. One that is silent over just one IP version only slows resolvers down."""
     responses: dict[Endpoint, dns.message.Message] = {}
     for server in filter(_has_route, servers):
@@ -50,14 +50,14 @@ def _ask_each(servers: dict[Endpoint, str], probe_name: str) -> Iterator[Check]:
     for server in servers:
         name, response = f"server {server.address}", responses.get(server)
         if not (responses and _has_route(server)):  # the resolver reached some server, so this host is cut off
-            yield Check(name, None, "this host cannot reach it; run doctor on one that can")
+            yield Diagnosis(name, None, "this host cannot reach it; run doctor on one that can")
         elif response is None:
             has_other = any(servers[other] == servers[server] and other.family != server.family for other in responses)
-            yield Check(name, has_other, "no reply", _SERVE_THERE)
+            yield Diagnosis(name, has_other, "no reply", _SERVE_THERE)
         elif response.flags & dns.flags.AA and (aliases := answers(response, CNAME)):
             challenges[server] = aliases[0]
         else:
-            yield Check(name, False, f"{dns.rcode.to_text(response.rcode())}, and no challenge", _SERVE_THERE)
+            yield Diagnosis(name, False, f"{dns.rcode.to_text(response.rcode())}, and no challenge", _SERVE_THERE)
     if len(challenges) > 1:
         yield _shared_key(challenges)
 
@@ -98,7 +98,7 @@ def _has_route(server: Endpoint) -> bool:
     return True
 
 
-def _shared_key(challenges: dict[Endpoint, str]) -> Check:
+def _shared_key(challenges: dict[Endpoint, str]) -> Diagnosis:
     """Each server must follow each one's challenge to the same final answer."""
     finals = {
         (issuer, server): _final_answer(server, challenge)
@@ -108,7 +108,7 @@ def _shared_key(challenges: dict[Endpoint, str]) -> Check:
     for issuer, server in (pair for pair, final in finals.items() if final is None):
         found = f"{server.address} refuses the challenges of {issuer.address}"
         fix = "start every server with --key and a copy of one key file, and set their clocks to within a day"
-        return Check("shared key", False, found, fix)
+        return Diagnosis("shared key", False, found, fix)
     is_alike = len(set(finals.values())) == 1
     found = f"all {len(challenges)} addresses take each other's challenges"
     found += "" if is_alike else ", but their final answers differ"

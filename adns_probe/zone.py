@@ -21,7 +21,7 @@ _HEADER = 12
 IPV6_SERVER = b"\x09ipv6-only"  # under the zone
 
 
-class Records(NamedTuple):
+class ResponseRecords(NamedTuple):
     """The records of one response."""
 
     wire: bytes
@@ -66,11 +66,11 @@ class ProbeZone:
         names = primary + self._compressed(f"hostmaster.{self.name}", apex)
         return record(pointer(apex if subzone is None else subzone), types.SOA, names + timers, ttl)
 
-    def contents(self) -> dict[bytes, dict[int, list[Records]]]:
+    def contents(self) -> dict[bytes, dict[int, list[ResponseRecords]]]:
         """By wire name and type, the possible responses, the fullest first."""
         servers = {name: list(addresses) for name, addresses in self.peers.items()}
         servers[self.ns_name] = [*self.ns_addresses, *servers.get(self.ns_name, ())]
-        soa = [Records(self.soa(0, TTL), answers=1)]
+        soa = [ResponseRecords(self.soa(0, TTL), answers=1)]
         ns = b"".join(record(pointer(0), types.NS, self._compressed(name, 0)) for name in sorted(servers))
         text = self.contact.encode()
         strings = b"".join(
@@ -80,8 +80,8 @@ class ProbeZone:
             self.wire: {
                 types.SOA: soa,
                 types.ANY: soa,  # RFC 8482
-                types.NS: [Records(ns, len(servers))],
-                types.TXT: [Records(record(pointer(0), types.TXT, strings), answers=1)],
+                types.NS: [ResponseRecords(ns, len(servers))],
+                types.TXT: [ResponseRecords(record(pointer(0), types.TXT, strings), answers=1)],
             }
         }
         glue: list[bytes] = []
@@ -94,12 +94,12 @@ class ProbeZone:
                 between = between.partition(".")[2]
             at_server = names[name_to_wire(name)]
             for kind, records in self._addresses(pointer(0), servers[name]).items():
-                at_server[kind] = [Records(b"".join(records), len(records))]
+                at_server[kind] = [ResponseRecords(b"".join(records), len(records))]
                 at_server.setdefault(types.ANY, at_server[kind])
         if glue:
-            names[self.wire][types.NS].insert(0, Records(ns + b"".join(glue), len(servers), len(glue)))
+            names[self.wire][types.NS].insert(0, ResponseRecords(ns + b"".join(glue), len(servers), len(glue)))
         if self.ipv6_address:
-            address = Records(record(pointer(0), types.AAAA, pack(self.ipv6_address)), answers=1)
+            address = ResponseRecords(record(pointer(0), types.AAAA, pack(self.ipv6_address)), answers=1)
             names[IPV6_SERVER + self.wire] = {types.AAAA: [address]}
         return {name: {int(kind): found for kind, found in kinds.items()} for name, kinds in names.items()}
 

@@ -1,13 +1,12 @@
 """Carries erasures out in one file, for `forget` and for `merge`."""
 
-import math
 import sqlite3
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, select
 
 from ..protocol.address_set import AddressSet
 from ..protocol.addresses import Network
@@ -39,7 +38,6 @@ class Reach(NamedTuple):
     """The rows that an erasure applies to."""
 
     runs: Collection[int] | None = None
-    until: float = math.inf  # in the logs, by those runs' own clocks
     after: Mapping[str, int] = {}  # by log, the last id that has been seen to already
 
     def holds(self, run_id: int) -> bool:
@@ -55,31 +53,17 @@ class Reach(NamedTuple):
             return f"tally_id IN (SELECT id FROM tallies WHERE run_id {among})"
         if "id" not in metadata.tables[table].c:
             return f"run_id {among}"
-        in_time = f" AND time <= {self.until!r}" if self.until < math.inf else ""
-        return f"id > {self.after.get(table, 0)} AND run_id {among}{in_time}"
+        return f"id > {self.after.get(table, 0)} AND run_id {among}"
 
 
 EVERY_ROW = Reach()
 
 
-def carry_out(
-    connection: Connection, erasures: Sequence[Erasure], own_runs: Sequence[Row[Any]], after: Mapping[str, int] = {}
-) -> Counter[str]:
-    """Applies erasures of addresses to what these runs stored before they knew of them. Returns the rows by table.
-
-    What a run stored knowing of an erasure is new data, as it is in the run's own file. No two clocks are compared.
-    """
-    erasures = [erasure for erasure in erasures if erasure.prefixes]
-    alike: dict[tuple[float, ...], list[int]] = defaultdict(list)
-    for run in own_runs:
-        alike[tuple((run.known_erasures or {}).get(erasure.uuid, math.inf) for erasure in erasures)].append(run.id)
-    removed: Counter[str] = Counter()
-    for known_since, run_ids in alike.items():
-        for until in set(known_since) - {0}:
-            due = [erasure for erasure, since in zip(erasures, known_since, strict=True) if since == until]
-            prefixes = [prefix for erasure in due for prefix in erasure.prefixes]
-            removed += erase(connection, AddressEraser(prefixes, Reach(run_ids, until, after)), due[0])
-    return removed
+def carry_out(connection: Connection, erasures: Sequence[Erasure], reach: Reach = EVERY_ROW) -> Counter[str]:
+    """Applies those erasures that are of addresses, all in one pass. Returns the rows by table."""
+    due = [erasure for erasure in erasures if erasure.prefixes]
+    prefixes = [prefix for erasure in due for prefix in erasure.prefixes]
+    return erase(connection, AddressEraser(prefixes, reach), due[0]) if due else Counter()
 
 
 def erase(connection: Connection, eraser: "Eraser", record: Erasure, apply: bool = True) -> Counter[str]:

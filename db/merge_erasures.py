@@ -1,4 +1,8 @@
-"""What `merge` does about erasures: each file's are carried out on the other's rows."""
+"""What `merge` does about erasures: each file's are carried out on the other's rows, unless that file has them too.
+
+A row that was stored after an erasure is new data. It is spared with no look at any clock, since every file that holds
+the row has got the erasure along with it.
+"""
 
 import logging
 from collections import Counter
@@ -10,7 +14,7 @@ from sqlalchemy import Connection, select
 
 from ..base.errors import IncompleteError
 from .columns import last_id
-from .erasing import LOGS, ScanEraser, carry_out, erase
+from .erasing import LOGS, Reach, ScanEraser, carry_out, erase
 from .erasures import read_erasures
 from .schema.runs import runs
 from .schema.scans import scans
@@ -62,14 +66,13 @@ class ErasureMerge:
                 f"{self._path} brings an erasure, and scan {min(running_scans)} is running here; "
                 "stop it, merge, and then --resume it"
             )
-        own_runs = connection.execute(select(runs)).all()
-        self.removed += carry_out(connection, self._new, own_runs)
+        self.removed += carry_out(connection, self._new)
         for erasure in (erasure for erasure in self._new if erasure.scans):
             names = survey_names(connection)
             for scan_id in connection.execute(select(scans.c.id).where(scans.c.uuid.in_(erasure.scans))).scalars():
                 log.warning("%s: scan %d, of survey %s, was erased everywhere", self._path, scan_id, names[scan_id])
             self.removed += erase(connection, ScanEraser(connection, erasure.scans, erasure.keys), erasure)
-        if own_runs and any(erasure.lacks_addresses for erasure in self._new):
+        if connection.execute(select(runs.c.id)).first() and any(erasure.lacks_addresses for erasure in self._new):
             self._warn_of_old_erasure(self._path)
         self._last_ids = {table.name: last_id(connection, table) for table in LOGS}
         for each in (connection, self._source):
@@ -79,7 +82,8 @@ class ErasureMerge:
         connection = self._connection
         unknown_there = [erasure for erasure in self._ours.values() if erasure.uuid not in self._theirs]
         copied = [run for run in connection.execute(select(runs)).all() if run.id in copied_runs]
-        self.kept_out += carry_out(connection, unknown_there, copied, self._last_ids)
+        if copied:
+            self.kept_out += carry_out(connection, unknown_there, Reach(copied_runs, self._last_ids))
         for erasure in self._ours.values():
             erasure.take_in(self._theirs.get(erasure.uuid, erasure))
         for erasure in (*self._ours.values(), *self._new):

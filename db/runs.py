@@ -16,7 +16,7 @@ from sqlalchemy.dialects.sqlite import insert
 from ..base.processes import is_alive, own_identity
 from ..base.version import VERSION
 from ..protocol.probe import ANSWER_PREFIX
-from .schema.runs import erasures, runs, secrets
+from .schema.runs import runs, secrets
 from .store import Database, DatabaseError
 
 HEARTBEAT = 1.0  # an idle run's row is written this often, which shows that it lives
@@ -37,7 +37,6 @@ def begin_run(connection: Connection, command: str, parameters: Mapping[str, Any
             stored=0,
             parameters={**parameters, "process": own_identity()},
             counters={},
-            known_erasures=dict.fromkeys(connection.execute(select(erasures.c.uuid)).scalars(), 0),
             **links,
         )
     ).lastrowid
@@ -46,7 +45,6 @@ def begin_run(connection: Connection, command: str, parameters: Mapping[str, Any
 def update_run(
     connection: Connection, run_id: int, added: int, counters: Mapping[str, int], closed: bool = False
 ) -> None:
-    _note_erasures(connection, run_id)
     connection.execute(
         runs.update()
         .where(runs.c.id == run_id)
@@ -58,14 +56,6 @@ def update_run(
             closed=closed,
         )
     )
-
-
-def _note_erasures(connection: Connection, run_id: int) -> None:
-    """An erasure that has come since the run's last commit was carried out on all that it had stored by then."""
-    if present := connection.execute(select(erasures.c.uuid)).scalars().all():
-        run = connection.execute(select(runs.c.known_erasures, runs.c.updated).where(runs.c.id == run_id)).one()
-        known = dict.fromkeys(present, run.updated) | (run.known_erasures or {})
-        connection.execute(runs.update().where(runs.c.id == run_id).values(known_erasures=known))
 
 
 def lasting_secret(connection: Connection, name: str) -> bytes:

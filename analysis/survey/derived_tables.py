@@ -107,25 +107,25 @@ class DerivedTables:
                 store(_Write(own, self.index.edits))
 
     def _store_index(self, write: "_Write") -> None:
-        with write.turn() as connection:
+        with write.transaction() as connection:
             self.index.save(connection)
 
     def _store(self, write: "_Write", basis: Basis, derived: Derived) -> None:
         scan_id, writer = basis.scan.id, str(uuid.uuid4())
         ours = (derivations.c.scan_id == scan_id) & (derivations.c.writer == writer)
-        with write.turn() as connection:
+        with write.transaction() as connection:
             for table in (derivations, *_TABLES.values()):
                 connection.execute(table.delete().where(table.c.scan_id == scan_id))
             connection.execute(derivations.insert().values(scan_id=scan_id, writer=writer, basis=basis.digest))
         for name, table in _TABLES.items():
             for rows in getattr(derived, name).iter_slices(_ROWS_A_COMMIT):
                 values = _flat(rows)
-                with write.turn() as connection:
+                with write.transaction() as connection:
                     if not connection.execute(select(derivations).where(ours)).first():
                         raise _SupersededError
                     insert_flat(connection, table, rows.columns, values, scan_id=scan_id)
         accounts = {"tallies": derived.tallies, "clock_offsets": derived.clock_offsets}
-        with write.turn() as connection:
+        with write.transaction() as connection:
             connection.execute(derivations.update().where(ours).values(accounts=accounts))
 
 
@@ -138,7 +138,7 @@ class _Write:
         self._database, self._edits = database, edits
 
     @contextlib.contextmanager
-    def turn(self) -> Iterator[Connection]:
+    def transaction(self) -> Iterator[Connection]:
         with self._database.write(READER_PATIENCE) as connection:
             if connection.execute(select(log_state.c.edits)).scalar() != self._edits:
                 raise _SupersededError

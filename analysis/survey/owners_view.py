@@ -15,8 +15,8 @@ def owner_findings(result: SurveyResult) -> Iterator[str]:
             f"{percent(share(largest.count, result.resolvers.count))}, is in AS{largest.asn} {largest.name or ''}"
         ).rstrip() + "."
     if result.operators:
-        dependents = (f"{percent(found.share)} on {name}" for name, found in result.operators.items())
-        yield f"Of those with a whole chain, so many depend on a public resolver: {', '.join(dependents)}."
+        dependents = (f"{percent(found.share)} depend on {name}" for name, found in result.operators.items())
+        yield f"Of the open resolvers with a whole chain, {', '.join(dependents)}."
 
 
 def owner_tables(result: SurveyResult) -> Iterator[Table]:

@@ -17,7 +17,7 @@ from .derived_tables import DerivedTables
 
 WIDTH = MAX_CHAIN + 1
 
-_CHAINS_A_TURN = 200_000
+_CHAINS_A_CHUNK = 200_000
 
 
 @dataclass(frozen=True)
@@ -97,14 +97,14 @@ def _in_address_order(addresses: pl.Series) -> pl.Series:
 
 
 def population_of(derived: Derived) -> Population:
-    def turns() -> list[pl.DataFrame]:
-        return list(derived.chains.iter_slices(_CHAINS_A_TURN))
+    def chunks() -> list[pl.DataFrame]:
+        return list(derived.chains.iter_slices(_CHAINS_A_CHUNK))
 
-    named = [rows["egress"].str.split(" ").explode().unique() for rows in turns()]
+    named = [rows["egress"].str.split(" ").explode().unique() for rows in chunks()]
     sources = _in_address_order(pl.concat(named).unique() if named else pl.Series(dtype=pl.String))
     numbered = sources.to_frame().with_row_index()
     egress, size = np.zeros((len(derived.chains), WIDTH), np.uint32), np.zeros(len(derived.chains), np.uint8)
-    for rows in turns():
+    for rows in chunks():
         requesters = rows["egress"].str.split(" ")
         listed = requesters.explode().to_frame("address")
         numbers = listed.join(numbered, on="address", how="left", maintain_order="left")["index"].to_numpy()

@@ -29,7 +29,6 @@ runs = Table(
     Column("stored", Integer, nullable=False),
     Column("parameters", JSON, nullable=False),
     Column("counters", JSON, nullable=False),
-    Column("known_erasures", JSON(none_as_null=True)),  # by UUID, since when by its own clock; 0 is from its start
     # Whether this copy of its log lacks rows that were removed only to free space.
     Column("is_thinned", Boolean),
 )

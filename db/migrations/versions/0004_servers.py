@@ -8,7 +8,6 @@ down_revision = "0003"
 
 
 def upgrade() -> None:
-    op.add_column("runs", sa.Column("known_erasures", sa.JSON()))
     op.add_column("runs", sa.Column("is_thinned", sa.Boolean()))
     op.add_column("erasures", sa.Column("subject", sa.LargeBinary()))
     op.add_column("erasures", sa.Column("scan_numbers", sa.JSON()))

@@ -6,15 +6,15 @@ import dns.message
 import dns.rdatatype
 
 
-class Check(NamedTuple):
+class Diagnosis(NamedTuple):
     name: str
     passed: bool | None  # None: not checked
     found: str
     fix: str = ""  # beside a check that passed, it makes a warning
 
 
-def verdict(name: str, passed: bool, found: str, fix: str) -> Check:
-    return Check(name, passed, found, "" if passed else fix)
+def verdict(name: str, passed: bool, found: str, fix: str) -> Diagnosis:
+    return Diagnosis(name, passed, found, "" if passed else fix)
 
 
 def answers(response: dns.message.Message, kind: dns.rdatatype.RdataType) -> list[str]:
