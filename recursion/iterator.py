@@ -156,6 +156,3 @@ class IterativeFinder(Finder):
         reply = await self.client.ask(address, query, tcp=tcp)
         step = read_step(reply.message, query.name, query.kind, cut.zone, reply.size, recursive=bool(query.flags))
         return step._replace(server=address)
-
-
-Iterator = IterativeFinder

@@ -49,9 +49,6 @@ class StepKind(Enum):
     YXDOMAIN = auto()  # a DNAME would make the name too long (RFC 6672 section 2.2)
 
 
-Outcome = StepKind
-
-
 class Cut(NamedTuple):
     """A delegation: a zone and its servers."""
 

@@ -11,7 +11,7 @@ import math
 import time
 from collections.abc import Callable, Container, Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeGuard, TypeVar
 
 from dns.rcode import REFUSED, SERVFAIL
 from dns.rdatatype import A
@@ -27,10 +27,12 @@ T = TypeVar("T")
 
 _REMEMBERED = 50_000
 _CONFIRMATIONS = 3  # of a refusal, which limits give as promptly as policies do
-_MORE_WHEN_LIMITED = 2
+_MORE_WHEN_SUSPECTED = 2
+_SUSPECTED_SECONDS = 60.0
 _MOST_EXCUSED = 60  # tries that do not count; also the time-outs for which a server may shun us. Bans last a minute.
 _MOST_OUT_IN_SILENCE = 6  # queries. BIND counts those that it drops, and stays silent until they are paid off.
 _RRL_SECONDS = 15.0  # for which an answer may count against an equal one: BIND's window
+_SOON = 0.02  # seconds
 _SYN_RESENT = 1.0  # seconds (RFC 6298)
 
 
@@ -39,6 +41,10 @@ class _Question(NamedTuple):
     query: Query
     tcp: bool
 
+    @property
+    def unhurried(self) -> "_Question":
+        return self._replace(query=self.query._replace(hurried=False)) if self.query.hurried else self
+
 
 @dataclass(slots=True)
 class _Provider:
@@ -46,7 +52,6 @@ class _Provider:
 
     pace: Pace = field(default_factory=lambda: Pace(first=math.inf))
     queue: Turnstile = field(default_factory=Turnstile)
-    is_suspected: bool = False  # it has failed a query that it answered at another time
 
 
 @dataclass(slots=True)
@@ -55,7 +60,7 @@ class _Contact:
 
     works: bool | None = None
     failures: int = 0  # before that was known
-    began: float = field(default_factory=time.monotonic)
+    began: float = math.inf
     shunned_at: float = math.inf  # since when all its controls have failed
     out: int = 0  # queries that await their answers
     quiet_since: float = math.inf  # when the first query left after its latest answer
@@ -70,13 +75,17 @@ class _Contact:
 
 class _Try(NamedTuple):
     result: Reply | Failure
-    is_excused: bool = False  # its control failed too, or our own network did
+    control_failed: bool | None = None  # None without a control
+    met_outage: bool = False  # of our own network
 
     @property
-    def is_answered(self) -> bool:
-        """Limits also show as truncation and as errors."""
-        reply = self.result
-        return isinstance(reply, Reply) and not reply.truncated and reply.message.rcode() not in (REFUSED, SERVFAIL)
+    def is_excused(self) -> bool:
+        return bool(self.control_failed) or self.met_outage
+
+
+def _is_answer(result: Reply | Failure) -> TypeGuard[Reply]:
+    """Limits also show as truncation and as errors."""
+    return isinstance(result, Reply) and not result.truncated and result.message.rcode() not in (REFUSED, SERVFAIL)
 
 
 def _kept(table: Expiring[tuple[str, bool], T], key: tuple[str, bool], make: Callable[[], T]) -> T:
@@ -96,6 +105,7 @@ class PatientClient(Client):
         self._contacts: Expiring[tuple[str, bool], _Contact] = Expiring(_REMEMBERED)
         self._controls: Expiring[Hashable, _Question] = Expiring(_REMEMBERED)
         self._just_answered: Expiring[Hashable, bool] = Expiring(_REMEMBERED)
+        self._suspected: Expiring[str, bool] = Expiring(_REMEMBERED)
         self._unanswered: Expiring[_Question, bool] = Expiring(_REMEMBERED)
 
     def assign(self, address: str, provider: str) -> None:
@@ -103,9 +113,12 @@ class PatientClient(Client):
         if not self._provider_names.get(address, 0):
             self._provider_names.put(address, provider, math.inf)
 
-    def is_limited(self, address: str) -> bool:
-        """Over UDP."""
-        return _kept(self._providers, (self._provider_name(address), False), _Provider).pace.is_limited
+    def is_suspected(self, address: str) -> bool:
+        """Whether its provider has lately failed a query that it answered at another time, over either transport."""
+        return bool(self._suspected.get(self._provider_name(address), time.monotonic()))
+
+    def _suspect(self, address: str) -> None:
+        self._suspected.put(self._provider_name(address), True, time.monotonic() + _SUSPECTED_SECONDS)
 
     def _provider_name(self, address: str) -> str:
         return self._provider_names.get(address, 0) or address
@@ -119,33 +132,35 @@ class PatientClient(Client):
     async def _confirmed(self, address: str, query: Query, tries: int, tcp: bool) -> Reply:
         self.vet(address)
         contact = _kept(self._contacts, (address, tcp), _Contact)
-        counted = excused = 0
+        attempts = counted = excused = 0
         while True:
             if counted and counted >= tries - 1:
                 query = query._replace(hurried=False)
             provider = _kept(self._providers, (self._provider_name(address), tcp), _Provider)
-            tried = await self._try_in_turn(_Question(address, query, tcp), contact, provider)
-            counted, excused = counted + (not tried.is_excused), excused + tried.is_excused
-            if tried.is_answered or counted >= self._needed(tried, tries, tcp, contact, provider):
+            tried = await self._try_in_turn(asked := _Question(address, query, tcp), contact, provider)
+            attempts, excused = attempts + 1, excused + tried.is_excused
+            counted = max(0, counted - 1) if tried.is_excused else counted + 1
+            if _is_answer(tried.result) or counted >= self._needed(asked, tried, tries, contact):
                 if isinstance(tried.result, Failure):
                     raise NoAnswerError(tried.result)
-                return tried.result._replace(is_retry=True) if counted + excused > 1 else tried.result
-            if excused >= _MOST_EXCUSED or time.monotonic() - contact.shunned_at > _MOST_EXCUSED * self.timeout:
+                return tried.result._replace(is_retry=True) if attempts > 1 else tried.result
+            is_shunned = tried.is_excused and time.monotonic() - contact.shunned_at > _MOST_EXCUSED * self.timeout
+            if excused >= _MOST_EXCUSED or is_shunned:
                 self.counts["rate_limited"] += 1
                 raise NoAnswerError(Failure.LIMITED)
-            if tried.result not in RETRIED:
-                await asyncio.sleep(self.timeout * min(1, (counted + excused) / 4))
+            if tried.is_excused or tried.result not in RETRIED:
+                await asyncio.sleep(self.timeout * min(1, attempts / 4))
 
-    def _needed(self, tried: _Try, tries: int, tcp: bool, contact: _Contact, provider: _Provider) -> float:
+    def _needed(self, asked: _Question, tried: _Try, tries: int, contact: _Contact) -> float:
         """The counted tries that confirm this failure."""
         is_silent = tried.result in RETRIED
         if tried.is_excused or (contact.works is None and not is_silent):
             return math.inf
-        if contact.works is False and (tcp or not is_silent):
-            needed = 2 if tcp and not is_silent else 1
+        if contact.works is False and (asked.tcp or not is_silent):
+            needed = 2 if asked.tcp and not is_silent else 1
         else:
             needed = tries if is_silent else _CONFIRMATIONS
-        return needed + _MORE_WHEN_LIMITED * provider.pace.is_limited
+        return needed + _MORE_WHEN_SUSPECTED * self.is_suspected(asked.address)
 
     async def _try_in_turn(self, asked: _Question, contact: _Contact, provider: _Provider) -> _Try:
         await self.vantage.wait_out_outage(asked.address)
@@ -178,6 +193,7 @@ class PatientClient(Client):
 
     async def _first_contact(self, asked: _Question, contact: _Contact, provider: _Provider, ticket: Ticket) -> _Try:
         """Nothing else goes to the address meanwhile, so these failures are calm ones."""
+        contact.began = min(contact.began, ticket.sent_at)
         tried = await self._try(asked, contact, provider, ticket)
         if contact.works is None:
             contact.make_room()
@@ -189,80 +205,100 @@ class PatientClient(Client):
         return tried
 
     async def _try(self, asked: _Question, contact: _Contact, provider: _Provider, ticket: Ticket) -> _Try:
-        """One try, with a control if the query has failed before. The provider's pace learns from it."""
-        outages, is_pushed_back = self.vantage.outages, None
-        key = asked._replace(query=asked.query._replace(hurried=False)) if asked.query.hurried else asked
-        is_repeat = bool(self._unanswered.get(key, ticket.sent_at))
-        control = self._control_for(key) if is_repeat and contact.works is not False else None
-        # A query that has been answered before is its own control.
-        controlled = (
-            asyncio.create_task(self._send_behind(control, provider.pace)) if control and control != key else None
-        )
-        # Response rate limiting counts equal responses. To ask more slowly about other names would not help.
-        subject = (self._provider_name(asked.address), asked.tcp, asked.query.name, asked.query.kind)
+        """One try. The provider's pace learns from it."""
+        is_pushed_back = None
         try:
-            tried = await self._send(asked)
-            if isinstance(tried.result, Reply) and tried.is_answered:
-                is_pushed_back = asked.tcp and self._was_resent(asked.address, tried.result)
-                provider.is_suspected |= is_repeat or is_pushed_back
-                contact.works, contact.shunned_at = True, math.inf
-                self._remember(key)
-                self._just_answered.put(subject, True, time.monotonic() + _RRL_SECONDS)
-                return _Try(tried.result._replace(is_retry=True)) if is_pushed_back else tried
-            if self._is_final(asked.address, tried):
-                raise NoAnswerError(Failure(tried.result))
-            current_slot.get().give_up()
-            self._unanswered.put(key, True, time.monotonic() + _MOST_EXCUSED * self.timeout)
-            control_failed = bool(control) and not (controlled and (await controlled).is_answered)
-            if tried.result in RETRIED and (control_failed or not (control or asked.query.hurried)):
-                await self.vantage.wait_for_proof(asked.address)
-            if self.vantage.outages != outages:
-                return _Try(tried.result, is_excused=True)
-            if control_failed:
-                provider.is_suspected = is_pushed_back = True
-                contact.shunned_at = min(contact.shunned_at, time.monotonic())
-            elif control:
-                contact.shunned_at = math.inf
-            elif contact.works and (provider.pace.is_limited if asked.query.hurried else provider.is_suspected):
-                is_pushed_back = True
-            if not asked.tcp and self._just_answered.get(subject, ticket.sent_at):
-                is_pushed_back = None
-            return _Try(tried.result, control_failed)
+            tried = await self._controlled(asked, contact)
+            is_pushed_back = self._is_pushed_back(asked, tried, contact)
+            return tried
         finally:
-            if controlled:
-                controlled.cancel()
             if is_pushed_back:
                 self.counts["pushed_back"] += 1
             provider.pace.note(ticket, is_pushed_back, time.monotonic())
 
-    async def _send(self, asked: _Question) -> _Try:
+    async def _controlled(self, asked: _Question, contact: _Contact) -> _Try:
+        """Sends the query, and a control if the query has failed before or the address is new."""
+        outages, key = self.vantage.outages, asked.unhurried
+        is_repeat = bool(self._unanswered.get(key, time.monotonic()))
+        is_in_doubt = is_repeat and (contact.works or self.is_suspected(asked.address))
+        control = self._control_for(key, contact) if is_in_doubt or contact.works is None else None
+        if control and control != key:
+            tried = await self._send_with_control(asked, control)
+        else:  # a query that has been answered before is its own control
+            tried = _Try(await self._send(asked), control_failed=True if control else None)
+        if _is_answer(tried.result):
+            if is_repeat:
+                self._suspect(asked.address)
+            contact.works, contact.shunned_at = True, math.inf
+            self._remember(key)
+            return _Try(tried.result)
+        if isinstance(tried.result, Failure) and self._is_final(asked.address, tried.result):
+            raise NoAnswerError(tried.result)
+        current_slot.get().give_up()
+        self._unanswered.put(key, True, time.monotonic() + _MOST_EXCUSED * self.timeout)
+        if tried.result in RETRIED and (tried.control_failed or not (control or asked.query.hurried)):
+            await self.vantage.wait_for_proof(asked.address)
+        if self.vantage.outages != outages:
+            return _Try(tried.result, met_outage=True)
+        if tried.control_failed:
+            self._suspect(asked.address)
+            contact.shunned_at = min(contact.shunned_at, time.monotonic())
+        elif control:
+            contact.shunned_at = math.inf
+        return tried
+
+    def _is_pushed_back(self, asked: _Question, tried: _Try, contact: _Contact) -> bool | None:
+        """None where the try says nothing about how fast the provider may be asked."""
+        subject, now = (self._provider_name(asked.address), asked.query.name, asked.query.kind), time.monotonic()
+        # Response rate limiting counts equal responses. To ask more slowly about other names would not help.
+        is_about_the_same = not asked.tcp and self._just_answered.get(subject, now)
+        if is_about_the_same or _is_answer(tried.result):
+            self._just_answered.put(subject, True, now + _RRL_SECONDS)
+        if _is_answer(tried.result):
+            return tried.result.is_retry
+        if tried.met_outage or is_about_the_same:
+            return None
+        if tried.control_failed is not None:
+            return tried.control_failed or None
+        return (contact.works and not asked.query.hurried and self.is_suspected(asked.address)) or None
+
+    async def _send_with_control(self, asked: _Question, control: _Question) -> _Try:
+        """The control must not overtake the query, nor come so late that the limit has room again."""
+        sending = asyncio.create_task(self._send(asked))
+        try:
+            await asyncio.wait([sending], timeout=_SOON + 3 * (self.round_trip(asked.address) or 0))
+            if sending.done() and _is_answer(sending.result()):
+                return _Try(sending.result())
+            await self.pacer.turn(control.address, priority=-1)
+            checking = asyncio.create_task(self._send(control))
+            try:
+                result = await sending
+                return _Try(result) if _is_answer(result) else _Try(result, not _is_answer(await checking))
+            finally:
+                checking.cancel()
+        finally:
+            sending.cancel()
+
+    async def _send(self, asked: _Question) -> Reply | Failure:
         contact, sent_at = _kept(self._contacts, (asked.address, asked.tcp), _Contact), time.monotonic()
         contact.out, contact.quiet_since = contact.out + 1, min(contact.quiet_since, sent_at)
         try:
             reply = await self.try_once(*asked)
         except NoAnswerError as error:
-            return _Try(error.failure)
+            return error.failure
         finally:
             contact.out -= 1
         contact.quiet_since = math.inf
-        if not asked.tcp:
-            self.vantage.answered(asked.address, asked.query, sent_at)
-        return _Try(reply)
+        if asked.tcp:  # the kernel hides a dropped connection request, by sending it again
+            return reply._replace(is_retry=reply.seconds > _SYN_RESENT + (self.round_trip(asked.address) or 0))
+        self.vantage.answered(asked.address, asked.query, sent_at)
+        return reply
 
-    async def _send_behind(self, control: _Question, pace: Pace) -> _Try:
-        """It jumps the queues, but keeps to the rates."""
-        pace.note(pace.take(now := time.monotonic()), None, now)
-        await self.pacer.turn(control.address, -1)
-        return await self._send(control)
-
-    def _is_final(self, address: str, tried: _Try) -> bool:
-        """Whether it failed in a way that no limit causes."""
-        is_out_of_reach = tried.result is Failure.NO_ROUTE and not self.reaches(address)
-        return is_out_of_reach or tried.result in (Failure.GARBLED, Failure.BLOCKED)
-
-    def _was_resent(self, address: str, reply: Reply) -> bool:
-        """The kernel hides a dropped connection request, by sending it again."""
-        return reply.seconds > _SYN_RESENT + (self.round_trip(address) or 0)
+    def _is_final(self, address: str, failure: Failure) -> bool:
+        """Whether no limit causes it."""
+        return failure in (Failure.GARBLED, Failure.BLOCKED) or (
+            failure is Failure.NO_ROUTE and not self.reaches(address)
+        )
 
     def _keys_of(self, asked: _Question) -> list[Hashable]:
         """What a control may have in common with the query, the likeliest to share its limit first."""
@@ -281,6 +317,7 @@ class PatientClient(Client):
             if answered.query.kind != A or answered.tcp or not self._controls.get(key, 0):
                 self._controls.put(key, answered, math.inf)
 
-    def _control_for(self, asked: _Question) -> _Question | None:
-        controls = (self._controls.get(key, 0) for key in (*self._keys_of(asked), (asked.address, False)))
-        return next(filter(None, controls), None)
+    def _control_for(self, asked: _Question, contact: _Contact) -> _Question | None:
+        """Where TCP is yet to be seen, UDP shows at least that we are not banned."""
+        keys = [*self._keys_of(asked), *[(asked.address, False)] * (contact.works is None)]
+        return next(filter(None, (self._controls.get(key, 0) for key in keys)), None)

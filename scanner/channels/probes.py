@@ -88,7 +88,10 @@ class Prober:
 
     async def _double_query(self, found: ServerVerdicts, address: str, query: Query, zone: Name) -> Query:
         """Returns the form of query that the server answers."""
-        for _ in range(self._tries):
+        for attempt in range(self._tries):
+            pause = self._client.timeout * bool(attempt)  # a limit on equal responses may be as low as one a second
+            if pause:
+                await asyncio.sleep(pause)
             first = await self._first(address, query)
             query = query._replace(edns=first.edns)
             found.note(first, answer := answer_in(first, query, zone))
@@ -96,13 +99,14 @@ class Prober:
             if not answer:
                 found.udq_reason = "no A record"
                 break
+            if pause:
+                await asyncio.sleep(pause)
             if (second := await self._next_answer(address, query, zone)) is not None:
                 found.udq, found.udq_reason = (True, None) if answer == second else (False, "the answers differ")
                 found.udq_varies = None if found.udq else await self._repeats(second, address, query, zone)
                 break
-            await asyncio.sleep(self._client.timeout)  # a limit on equal responses may be as low as one a second
         else:
-            found.udq_reason = Failure.LIMITED if self._client.is_limited(address) else "no two answers in a row"
+            found.udq_reason = Failure.LIMITED if self._client.is_suspected(address) else "no two answers in a row"
         return query
 
     async def _next_answer(self, address: str, query: Query, zone: Name) -> AddressAnswer | None:
