@@ -83,7 +83,7 @@ class IterativeFinder(Finder):
                     return step
         if tried.doubtful:
             return tried.doubtful[0]
-        problems = [Failure.LIMITED] if Failure.LIMITED in tried.problems else tried.problems
+        problems = [str(Failure.LIMITED)] if Failure.LIMITED in tried.problems else tried.problems
         raise ResolutionError(max(problems, key=problems.count, default="no server has an address"), cut)
 
     async def _attempts(

@@ -103,11 +103,13 @@ def test_chain_agrees_with_unbound_whichever_signature_is_bad(lab, db):
     assert [stale[key] for key in ("dnssec", "chain_reason", "pick")] == [True, "the answer: expired signature", "tcp"]
 
 
-def test_an_anchor_that_the_root_does_not_sign_with_stops_the_round(lab, db, tmp_path):
+def test_an_anchor_that_the_root_does_not_sign_with_stops_the_round_and_cguard(lab, db, tmp_path):
     servers, names = lab
     old = saved(tmp_path, other_ds("", 20326, 2), "old.key")
     assert "(key tag 20326) does not validate the root" in refusal(*measuring(servers, names, db, old))
     assert sql(db, "SELECT * FROM rounds") == []
+    files = ["--root-hints", servers.root_hints, "--trust-anchor", old]
+    assert "does not validate the root" in refusal("cguard", "--listen", "127.0.2.9", "--allow-reserved", *files)
 
 
 @pytest.mark.parametrize("option", ["--blocklist", "--trust-anchor", "--root-hints"])

@@ -15,7 +15,7 @@ import dns.query
 import pytest
 
 from dnsurvey.lab.channels.demo import measure_rounds
-from dnsurvey.lab.channels.domains import SERVERS, list_text, make_list
+from dnsurvey.lab.channels.domains import NOT_LIVE, SERVERS, list_text, make_list
 from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.scanner.channels.measure import MeasureOptions, measure
 from dnsurvey.transport.client import Client
@@ -112,7 +112,7 @@ def test_every_verdict_and_reason(lab, listed, db):
 
 def test_loss_changes_no_verdict(lab, listed, db):
     with dropping("numgen random mod 100 < 5"):
-        run(*arguments(lab, db, listed, "--tries", 7))
+        run(*arguments(lab, db, listed, "--tries", 7, "--timeout", 0.25))
     assert verdicts(db) == truth(listed)
 
 
@@ -154,9 +154,10 @@ def test_rounds_give_the_known_lts_shares_and_merge(lab, listed, db, tmp_path):
     quick = [
         entry
         for entry in listed
-        if entry.domain and not {"silent", "silent-1", "only-a-1", "drops-tcp"} & set(entry.domain.servers)
+        if entry.domain and not {*NOT_LIVE, "only-a-1", "drops-tcp", "drops-cookies"} & set(entry.domain.servers)
     ]
     options = MeasureOptions(saved(tmp_path, list_text(quick)), root_hints=lab.root_hints, rate=0, allow_reserved=True)
+    options = dataclasses.replace(options, timeout=0.3, concurrency=20)
     measure_rounds(options, db, lab)
     lab.day = 0
     keys = ("lts_7", "lts_14", "lts_28")

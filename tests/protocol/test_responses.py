@@ -10,6 +10,7 @@ import dns.rrset
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dnsurvey.protocol import known_names, responses
 from dnsurvey.protocol.known_names import KnownName, known_name
 from dnsurvey.protocol.responses import read_by_dnspython, read_response
 
@@ -54,6 +55,17 @@ def test_it_agrees_with_dnspython():
             assert seen(message) == seen(read_by_dnspython(bytes(wire))), wire.hex()
             quick += bool(message and message.question and type(message.question[0].name) is KnownName)
     assert quick > 600
+
+
+def test_a_dnspython_with_other_internals_does_the_work_itself(monkeypatch):
+    assert responses._fits_dnspython() and known_names._fits_dnspython()
+    monkeypatch.setattr(dns.name.Name, "__hash__", lambda name: hash(name.to_digestable()))
+    assert not known_names._fits_dnspython()
+    monkeypatch.undo()
+    monkeypatch.setattr(responses, "_rrset", lambda name, ttl, records: records.no_such_attribute)
+    monkeypatch.setattr(responses, "_fits_dnspython", responses._fits_dnspython.__wrapped__)
+    wire = a_response(random.Random(2))
+    assert seen(read_response(wire)) == seen(dns.message.from_wire(wire))
 
 
 LABELS = st.lists(st.sampled_from([b"a", b"A", b"ab", b"b", b"\0", b"Z", b"_"]), max_size=3).map(
