@@ -21,11 +21,10 @@ from ..protocol.addresses import Endpoint, ipv4_text
 from ..protocol.names import normal_name
 from ..protocol.outcomes import Arrival
 from ..protocol.probe import ANSWER_PREFIX, LONGEST_ZONE, ProbeKey
+from ..protocol.questions import MOST_LABELS
 from ..transport.lookup import NoReplyError, look_up
 from .diagnosis import Diagnosis, answers, verdict
 from .doctor_servers import examine_servers
-
-MOST_LABELS = 5  # BIND minimises only up to seven labels, and counts the root and the name's own first
 
 
 def examine(

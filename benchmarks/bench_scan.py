@@ -12,7 +12,7 @@ from pathlib import Path
 from harness import CORES, LOAD, REPEATS, SUBJECT, Figures, compare, compiled, pinned, target, timed, verify
 
 from dnsurvey.lab.machine.programs import DNSURVEY, own_server
-from dnsurvey.scanner.survey.outlet import query_template
+from dnsurvey.scanner.engine.io.outlet import query_template
 from support.far_side import FAR_MAC, NEAR, FarSide, far_side
 
 RANGE, COUNT = "10.0.0.0/11", 2**21

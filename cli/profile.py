@@ -9,13 +9,16 @@ from typer import Option
 
 from ..analysis.views.sections import Section, Table
 from ..base.errors import IncompleteError
+from ..protocol.addresses import Endpoint
 from . import common
 from .common import DEFAULT_DB, AllowReserved, Blocklists, Db, Json, command
-from .probe_server import BogusZone
+from .probe_server import BogusZone, Metrics
 from .streams import outlive_the_terminal
 from .survey import Canaries, Cooldown, MaxOutage, MaxTargets, ProbeZone, Resume, Seed, Shard, SubnetRate
 
 app = common.group()
+
+METRICS_PORT = 9157
 
 
 @command(app, "profile --zone probe.example --db survey.db --max-targets 10% --dry-run")
@@ -36,6 +39,7 @@ def profile(
     cooldown: Cooldown = 8,
     canary: Canaries = None,
     max_outage: MaxOutage = 600,
+    metrics: Metrics = None,
     resume: Resume = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the resolvers in order; send nothing.")] = False,
     as_json: Json = False,
@@ -43,8 +47,9 @@ def profile(
     """Test a survey's resolvers for TCP, minimisation, IPv6 and DNSSEC."""
     from ..db.scans import pauses_text
     from ..db.surveys import PROFILE
-    from ..scanner.profile.run import forecast, run_profile
-    from ..scanner.survey.plan import ScanOptions, make_plan
+    from ..scanner.engine.plan import ScanOptions, make_plan
+    from ..scanner.engine.run import run
+    from ..scanner.profile.job import ProfileJob
 
     options = ScanOptions(
         zone=zone,
@@ -59,16 +64,18 @@ def profile(
         resume=resume,
         canaries=common.endpoints(canary or []),
         max_outage=max_outage,
-        again=PROFILE,
+        metrics=Endpoint.from_text(metrics, METRICS_PORT) if metrics else None,
+        kind=PROFILE,
         source=survey,
     )
     plan = make_plan(options, db)
+    job = ProfileJob(plan, bogus_zone, cooldown)
     if dry_run:
-        print(forecast(plan), file=sys.stderr)
+        print(job.forecast(), file=sys.stderr)
         sys.stdout.buffer.writelines(plan.remaining())
         return
     outlive_the_terminal()
-    summary = run_profile(plan, options, bogus_zone, db)
+    summary = run(job, plan, options, db)
     state = "finished" if summary.finished else "interrupted; continue it with --resume"
     findings = [
         f"Profile of {summary.targets:,} open resolvers of survey {summary.survey} (scan {summary.scan}): {state}."

@@ -18,7 +18,8 @@ from .probe_server import AnswerPrefix, Metrics, answer_prefix_from
 from .streams import outlive_the_terminal
 
 if TYPE_CHECKING:
-    from ..scanner.survey.summary import ScanSummary
+    from ..analysis.survey.scan_summary import ScanFindings
+    from ..scanner.engine.run import RunSummary
 
 app = common.group()
 
@@ -36,7 +37,9 @@ Canaries = Annotated[
 MaxOutage = Annotated[float, Option(min=0, metavar="SECONDS", help="Stop after a pause this long.")]
 _LABELS = {
     "answers": "answers, with duplicates",
-    "checks": "checks of the path",
+    "answered": "targets that answered",
+    "checks": "checks: of the path, and of the misses",
+    "repaired": "failures asked again",
     "clock_steps": "jumps of the clock",
     "stray": "stray: to no probe",
 }
@@ -45,6 +48,7 @@ _LABELS = {
 class Again(StrEnum):
     found = "found"
     silent = "silent"
+    failed = "failed"
 
 
 @command(app, "scan 192.0.2.0/24 --zone probe.example --blocklist opt-out.txt --allow-reserved --dry-run")
@@ -81,15 +85,16 @@ def scan(
         str | None, Option(metavar="NAME", help="The survey that this scan is part of.", show_default="a new one")
     ] = None,
     again: Annotated[
-        Again | None, Option(help="Probe an earlier survey's open resolvers, or its silent targets.")
+        Again | None, Option(help="Probe an earlier survey's open resolvers, its silent targets, or all that failed.")
     ] = None,
     source: Annotated[
         str | None, Option("--from", metavar="SURVEY", help="That earlier survey.", show_default="latest")
     ] = None,
+    recheck: Annotated[bool, Option(help="Without it, misses are measured but not repaired.")] = True,
     as_json: Json = False,
 ) -> None:
     """Send one probe to each target, and store the replies."""
-    from ..scanner.survey.plan import ScanOptions, make_plan
+    from ..scanner.engine.plan import ScanOptions, make_plan
 
     options = ScanOptions(
         zone=zone,
@@ -115,21 +120,26 @@ def scan(
         survey=survey,
         again=again and again.value,
         source=source,
+        repairs=recheck,
     )
     if dry_run:
         sys.stdout.buffer.writelines(make_plan(options, db).remaining())
         return
     outlive_the_terminal()
-    from ..scanner.survey.scan import run_scan
+    from ..analysis.survey.scan_summary import scan_findings
+    from ..scanner.engine.run import run
+    from ..scanner.survey.job import SurveyJob
 
-    summary = run_scan(make_plan(options, db), options, db)
-    common.show(as_json, asdict(summary), _scan_section(summary))
+    plan = make_plan(options, db)
+    summary = run(SurveyJob(plan, cooldown), plan, options, db)
+    found = scan_findings(db, summary.scan)
+    common.show(as_json, asdict(summary) | found.to_json(), _scan_section(summary, found))
     if summary.outage:
         raise IncompleteError(f"{summary.outage}; once that is mended, --resume goes on from the last good point")
     raise typer.Exit(0 if summary.finished else 130)
 
 
-def _scan_section(summary: "ScanSummary") -> Section:
+def _scan_section(summary: "RunSummary", found: "ScanFindings") -> Section:
     from ..db.scans import pauses_text
 
     state = "finished" if summary.finished else "interrupted; continue it with --resume"
@@ -142,11 +152,13 @@ def _scan_section(summary: "ScanSummary") -> Section:
             ("", "Count"),
             [(_LABELS.get(name) or name.replace("_", " "), count) for name, count in counts.items()],
         )
-        for title, counts in (("Probes", summary.counters), ("Replies", summary.replies))
+        for title, counts in (("Probes", summary.counters), ("Replies", found.replies))
     ]
-    is_unchecked = summary.finished and not (summary.replies["answer"] or summary.counters.get("checks_answered"))
-    caution = "Nothing reached the probe server. Without --canary, an empty range cannot be told from a broken path."
-    return Section("Scan", findings, tables, [caution] * is_unchecked)
+    if found.recall:
+        findings.append(found.recall.text)
+    is_unchecked = summary.finished and not (found.replies["answer"] or summary.counters.get("checks_answered"))
+    note = "Nothing reached the probe server. Without --canary, an empty range cannot be told from a broken path."
+    return Section("Scan", findings, tables, [note] * is_unchecked, cautions=found.cautions)
 
 
 @command(app, "status --db scanner.db")

@@ -14,7 +14,7 @@ _CHUNK = 50_000
 _TYPES = {Boolean: pl.Boolean, Integer: pl.Int64, Float: pl.Float64, LargeBinary: pl.Binary}
 
 
-def frames_of(connection: Connection, statement: Select[Any]) -> Frames:
+def frames_of(connection: Connection, statement: Select[*tuple[Any, ...]]) -> Frames:
     """At least one frame, so that an empty result keeps its columns."""
     schema = {column.name: _TYPES.get(type(column.type), pl.String) for column in statement.selected_columns}
     result = connection.execute(statement)

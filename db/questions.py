@@ -20,13 +20,14 @@ _COLUMNS = {
     "outcome": Bits("ifnull(outcome, 0)", 4),
     "rcode": Bits("ifnull(rcode, 0) & 15", 4),
     "delay_ms": Bits(f"min(ifnull(delay_ms, {_LONGEST_DELAY}), {_LONGEST_DELAY})", _LONGEST_DELAY.bit_length()),
+    "time": ("time", pl.Float64),
 }
 
 
 def read_questions(
     connection: Connection, profile: Row[Any], kept: Callable[[pl.DataFrame], pl.DataFrame] = lambda rows: rows
 ) -> pl.DataFrame:
-    """In order: target, number, question, and the reply's outcome (null for none), rcode and delay_ms."""
+    """In order: target, number, question, and the reply's outcome (null for none), rcode, delay_ms and time."""
     ours = f"run_id IN ({', '.join(str(run.id) for run in runs_of(connection, profile.id))})"
     rows = pl.concat(map(kept, read_chunks(connection, questions, _COLUMNS, ours))).with_columns(
         pl.col("outcome").replace(0, None)

@@ -13,6 +13,7 @@ from .schema.scans import scans
 
 LATEST = "latest"
 SCAN, PROFILE = "scan", "profile"  # the kinds in `scans`. A profile belongs to a survey, but finds no resolvers.
+RETRIES = ("silent", "failed")  # the `again` of a scan that mends a survey
 
 _IN_ORDER = select(scans).order_by(scans.c.started, scans.c.uuid)
 
@@ -24,8 +25,8 @@ class Survey:
 
     @property
     def first_tries(self) -> list[Row[Any]]:
-        """The scans that decide which addresses it looked at. A retry of silent targets adds none."""
-        return [scan for scan in self.scans if scan.again != "silent"] or self.scans
+        """The scans that decide which addresses it looked at. A retry of failed targets adds none."""
+        return [scan for scan in self.scans if scan.again not in RETRIES] or self.scans
 
 
 def all_surveys(connection: Connection) -> list[Survey]:

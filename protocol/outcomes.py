@@ -49,6 +49,16 @@ class Kind(IntEnum):
     TRANSPARENT_FORWARDER = 3
 
 
+class Purpose(IntEnum):
+    """Why a target was asked out of its turn."""
+
+    PATH = 1  # a known resolver, to check the path
+    CONTROL = 2  # a known resolver, among the probes and at their pace
+    CALM = 3  # a known resolver, to see whether it has gone or its upstream shuns us
+    SAMPLE = 4  # a target that had failed
+    HELD = 5  # its probe, which had waited long for its upstream's pace
+
+
 class Exclusion(IntEnum):
     """Why a scan left addresses out."""
 

@@ -14,7 +14,9 @@ from .names import name_to_wire
 
 MOST_QUESTIONS = 8  # to one resolver
 DEPTH = 2  # labels below the probe's
+MOST_LABELS = 5  # of a zone. BIND minimises up to seven, and counts the root and the name's own first.
 PROMPT_MS = 1000  # a refusal that comes sooner was not caused by a lost packet, since no timeout has run out
+CALM_SECONDS = 1.0  # on either side of a failure, in which its upstream must have refused no control
 
 _DEEP = b"\x01b\x01a"
 _NAME = re.compile(rb"(\x01_)?((?:\x01b)?\x01a|)\x12([a-z2-7]{16})-(.)", re.S)

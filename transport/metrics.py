@@ -1,16 +1,14 @@
-"""Counters over HTTP, in Prometheus's text format."""
+"""Counters over HTTP, for Prometheus."""
 
 import asyncio
 import contextlib
+import errno
 import logging
-import socket
-import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..base.errors import DnsurveyError
 from ..protocol.addresses import Endpoint
-from .sockets import local_endpoint, tcp_socket
+from .sockets import listening_error
 
 log = logging.getLogger(__name__)
 
@@ -27,15 +25,6 @@ class Metric(NamedTuple):
 Collect = Callable[[], Iterable[Metric]]
 
 
-def metrics_text(prefix: str, metrics: Iterable[Metric]) -> str:
-    lines = []
-    for name, meaning, label, values in metrics:
-        lines.append(f"# HELP {prefix}_{name} {meaning}")
-        lines.append(f"# TYPE {prefix}_{name} {'counter' if name.endswith('_total') else 'gauge'}")
-        lines += [f'{prefix}_{name}{{{label}="{key}"}} {value}' for key, value in sorted(values.items())]
-    return "\n".join([*lines, ""])
-
-
 def log_totals(metrics: Iterable[Metric]) -> None:
     for metric in metrics:
         if metric.name.endswith("_total") and any(metric.values.values()):
@@ -43,42 +32,61 @@ def log_totals(metrics: Iterable[Metric]) -> None:
             log.info("%s: %s", metric.name.removesuffix("_total"), counts)
 
 
-async def serve_metrics(endpoint: Endpoint | None, usual_port: int, prefix: str, collect: Collect) -> asyncio.Server:
-    """Without an endpoint: on loopback, at the usual port if that is free."""
+@contextlib.contextmanager
+def metrics_in_background(
+    endpoint: Endpoint | None, prefix: str, usual_port: int | None = None
+) -> Iterator[Callable[[Collect], object]]:
+    """Takes the port, and gives a function to call with what it should serve, from threads of its own.
+
+    Without an endpoint it offers nothing, or with a `usual_port` listens on loopback: there if that is free.
+    """
+    if endpoint is None and usual_port is None:
+        yield lambda _: None
+        return
+    from prometheus_client import CollectorRegistry, start_http_server
+
+    registry, wanted = CollectorRegistry(), endpoint or Endpoint("127.0.0.1", usual_port or 0)
     try:
-        sock = tcp_socket(endpoint or Endpoint("127.0.0.1", usual_port))
-    except DnsurveyError:
-        if endpoint:
-            raise
-        sock = tcp_socket(Endpoint("127.0.0.1", 0))
-    return await _serve(sock, prefix, collect)
+        server, _ = start_http_server(wanted.port, wanted.address, registry)
+    except OSError as error:
+        if endpoint or error.errno != errno.EADDRINUSE:
+            raise listening_error(wanted, error) from None
+        server, _ = start_http_server(0, wanted.address, registry)
+
+    def offer(collect: Collect) -> None:
+        registry.register(_Collector(prefix, collect))  # pyright: ignore[reportArgumentType]
+        log.info("counters at http://%s/metrics", Endpoint(wanted.address, server.server_port))
+
+    with server:
+        try:
+            yield offer
+        finally:
+            server.shutdown()
 
 
 @contextlib.contextmanager
-def metrics_in_background(endpoint: Endpoint | None, prefix: str) -> Iterator[Callable[[Collect], object]]:
-    """Takes the port, if there is one, and gives a function that starts serving on a thread."""
-    if endpoint is None:
-        yield lambda _: None
-        return
-    loop = asyncio.new_event_loop()
-    thread = threading.Thread(target=loop.run_forever, name="metrics", daemon=True)
-    with tcp_socket(endpoint) as sock:
-        thread.start()
-        try:
-            yield lambda collect: asyncio.run_coroutine_threadsafe(_serve(sock, prefix, collect), loop).result()
-        finally:
-            loop.call_soon_threadsafe(loop.stop)
-            thread.join()
+def metrics_of_loop(endpoint: Endpoint | None, usual_port: int, prefix: str, collect: Collect) -> Iterator[None]:
+    """For a server that runs on asyncio, whose counters may be read only between its callbacks."""
+    loop = asyncio.get_running_loop()
+
+    async def collected() -> list[Metric]:
+        return [metric._replace(values=dict(metric.values)) for metric in collect()]
+
+    with metrics_in_background(endpoint, prefix, usual_port) as offer:
+        offer(lambda: asyncio.run_coroutine_threadsafe(collected(), loop).result(10))
+        yield
 
 
-async def _serve(sock: socket.socket, prefix: str, collect: Collect) -> asyncio.Server:
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        ended = (OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError)
-        with contextlib.closing(writer), contextlib.suppress(*ended):
-            await asyncio.wait_for(reader.readuntil(b"\r\n\r\n"), 5)
-            body = metrics_text(prefix, collect()).encode()
-            head = f"HTTP/1.0 200 OK\r\nContent-Type: text/plain; version=0.0.4\r\nContent-Length: {len(body)}\r\n\r\n"
-            writer.write(head.encode() + body)
+class _Collector(NamedTuple):
+    prefix: str
+    metrics: Collect
 
-    log.info("counters at http://%s/metrics", local_endpoint(sock))
-    return await asyncio.start_server(converse, sock=sock)
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+        for name, meaning, label, values in self.metrics():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(f"{self.prefix}_{name}", meaning, labels=[label])
+            for key, value in sorted(values.items()):
+                family.add_metric([key], value)
+            yield family

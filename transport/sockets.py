@@ -39,9 +39,12 @@ def _bound(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
     except OSError as error:
         if sock is not None:
             sock.close()
-        cause = _ADVICE.get(error.errno or 0, error.strerror)
-        raise DnsurveyError(f"cannot listen on {endpoint}: {cause}") from None
+        raise listening_error(endpoint, error) from None
     return sock
+
+
+def listening_error(endpoint: Endpoint, error: OSError) -> DnsurveyError:
+    return DnsurveyError(f"cannot listen on {endpoint}: {_ADVICE.get(error.errno or 0, error.strerror)}")
 
 
 def udp_socket(endpoint: Endpoint) -> socket.socket:

@@ -1,7 +1,8 @@
 """What in a profile's logs speaks for and against each trait, as docs/methods.md defines it.
 
-Questions have target, number and question, and the outcome, rcode and delay_ms of the best reply. Arrivals are the
-queries that the questions caused at the probe server, in the order of time. They have target, number, and
+Questions have target, number and question, the outcome, rcode, delay_ms and time of the best reply, and `was_calm`.
+Arrivals are the queries that the questions caused at the probe server, in the order of time. They have target,
+number, and
 
     question, depth           whose name it is, and how much of it was asked for: DEPTH is all
     source, by_target, time   the requester, whether that is the open resolver itself, and when it asked
@@ -15,11 +16,12 @@ import polars as pl
 
 from ...db.questions import QUESTION
 from ...protocol.outcomes import Reply
-from ...protocol.questions import DEPTH, PROMPT_MS, Question
+from ...protocol.questions import CALM_SECONDS, DEPTH, PROMPT_MS, Question
 from ...protocol.wire import SERVFAIL
 
 PROOF = 2  # the weight of failures that is no accident
 WHOLE_NAMES = 3  # questions that must all have come whole
+NEAR_SECONDS = 10.0  # within which a control must have been answered
 
 ANSWERED = pl.col("outcome").eq_missing(Reply.ANSWER)
 # A failure weighs 1. A prompt refusal weighs 2, since a lost packet would have made the resolver wait.
@@ -34,6 +36,7 @@ class Observed(NamedTuple):
     all_arrivals: pl.DataFrame
     key_askers: pl.Series  # the addresses that have asked for the bogus zone's key
     with_several_chains: pl.Series  # the targets that had several in the survey
+    has_deep_zone: bool  # under which BIND does not minimise, whatever its settings
 
 
 class Shown(NamedTuple):
@@ -46,6 +49,26 @@ class Shown(NamedTuple):
 class Evidence(NamedTuple):
     targets: Shown
     sources: Shown
+
+
+def with_calm(questions: pl.DataFrame, arrivals: pl.DataFrame) -> pl.DataFrame:
+    """Adds `was_calm`: around that time its path answered a question, and promptly refused no control.
+
+    A resolver's path is its own, and that of every resolver with which it shares a requester.
+    """
+    asked = questions.join(arrivals.select("target", "source").unique(), on="target").sort("time")
+    refusals = asked.filter(pl.col("question") == Question.CONTROL, ~ANSWERED, _WEIGHT == 2)
+
+    def is_near(others: pl.DataFrame, seconds: float) -> pl.Series:
+        times = others.select("source", "time", other="time")
+        nearest = asked.join_asof(times, on="time", by="source", strategy="nearest", check_sortedness=False)
+        return ((nearest["other"] - nearest["time"]).abs() <= seconds).fill_null(False)
+
+    asked = asked.with_columns(
+        works=is_near(asked.filter(ANSWERED), NEAR_SECONDS), fails=is_near(refusals, CALM_SECONDS)
+    )
+    calm = asked.group_by(QUESTION).agg(was_calm=pl.col("works").any() & ~pl.col("fails").any())
+    return questions.join(calm, on=QUESTION, how="left", maintain_order="left")
 
 
 def tcp_fallback(observed: Observed) -> Evidence:
@@ -67,11 +90,11 @@ def reaches_ipv6(observed: Observed) -> Evidence:
 def _comes_through(questions: pl.DataFrame, sent_on: pl.DataFrame, came: pl.Series, able: pl.Series) -> Evidence:
     """`sent_on` are the arrivals that were told to come another way. `came` are targets, and `able` requesters.
 
-    A failure is a question that was sent on, of a target that never came. Those of one requester add up, so the
+    A failure is a calm question that was sent on, of a target that never came. Those of one requester add up, so the
     forwarders of one upstream vouch for each other. A target whose requester came for another has only lost packets.
     """
     true = pl.concat([came, questions.filter(ANSWERED)["target"]])
-    weighed = questions.filter(~among("target", true)).select(*QUESTION, weight=_WEIGHT)
+    weighed = questions.filter("was_calm", ~among("target", true)).select(*QUESTION, weight=_WEIGHT)
     failures = sent_on.select(*QUESTION, "source").unique().join(weighed, on=QUESTION)
     unable = _proven(failures, "source")
     proven = pl.concat([_proven(failures, "target"), failures.filter(among("source", unable))["target"]])
@@ -90,7 +113,7 @@ def minimises(observed: Observed) -> Evidence:
     parts = arrivals.filter(wholes_so_far == 0)
     own = parts.filter(pl.col("for_address") | pl.col("by_target") | (pl.col("question") == Question.ALIAS))
     whole = arrivals.filter(pl.col("question") != Question.ALIAS).join(parts, on=QUESTION, how="anti")
-    whole = whole.with_columns(weight=1)
+    whole = whole.with_columns(weight=int(not observed.has_deep_zone))
     of_others = whole.filter(~among("target", parts["target"]))
     return Evidence(
         Shown(parts["target"], _proven(whole, "target", WHOLE_NAMES)),
@@ -101,14 +124,17 @@ def minimises(observed: Observed) -> Evidence:
 def validates(observed: Observed) -> Evidence:
     """It refuses the bogus zone's answers.
 
-    A refusal counts if the server did answer that question, or one of the target's requesters has asked for the zone's
-    key. It may be a forwarder's, so only a target that asks by itself is credited as a requester.
+    A calm refusal counts if the server did answer the whole name, or if one of the target's requesters has asked for
+    the zone's key and has passed no bogus answer on. It may be a forwarder's, so only a target that asks by itself is
+    credited as a requester.
     """
     asked, fetched = observed.questions, observed.arrivals
     arrivals, key_askers = observed.all_arrivals, observed.key_askers
-    accepted, refused = asked.filter(ANSWERED), asked.filter(rcode=SERVFAIL).with_columns(weight=_WEIGHT)
-    with_key = refused.filter(among("target", arrivals.filter(among("source", key_askers))["target"]))
-    refusing = _proven(pl.concat([refused.join(fetched, on=QUESTION, how="semi"), with_key]), "target")
+    accepted, refused = asked.filter(ANSWERED), asked.filter("was_calm", rcode=SERVFAIL).with_columns(weight=_WEIGHT)
+    lenient = fetched.join(accepted, on=QUESTION, how="semi")["source"]
+    strict = arrivals.filter(among("source", key_askers), pl.col("by_target") | ~among("source", lenient))
+    whole = refused.join(fetched.filter(depth=DEPTH), on=QUESTION, how="semi")
+    refusing = _proven(pl.concat([whole, refused.filter(among("target", strict["target"]))]), "target")
     refusing = refusing.filter(~refusing.is_in(accepted["target"].implode()))
     passed_on = _of_one_requester(fetched).join(accepted, on=QUESTION, how="semi")
     return Evidence(

@@ -15,7 +15,7 @@ from ...db.questions import QUESTION, read_questions
 from ...db.schema.arrivals import arrivals
 from ...protocol.outcomes import Arrival
 from ...protocol.probe import ProbeKey
-from ...protocol.questions import MOST_QUESTIONS
+from ...protocol.questions import MOST_LABELS, MOST_QUESTIONS
 
 _COLUMNS = {
     "target": Bits("target", 32),
@@ -35,6 +35,7 @@ class Logs(NamedTuple):
     questions: pl.DataFrame
     arrivals: pl.DataFrame
     key_askers: pl.Series  # the addresses that have asked for the bogus zone's key
+    has_deep_zone: bool = False
 
 
 def read_logs(connection: Connection, index: LogIndex, profiles: Sequence[Row[Any]]) -> Logs:
@@ -48,7 +49,8 @@ def read_logs(connection: Connection, index: LogIndex, profiles: Sequence[Row[An
         arrived.append(_arrivals(connection, index, profile).join(own, on="target", how="semi", maintain_order="left"))
     is_for_key, ids = f"outcome = {Arrival.BOGUS_KEY:d}", index.bogus_keys.get(0, Span()).ids
     keys = pl.concat(read_chunks(connection, arrivals, {"source": _COLUMNS["source"]}, is_for_key, ids))
-    return Logs(pl.concat(asked), pl.concat(arrived), keys["source"].unique())
+    is_deep = any(profile.zone.count(".") >= MOST_LABELS for profile in profiles)
+    return Logs(pl.concat(asked), pl.concat(arrived), keys["source"].unique(), is_deep)
 
 
 def _arrivals(connection: Connection, index: LogIndex, profile: Row[Any]) -> pl.DataFrame:

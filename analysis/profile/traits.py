@@ -16,7 +16,7 @@ class NotOffered(NamedTuple):
     """Why the probe server may not offer a trait's question."""
 
     reason: str
-    applies: Callable[[pl.DataFrame], pl.Expr]  # to which targets, given the trait's questions
+    applies: Callable[[Observed], pl.Expr]  # to which targets
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ TRAITS = {
         label="Minimises names",
         does="minimise the names that they ask for",
         meaning="They tell each server only as much of a name as it needs, which keeps the rest private.",
+        not_offered=NotOffered("the probe zone has too many labels", lambda observed: pl.lit(observed.has_deep_zone)),
     ),
     "reaches_ipv6": Trait(
         Question.IPV6,
@@ -55,7 +56,7 @@ TRAITS = {
         if_none="No query came over IPv6. Check that the probe server's IPv6 address can be reached.",
         not_offered=NotOffered(
             "the probe server has no IPv6 address",
-            lambda asked: among("target", asked.filter(rcode=NXDOMAIN)["target"]),
+            lambda observed: among("target", observed.questions.filter(rcode=NXDOMAIN)["target"]),
         ),
     ),
     "validates": Trait(
@@ -65,6 +66,6 @@ TRAITS = {
         does="refuse an answer that fails DNSSEC",
         meaning="The clients of the others are not protected by a domain's signatures.",
         if_none="No resolver refused the bogus zone. Check its DS record with `dnsurvey doctor --bogus-zone`.",
-        not_offered=NotOffered("no --bogus-zone was given", lambda asked: pl.lit(asked.is_empty())),
+        not_offered=NotOffered("no --bogus-zone was given", lambda observed: pl.lit(observed.questions.is_empty())),
     ),
 }

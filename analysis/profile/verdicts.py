@@ -6,7 +6,7 @@ import polars as pl
 
 from ...db.questions import QUESTION
 from ...protocol.questions import Question
-from .evidence import ANSWERED, Observed, Shown, among
+from .evidence import ANSWERED, Observed, Shown, among, with_calm
 from .logs import Logs
 from .traits import TRAITS
 
@@ -31,10 +31,12 @@ def verdicts(logs: Logs, with_several_chains: pl.Series) -> Verdicts:
     working = passed_control(questions, arrivals)
     arrived = arrivals.filter(among("target", working))
     asked = questions.filter(among("target", arrived["target"]))  # replies alone would settle only one side of a trait
+    asked = with_calm(asked, arrived)
     resolvers, requesters = questions.select("target").unique().sort("target"), arrived.select("source").unique()
     for name, trait in TRAITS.items():
         own = _asked(asked, trait.question)
-        observed = Observed(own, _asked(arrived, trait.question), arrived, logs.key_askers, with_several_chains)
+        caused = _asked(arrived, trait.question)
+        observed = Observed(own, caused, arrived, logs.key_askers, with_several_chains, logs.has_deep_zone)
         evidence = trait.evidence(observed)
         reason = (
             pl.when(pl.col(name).is_not_null())
@@ -45,7 +47,7 @@ def verdicts(logs: Logs, with_several_chains: pl.Series) -> Verdicts:
             .then(pl.lit(NO_LOG))
         )
         if trait.not_offered:
-            reason = reason.when(trait.not_offered.applies(own)).then(pl.lit(trait.not_offered.reason))
+            reason = reason.when(trait.not_offered.applies(observed)).then(pl.lit(trait.not_offered.reason))
         resolvers = resolvers.with_columns(_verdict("target", evidence.targets).alias(name))
         resolvers = resolvers.with_columns(reason.otherwise(pl.lit(TOO_FEW)).cast(REASONS).alias(f"{name}_reason"))
         requesters = requesters.with_columns(_verdict("source", evidence.sources).alias(name))

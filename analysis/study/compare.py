@@ -22,8 +22,10 @@ from ..survey.operators import depends_on
 from ..survey.owners import UNKNOWN_COUNTRY
 from ..survey.population import Population, joined, population_of
 from ..survey.provenance import Provenance, read_provenance
+from ..survey.recall import Recall, could_explain, read_recall
 from ..survey.scope import EVERYTHING, Scope
 from ..survey.table_1 import Cdf, Replay
+from ..views.intervals import Interval
 from ..views.sections import share
 
 SCHEMES = {"basic": 32, "/24": 24, "/16": 16}
@@ -44,6 +46,7 @@ class Side:
     without_chain: int
     server_gap_seconds: float
     is_follow_up: bool
+    recall: Interval | None
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class Comparison:
     appeared: int
     gone: int
     not_compared: int  # open resolvers at addresses that only one of the two probed
+    missed: dict[str, Interval | None]  # how many of those `gone` and `appeared` the misses could explain
     changed_kind: int
     kind_changes: dict[str, dict[str, int]]  # by old kind, then by new
     pools: dict[str, int]  # stayed, appeared and gone; a pool is known by its first address
@@ -84,6 +88,7 @@ class Comparison:
     erased: Erased | None
     provenance: tuple[Provenance, Provenance]
     interception: tuple[Interception, Interception]
+    recalls: tuple[Recall | None, Recall | None]
 
 
 class _Compared:
@@ -99,6 +104,7 @@ class _Compared:
             replace(derived, resolvers=resolvers, further_chains=further).without_unused_chains()
         )
         self._replay, self.provenance = Replay(population), read_provenance(connection, tables, survey.scans)
+        self.recall = read_recall(connection, survey.scans)
         self.pools = set(population.sources.gather(population.pool_members["first"].unique()))
         self.side = Side(
             name=survey.name,
@@ -112,6 +118,7 @@ class _Compared:
             without_chain=len(resolvers) - self._replay.total,
             server_gap_seconds=self.provenance.server_gap_seconds,
             is_follow_up=all(scan.again for scan in survey.first_tries),
+            recall=self.recall and self.recall.share,
         )
 
     def by_group(self, groups: pl.Series) -> dict[int, GroupSide]:
@@ -161,6 +168,10 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         appeared=new.side.open_resolvers - pair.stayed,
         gone=old.side.open_resolvers - pair.stayed,
         not_compared=old.side.not_compared + new.side.not_compared,
+        missed={
+            "gone": could_explain(new.recall, pair.stayed, old.side.open_resolvers - pair.stayed),
+            "appeared": could_explain(old.recall, pair.stayed, new.side.open_resolvers - pair.stayed),
+        },
         changed_kind=int(pair.changed_kind.sum()),
         kind_changes=pair.kind_changes(),
         pools={
@@ -177,6 +188,7 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         erased=old.provenance.erased,
         provenance=(old.provenance, new.provenance),
         interception=(old.interception, new.interception),
+        recalls=(old.recall, new.recall),
     )
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..profile.view import change_table
 from ..survey.cautions import collection_cautions, intercepted_scans
 from ..survey.owners import TOP
+from ..survey.recall import recall_cautions
 from ..survey.view import LAB_NOTE, LENGTHS
 from ..views.cautions import Caution
 from ..views.drawing import chart
@@ -39,6 +40,7 @@ def comparison_section(result: Comparison) -> Section:
             f"{percent(share(result.stayed, old.open_resolvers))} of the {old.open_resolvers:,} earlier ones are still "
             f"open, and {result.changed_kind:,} of those changed their kind."
         )
+    findings += _explained_by_misses(result)
     if new.is_follow_up:
         findings.append(f"{new.name} asked only addresses that were picked out before, so few can have appeared.")
     if result.not_compared:
@@ -62,20 +64,35 @@ def comparison_section(result: Comparison) -> Section:
     )
 
 
+def _explained_by_misses(result: Comparison) -> list[str]:
+    parts = [
+        f"{missed.value:,} ({missed.low:,} to {missed.high:,}) of those that {did}"
+        for key, did in (("gone", "went"), ("appeared", "appeared"))
+        if (missed := result.missed[key]) and missed.high
+    ]
+    sentences = [f"The surveys' own misses could explain {' and '.join(parts)}."] * bool(parts)
+    if unmeasured := [side.name for side in (result.old, result.new) if not side.recall]:
+        sentences.append(f"The misses of {' and '.join(unmeasured)} were not measured, and may explain some change.")
+    return sentences
+
+
 def comparison_json(result: Comparison) -> dict[str, Any]:
     """The keys of `compare --json`."""
-    keys = {name: value for name, value in asdict(result).items() if name not in ("provenance", "interception")}
+    keys = {
+        name: value for name, value in asdict(result).items() if name not in ("provenance", "interception", "recalls")
+    }
     return keys | {"cautions": list(map(asdict, comparison_cautions(result)))}
 
 
 def comparison_cautions(result: Comparison) -> Iterator[Caution]:
     if result.old.started > result.new.started:
         yield Caution("backwards", f"{result.old.name} is the later survey, so this reads backwards in time.")
-    for side, provenance, interception in zip(
-        (result.old, result.new), result.provenance, result.interception, strict=True
+    for side, provenance, interception, recall in zip(
+        (result.old, result.new), result.provenance, result.interception, result.recalls, strict=True
     ):
         for caution in (
             *intercepted_scans(interception, provenance),
+            *recall_cautions(recall),
             *collection_cautions(provenance, side.open_resolvers),
         ):
             yield Caution(caution.kind, f"{side.name}: {caution.text}")

@@ -1,6 +1,6 @@
 """Whether each scan probed one address, and when: the answer to an abuse complaint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from ipaddress import IPv4Address
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from sqlalchemy import Connection, Row, select
 
 from ...db.probed import ScanOrder
+from ...db.rechecks import times_out_of_turn
 from ...db.replies import best_replies, replies_of_target
 from ...db.runs import runs_of
 from ...db.schema.runs import runs
@@ -32,6 +33,7 @@ class Visit:
     opted_out_since: float | None  # when the scan first knew
     reason: str | None  # why it got no probe
     is_profile: bool = False
+    rechecks: int = 0  # how many of `times` are checks and repairs
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,19 @@ def look_up(database: Database, address: IPv4Address) -> Lookup:
         visits = []
         for order in orders:
             best = best_replies(received[order.scan.id]).select("outcome", "time").rows()
-            visits.append(_visit(connection, order, names[order.scan], int(address), best))
+            visit = _visit(connection, order, names[order.scan], int(address), best)
+            visits.append(_with_rechecks(connection, order, int(address), visit))
         visits += [_questioned(connection, profile, int(address)) for profile in all_profiles(connection)]
     return Lookup(str(address), sorted(visits, key=lambda visit: visit.scan))
+
+
+def _with_rechecks(connection: Connection, order: ScanOrder, address: int, visit: Visit) -> Visit:
+    if not visit.probed:
+        return visit
+    held, rechecks = times_out_of_turn(connection, order.scan.id, address, order.position_of(address))
+    rechecks = [time for time in rechecks if time <= (visit.opted_out_since or time)]
+    times = sorted([*(held or visit.times), *rechecks])
+    return replace(visit, time=times[0], times=times, rechecks=len(rechecks))
 
 
 def _questioned(connection: Connection, profile: Row[Any], address: int) -> Visit:

@@ -7,6 +7,7 @@ from ..views.cautions import Caution
 from ..views.sections import counted
 from .interception import Interception
 from .provenance import Provenance, ScanRecord
+from .recall import recall_cautions
 from .result import SurveyResult
 
 NOTABLE_LOSS = 0.01  # of the open resolvers
@@ -24,6 +25,7 @@ _FAULTS = {
 
 def survey_cautions(result: SurveyResult) -> Iterator[Caution]:
     yield from intercepted_scans(result.interception, result.provenance)
+    yield from recall_cautions(result.recall)
     yield from _about_the_count(result)
     yield from collection_cautions(result.provenance, result.resolvers.count)
     yield from _about_the_range(result.provenance.scans)

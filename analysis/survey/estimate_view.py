@@ -34,7 +34,7 @@ def estimate_findings(result: SurveyResult) -> Iterator[str]:
         )
     for survey in result.surveys if len(result.surveys) == 1 else ():
         if survey.found_on_retry is not None:
-            yield f"{survey.found_on_retry:,} of the open resolvers were silent at first, and answered a second try."
+            yield f"{survey.found_on_retry:,} of the open resolvers had failed at first, and answered a second try."
         if survey.is_follow_up:
             yield "This survey asked only addresses that an earlier one picked out, so it is no census of a range."
 

@@ -14,6 +14,7 @@ from .operators import Operator, operator
 from .owners import Owners, owners
 from .pools import Features, Pools, features, pools
 from .provenance import Provenance, read_provenance, scanning_seconds
+from .recall import Recall, read_recall
 from .resolvers import OpenResolvers, open_resolvers
 from .scope import Scope
 from .surveys import SurveyRecord, Surveys
@@ -23,6 +24,7 @@ from .table_1 import ChainLengths, chain_lengths
 @dataclass(frozen=True)
 class SurveyResult:
     resolvers: OpenResolvers
+    recall: Recall | None
     interception: Interception
     pools: Pools
     lengths: ChainLengths
@@ -49,6 +51,7 @@ def survey_result(connection: Connection, surveys: Surveys, scope: Scope, seed: 
     without_chain = resolvers.count - lengths.whole_chains
     return SurveyResult(
         resolvers=resolvers,
+        recall=read_recall(connection, surveys.scans),
         interception=interception(population.resolvers, probed),
         pools=pools(population),
         lengths=lengths,
@@ -68,6 +71,7 @@ def survey_json(result: SurveyResult) -> dict[str, Any]:
     resolvers, pools, lengths, provenance = result.resolvers, result.pools, result.lengths, result.provenance
     return {
         "open_resolvers": resolvers.count,
+        "recall": result.recall and asdict(result.recall.share),
         "rdns_addresses": pools.rdns_addresses,
         "pools": pools.count,
         "pool_groups": pools.groups,

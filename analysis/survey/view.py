@@ -58,7 +58,7 @@ _ARRIVALS = {
     "unfinished": "Of a probe with no finished chain",
     "without_answer": "Of a target that did not return the answer",
     "late": "Repeated long after the probe",
-    "checks": "The scanner's checks of its path",
+    "checks": "The scanner's checks of its path and its misses",
     "foreign": "Of no scan here, such as doctor's",
     "other_scans": "Of scans not chosen here",
     "profile": "A question of a profile",
@@ -73,7 +73,8 @@ _ARRIVALS = {
     "ignored": "No query",
 }
 _METHOD = (
-    "Each target got one query, or more if the scan went back after a fault. The probe server answered with CNAME "
+    "Each target got one query, or more if the scan went back after a fault or rechecked its misses. "
+    "The probe server answered with CNAME "
     "challenges until a requester repeated, up to seven times. An open resolver is a target that returned the final "
     "answer.",
     "Every finished chain counts towards RDNS addresses and pools. Where a probe finished several, one drawn by lot "
@@ -161,6 +162,11 @@ def _findings(result: SurveyResult) -> Iterator[str]:
         f"They were found among {probes:,} probes. Attackers use open resolvers to "
         "amplify forged traffic. Where there are far fewer RDNS addresses, most just pass queries on.",
     )
+    if result.recall:
+        yield finding(
+            result.recall.text,
+            "The scan measured this by asking known resolvers again among its probes, and some of its failures calmly.",
+        )
     yield from estimate_findings(result)
     if lengths.whole_chains:
         first = {name: percent(cdf[0]) for name, cdf in lengths.cdf.items()}

@@ -7,3 +7,8 @@ from dataclasses import dataclass
 class Caution:
     kind: str  # for programs; a released one keeps its meaning
     text: str
+
+    @property
+    def public_text(self) -> str:
+        """Addresses and commands go on further lines, which a report leaves out."""
+        return self.text.partition("\n")[0]

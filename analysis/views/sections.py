@@ -127,9 +127,13 @@ def table_text(table: Table) -> str:
     return "\n".join([table.title, *lines, *([f"  {printable(table.note)}"] if table.note else [])])
 
 
+def _caution_text(caution: Caution) -> str:
+    return "Caution: " + "\n  ".join(map(printable, caution.text.split("\n")))
+
+
 def section_text(section: Section, full: bool = False) -> str:
     blocks = ["\n".join(map(printable, section.findings))]
-    blocks.append("\n".join(f"Caution: {printable(caution.text)}" for caution in section.cautions))
+    blocks.append("\n".join(map(_caution_text, section.cautions)))
     blocks += [table_text(table) for table in (*section.tables, *(section.details if full else ())) if table.rows]
     blocks.append("\n".join(f"Note: {printable(note)}" for note in section.notes))
     if not full and (folded := sum(bool(table.rows) for table in section.details)):

@@ -3,6 +3,8 @@
 from typing import Any
 
 from sqlalchemy import (
+    JSON,
+    Boolean,
     Column,
     Float,
     ForeignKey,
@@ -31,7 +33,7 @@ scans = Table(
     Column("size", Integer, nullable=False),
     Column("position", Integer, nullable=False),
     Column("survey", Text),  # NULL if it was given no name
-    Column("again", Text),  # "found" or "silent": which of the `source` survey's targets it probes
+    Column("again", Text),  # "found", "silent" or "failed": which of the `source` survey's targets it probes
     Column("kind", Text, info={"formerly": "CASE again WHEN 'profile' THEN 'profile' ELSE 'scan' END"}),
     Column("source", Text, info={"formerly": "CASE again WHEN 'profile' THEN survey END"}),  # a survey's name
 )
@@ -113,5 +115,32 @@ exclusions = _of_a_run(
     Column("addresses", LargeBinary, nullable=False),
 )
 
-JOURNAL = (stretches, pauses, exclusions)
+# A question to a target out of its turn. `outcome` is a group of protocol/recall.py, and NULL until it is known.
+checks = _of_a_run(
+    "checks",
+    Column("time", Float, nullable=False),
+    *(Column(name, Integer, nullable=False) for name in ("target", "purpose", "position")),
+    *(Column(name, Integer) for name in ("outcome", "upstream")),
+)
+
+# The targets from `start` up to `stop` that had failed in one of these ways were probed again.
+repairs = _of_a_run(
+    "repairs",
+    *(Column(name, Float, nullable=False) for name in ("started", "ended")),
+    *(Column(name, Integer, nullable=False) for name in ("start", "stop")),
+    Column("groups", JSON, nullable=False),
+)
+
+# What a block of the order found, and the evidence of what it still missed once it had been rechecked.
+blocks = _of_a_run(
+    "blocks",
+    Column("time", Float, nullable=False),
+    *(Column(name, Integer, nullable=False) for name in ("start", "stop", "found")),
+    Column("tallies", JSON, nullable=False),
+    Column("upstreams", JSON, nullable=False),  # the marks of those with more than their share, each with its misses
+    Column("calm_rate", Float),  # of a repair that was needed and left undone
+    Column("is_shunned", Boolean, nullable=False),
+)
+
+JOURNAL = (stretches, pauses, exclusions, checks, repairs, blocks)
 OF_A_SCANS_RUNS = (replies, questions, *JOURNAL)

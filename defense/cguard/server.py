@@ -17,7 +17,7 @@ from ...recursion.cache import Cache
 from ...recursion.iterator import IterativeFinder
 from ...transport.client import Client
 from ...transport.datagrams import Datagrams, Peer
-from ...transport.metrics import Metric, log_totals, serve_metrics
+from ...transport.metrics import Metric, log_totals, metrics_of_loop
 from ...transport.server import Listeners
 from ..enforcement import dpar_metrics, running_enforcer, through
 from ..options import DparOptions, read_secret
@@ -90,7 +90,7 @@ class _Server:
     async def run(self) -> None:
         if isinstance(self._iterator, Protected):
             await self._iterator.check_anchors()
-        async with await serve_metrics(self._options.metrics, METRICS_PORT, "dnsurvey_cguard", self._metrics):
+        with metrics_of_loop(self._options.metrics, METRICS_PORT, "dnsurvey_cguard", self._metrics):
             await self._listeners.start(self._on_queries, self._over_tcp)
             await self._listeners.until_stopped("cguard")
         log_totals(self._metrics())

@@ -13,7 +13,7 @@ from pathlib import Path
 from ...base.errors import DnsurveyError
 from ...protocol.addresses import Endpoint
 from ...transport.datagrams import Datagrams
-from ...transport.metrics import Metric, log_totals, serve_metrics
+from ...transport.metrics import Metric, log_totals, metrics_of_loop
 from ...transport.server import Listeners
 from ...transport.sockets import connected_socket, receive_drops
 from ..enforcement import dpar_metrics, running_enforcer, through
@@ -68,7 +68,7 @@ class _Guard:
         self._bytes: dict[str, int] = dict.fromkeys(("tcp_in", "tcp_out"), 0)
 
     async def run(self) -> None:
-        async with await serve_metrics(self._wiring.metrics, METRICS_PORT, "dnsurvey_guard", self._metrics):
+        with metrics_of_loop(self._wiring.metrics, METRICS_PORT, "dnsurvey_guard", self._metrics):
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload_secret)
             for start in range(0, len(zones := self._options.zones), _ZONES_AT_ONCE):
                 await asyncio.gather(*map(self._note_name_servers, zones[start : start + _ZONES_AT_ONCE]))

@@ -17,7 +17,7 @@ class RealResolver:
     egress: Sequence[str] = ()  # the addresses that reach a server for it; by default its own
     settings: str = ""  # in the program's own syntax
     root: str = ROOT
-    upstreams: Sequence[str] = ()  # where it forwards to, if it is dnsmasq or Unbound
+    upstreams: Sequence[str] = ()  # where it forwards to, if it is dnsmasq, dnsdist or Unbound
     ipv6: bool = False  # whether it may also ask from ::1
     anchor: str = ""  # the root's DS record, if it is to validate
 
@@ -123,12 +123,19 @@ def _dnsmasq(resolver: RealResolver, _: Path) -> Setup:
     return "dnsmasq.conf", "\n".join(lines), ["--no-daemon", "--conf-file=dnsmasq.conf"]
 
 
+def _dnsdist(resolver: RealResolver, _: Path) -> Setup:
+    lines = [f"setLocal('{resolver.address}:53')", "setSecurityPollSuffix('')", resolver.settings]
+    lines += [f"newServer({{address='{address}'}}):setUp()" for address in resolver.upstreams]
+    return "dnsdist.conf", "\n".join(lines), ["--supervised", "--disable-syslog", "-C", "dnsdist.conf"]
+
+
 _SETUPS: dict[str, Callable[[RealResolver, Path], Setup]] = {
     "unbound": _unbound,
     "named": _bind,
     "kresd": _knot,
     "pdns_recursor": _powerdns,
     "dnsmasq": _dnsmasq,
+    "dnsdist": _dnsdist,
 }
 
 UNBOUND_POOL = ("127.0.3.1", "127.0.3.2", "127.0.3.3", "127.0.4.1", "127.0.4.2", "127.0.5.1")

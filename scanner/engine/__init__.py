@@ -1,1 +1,1 @@
-"""What every probing job shares. Only `io/` touches a socket, a clock or the database."""
+"""What every probing job shares. `core` and all that it imports touch no socket, clock or database."""

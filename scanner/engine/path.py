@@ -53,8 +53,9 @@ class Path:
         if self.state is not State.WORKING and self._answers >= needed:
             self._enter(State.WORKING, now)
 
-    def doubt(self, now: float, cause: str = UNANSWERED) -> None:
-        if self.state is State.WORKING:
+    def doubt(self, now: float, cause: str = UNANSWERED, is_unknown_too: bool = False) -> None:
+        """`is_unknown_too`: there is someone to ask, though nobody has answered yet."""
+        if self.state is State.WORKING or (is_unknown_too and self.state is State.UNKNOWN):
             self._enter(State.CHECKING, now, cause)
         elif self.state is State.CHECKING and self.cause == UNANSWERED:
             self.cause = cause

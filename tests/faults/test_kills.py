@@ -12,7 +12,7 @@ from dnsurvey.lab.channels.name_servers import hosted
 from dnsurvey.lab.dpar.captures import START, write_capture
 from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.protocol.probe import ProbeKey
-from dnsurvey.scanner.survey.outlet import query_template
+from dnsurvey.scanner.engine.io.outlet import query_template
 from support.commands import exported, run, run_json, saved, sql
 from support.forked import forked
 from support.kills import counting_statements, killed_at

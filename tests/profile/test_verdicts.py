@@ -24,18 +24,19 @@ WHOLE = {
 SEEN = {}
 
 
-def judged(*interviews, key_askers=(), several=()):
+def judged(*interviews, key_askers=(), several=(), gap=2.0, deep=False):
     """Each interview is a list of a question, its reply, and how its arrivals differ from WHOLE."""
     questions, arrivals = [], []
     for target, interview in enumerate(interviews):
         for number, (question, reply, *seen) in enumerate(interview):
-            questions.append((target, number, question, *reply))
+            questions.append((target, number, question, *reply, gap * number))
             arrivals += [{"target": target, "number": number, "question": int(question)} | WHOLE | row for row in seen]
     schema = {name: QUESTIONS[name] for name in ("target", "number", "question")} | pl.DataFrame([WHOLE]).schema
     logs = Logs(
-        pl.DataFrame(questions, QUESTIONS | {"delay_ms": pl.UInt16}, orient="row"),
+        pl.DataFrame(questions, QUESTIONS | {"delay_ms": pl.UInt16, "time": pl.Float64}, orient="row"),
         pl.DataFrame(arrivals, schema).with_columns(ipv6=pl.col("source").str.contains(":")),
         pl.Series(key_askers, dtype=pl.String),
+        deep,
     )
     found = verdicts(logs, pl.Series(several, dtype=pl.UInt32))
     return found.resolvers.to_dicts(), {row["address"]: letters(row) for row in found.requesters.to_dicts()}
@@ -110,3 +111,26 @@ def test_a_validator_that_stops_at_the_key():
 )
 def test_what_is_put_down_to_a_requester(interview, options, expected):
     assert judged(interview, **options)[1]["a"] == expected
+
+
+@pytest.mark.parametrize("question", [BOGUS, TCP, IPV6])
+def test_a_refusal_counts_only_while_its_upstream_is_calm(question):
+    def has_verdict(*others, gap=2.0):
+        return letters(judged([WORKS, (question, PROMPT, SEEN)], *others, gap=gap)[0][0]) != "????"
+
+    assert has_verdict() and not has_verdict(gap=11)
+    assert not has_verdict([WORKS, (CONTROL, PROMPT)])
+    assert has_verdict([WORKS, WORKS, (CONTROL, PROMPT)]) and has_verdict([WORKS, (CONTROL, SILENT)])
+    assert has_verdict([(CONTROL, ANSWER, {"source": "b"}), (CONTROL, PROMPT)])
+
+
+def test_a_refusal_before_the_whole_name_was_fetched_needs_a_requester_that_validates():
+    cut_short, lenient = [WORKS, (BOGUS, PROMPT, {"depth": 1})], [WORKS, (BOGUS, ANSWER, SEEN)]
+    assert judged(cut_short)[0][0]["validates"] is None
+    assert judged(cut_short, key_askers=["a"])[0][0]["validates"] is True
+    assert judged(cut_short, lenient, key_askers=["a"])[0][0]["validates"] is None
+
+
+def test_under_a_deep_zone_nobody_is_said_not_to_minimise():
+    (whole, parted), _ = judged([WORKS] * 3, [(CONTROL, ANSWER, {"depth": 0}, SEEN)], deep=True)
+    assert (whole["minimises"], parted["minimises"]) == (None, True) and "labels" in whole["minimises_reason"]

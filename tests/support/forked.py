@@ -12,7 +12,9 @@ _CONTEXT.set_forkserver_preload(
             "dnsurvey.cli.main",
             "dnsurvey.api",
             "dnsurvey.adns_probe.server",
-            "dnsurvey.scanner.survey.scan",
+            "dnsurvey.scanner.engine.run",
+            "dnsurvey.scanner.survey.job",
+            "dnsurvey.scanner.profile.job",
         ),
         *("dnsurvey.scanner.channels.measure", "dnsurvey.ingest.run", "dnsurvey.db.merge", "support.forked"),
         *("pytest", "typer._adapters"),  # or each child imports them, which is most of its start

@@ -21,8 +21,8 @@ from dnsurvey.lab.survey.population import OPEN
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.probe import ProbeKey
 from dnsurvey.protocol.replies import ReplyRule
+from dnsurvey.scanner.engine.plan import ScanOptions, make_plan
 from dnsurvey.scanner.survey import receiver
-from dnsurvey.scanner.survey.plan import ScanOptions, make_plan
 
 ZONE = ProbeZone("probe.example", "ns1.probe.example", ["127.0.1.53", "::1"], "Survey. Opt out: dns@example.org")
 

@@ -17,8 +17,8 @@ from dnsurvey.protocol.address_set import AddressSet
 from dnsurvey.protocol.addresses import ipv4_text, to_number
 from dnsurvey.protocol.permutation import Permutation
 from dnsurvey.protocol.probe import CHECK_ATTEMPT, ProbeKey
-from dnsurvey.scanner.survey.outlet import query_template
-from dnsurvey.scanner.survey.sender import Sender
+from dnsurvey.scanner.engine.io.outlet import query_template
+from dnsurvey.scanner.engine.io.sender import Sender
 from support.commands import counters, exported, refusal, run, run_json, saved, sql, started
 from support.sink import PORT, Sink, busiest_second, scan_arguments
 
@@ -37,7 +37,8 @@ def sending_times(addresses, rate, subnet_rate, late=0.0002):
     order = Permutation(AddressSet.of([(0x7F100000, 0x7F100000 + addresses - 1)]), 1)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         template, key = query_template("probe.example", True), ProbeKey(bytes(16))
-        sender = Sender(sock.fileno(), template, None, PORT, order, key, 0, 8000, rate, subnet_rate, AddressSet())
+        sender = Sender(sock.fileno(), template, None, PORT, order, key, 0, rate, subnet_rate, AddressSet())
+        sender.sweep(0, 8000, 0, AddressSet())
         now, times = 1.0, []
         while not sender.finished:
             wait = sender.send_due(now)
@@ -98,7 +99,8 @@ def test_every_kind_of_reply_is_stored_and_credited_rightly(db):
         right = ipv4_text(key.answer(to_number(target)))
         if name.to_text()[:16] != key.label(to_number(target)):  # a check, which has a serial number for its target
             serial = int.from_bytes(base64.b32decode(name[0], casefold=True)[:4])
-            return [(target, response(ipv4_text(key.answer(serial, CHECK_ATTEMPT))))]
+            is_open = int(target.split(".")[3]) in (1, 2, 10, 12, 13, 14, 16)
+            return [(target, response(ipv4_text(key.answer(serial, CHECK_ATTEMPT))))] * is_open
         tampered = name.to_text()[:14] + ("a" if name.to_text()[14] != "a" else "b") + name.to_text()[15:]
         return {
             1: [(target, response(right))] * 3,
