@@ -38,6 +38,8 @@ quick: .venv/installed-dev
 soak: .venv/installed-dev test-servers
 	SOAK_SEEDS="$(SOAK_SEEDS)" SOAK_EVENTS=$(SOAK_EVENTS) $(BIN)/pytest tests/faults/test_soak.py
 	FAULT_SECONDS=8 $(BIN)/pytest tests/faults/test_outages.py
+	ALL_LIMITS=1 $(BIN)/pytest -rP tests/faults/test_limits.py
+	SOAK_WORLDS=10 $(BIN)/pytest --timeout 3600 tests/engine
 
 mutations: .venv/installed-dev test-servers
 	PYTHONPATH=tests $(BIN)/python -m mutations.run $(ONLY)

@@ -8,7 +8,7 @@ import dns.rdatatype as types
 from ..protocol.addresses import pack
 from ..protocol.outcomes import Arrival
 from ..protocol.probe import answer_for, probe_in
-from ..protocol.questions import DEPTH, Question, QuestionName, labels_of, read_question_name
+from ..protocol.questions import DEPTH, Question, QuestionName, labels_of, large_record_size, read_question_name
 from ..protocol.wire import AA, NOERROR, NXDOMAIN, TC, Message
 from .zone import IPV6_SERVER, NEGATIVE_TTL, ProbeZone, pointer, record
 
@@ -67,6 +67,8 @@ class ProfileAnswers:
         is_whole = name.exists and name.depth == DEPTH
         if is_whole and name.question is Question.CONTROL:
             return _answer(query, types.CNAME, labels_of(name.label, Question.ALIAS) + pointer(name.size))
+        if is_whole and not name.question.is_for_traits:
+            return _for_amplification(query, name.question, tcp) or _denial(query, NOERROR, zone.soa(name.size))
         if not is_whole or query.qtype != types.A:
             return _denial(query, NOERROR if name.exists else NXDOMAIN, zone.soa(name.size, subzone=subzone))
         if name.question is Question.TCP and not tcp:
@@ -86,6 +88,19 @@ class ProfileAnswers:
         if cut == 0 and query.qtype == types.SOA:
             return query.reply(NOERROR, AA, self._zone.soa(name.size, subzone=cut), answers=1)
         return self._plain(self._zone, query, name, subzone=cut)
+
+
+def _for_amplification(query: Message, question: Question, tcp: bool) -> bytes | None:
+    """None for a type that the name lacks. Only TCP proves a requester's address, so UDP gets nothing large."""
+    if question is Question.ANY:
+        kinds = {types.TXT: b"\x08dnsurvey", types.MX: bytes(3)}
+    elif query.qtype in (types.TXT, types.ANY) and not tcp:
+        return query.reply(NOERROR, AA | TC)
+    else:
+        strings, rest = divmod(large_record_size(question, query.name) - 1, 256)
+        kinds = {types.TXT: b"".join(bytes([size]) + b"x" * size for size in [255] * strings + [rest])}
+    records = [record(pointer(0), kind, data, 0) for kind, data in kinds.items() if query.qtype in (kind, types.ANY)]
+    return query.reply(NOERROR, AA, b"".join(records), answers=len(records)) if records else None
 
 
 def _probe(name: QuestionName) -> tuple[int, int]:

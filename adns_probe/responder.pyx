@@ -15,7 +15,7 @@ from ..protocol.siphash cimport Key, siphash, to_key
 from ..protocol.wire cimport Message, alias, record
 
 from ..protocol.addresses import unpack
-from ..protocol.outcomes import CHAIN_SECONDS, Arrival
+from ..protocol.outcomes import ANSWER_TTL, CHAIN_SECONDS, Arrival
 from ..protocol.wire import NXDOMAIN, REFUSED, SILENCE
 from .profile_answers import ProfileAnswers
 
@@ -25,12 +25,12 @@ COLUMNS = (
 )
 
 cdef enum:
-    CHAIN_TTL = 60
     MAX_GROWTH = 100  # of a UDP response over its query, so that the server is no amplifier
     ABSENT = -1  # the writer stores it as NULL
     TYPE_IXFR = 251
     TYPE_AXFR = 252
 
+cdef int CHAIN_TTL = ANSWER_TTL
 cdef int CHALLENGED = Arrival.CHALLENGED, ACCEPTED = Arrival.ACCEPTED, RAN_OUT = Arrival.EXHAUSTED
 cdef int FORGED = Arrival.FORGED, EXPIRED = Arrival.EXPIRED, OTHER_TYPE = Arrival.OTHER_TYPE
 cdef int ZONE_DATA = Arrival.ZONE_DATA, NO_SUCH_NAME = Arrival.NO_SUCH_NAME, OUTSIDE = Arrival.REFUSED

@@ -5,7 +5,7 @@ from .dpar import compare_landscapes, landscape, prefixes, try_landscape
 from .measurements import channels, channels_compare, channels_explain
 from .result import Result
 from .simulations import simulate_chains, simulate_delay, simulate_latency, simulate_rounds
-from .surveys import compare, pools, table
+from .surveys import compare, export, lookup, pools, table, trend
 
 __all__ = [
     "DnsurveyError",
@@ -15,7 +15,9 @@ __all__ = [
     "channels_explain",
     "compare",
     "compare_landscapes",
+    "export",
     "landscape",
+    "lookup",
     "pools",
     "prefixes",
     "simulate_chains",
@@ -23,5 +25,6 @@ __all__ = [
     "simulate_latency",
     "simulate_rounds",
     "table",
+    "trend",
     "try_landscape",
 ]

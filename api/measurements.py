@@ -51,7 +51,7 @@ def channels(
         unmeasured=two_columns(found.unmeasured, "reason", "domains"),
         picks=two_columns(found.picks, "channel", "domains"),
         rounds=pl.DataFrame(rounds, infer_schema_length=None),
-        **{key: _groups(getattr(found, key)) for key in GROUPINGS},
+        **{key: _groups(getattr(found, key)) for key in GROUPINGS if asn or key != "by_as"},
     )
 
 

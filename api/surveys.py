@@ -7,21 +7,29 @@ from pathlib import Path
 import polars as pl
 
 from ..analysis.report.exports import table_frames
+from ..analysis.report.files import write_table
 from ..analysis.study.compare import GroupChange, compare_surveys
 from ..analysis.study.compare_view import comparison_json, comparison_section
+from ..analysis.study.lookup import look_up
+from ..analysis.study.lookup_view import lookup_section
 from ..analysis.study.summary import Summary, summarise, summary_json, summary_sections
-from ..analysis.survey.scope import Scope
+from ..analysis.study.trend import trend as series
+from ..analysis.study.trend_view import trend_json, trend_section
+from ..analysis.survey.scope import Scope, scope_of
 from ..analysis.views.sections import joined_sections
 from ..db.store import Database
-from ..inputs.as_tables.reader import read_as_table
+from ..inputs.keys import read_pseudonym_key
 from ..inputs.operators import read_operators
+from ..protocol.addresses import parse_network, unmapped_prefix
 from .result import DB, File, Files, Result, paths, two_columns
 
 OperatorFiles = Mapping[str, File] | None
+AsTables = Files | Mapping[str, File] | None  # a mapping gives each survey its own
 
 
-def _scope(survey: str | None, scans: Sequence[int], asn: Files | None, operators: OperatorFiles) -> Scope:
-    return Scope(survey, scans, read_as_table(*paths(asn)) if asn else None, read_operators((operators or {}).items()))
+def _scope(survey: str | None, scans: Sequence[int], asn: AsTables, operators: OperatorFiles) -> Scope:
+    tables = [f"{name}={file}" for name, file in asn.items()] if isinstance(asn, Mapping) else asn or ()
+    return scope_of(survey, scans, paths(tables), read_operators((operators or {}).items()))
 
 
 def table(
@@ -30,17 +38,45 @@ def table(
     round: int | str | None = None,
     survey: str | None = None,
     scans: Sequence[int] = (),
-    asn: Files | None = None,
+    asn: AsTables = None,
     operators: OperatorFiles = None,
+    pseudonymise: File | None = None,
 ) -> pl.DataFrame:
-    """A whole table of `dnsurvey export`."""
+    """A whole table of `dnsurvey export`. `pseudonymise` is the key's file."""
+    key = None if pseudonymise is None else read_pseudonym_key(Path(pseudonymise))
     with Database(Path(db)) as database:
-        return pl.concat(table_frames(database, name, round, _scope(survey, scans, asn, operators)))
+        return pl.concat(table_frames(database, name, round, _scope(survey, scans, asn, operators), key))
+
+
+def export(frame: pl.DataFrame, output: File, format: str | None = None, split_by: str | None = None) -> None:
+    """Writes a table as `dnsurvey export` does: safe for spreadsheets, and never over a database or a key."""
+    write_table((rows for rows in [frame]), Path(output), format, split_by)
+
+
+def trend(
+    db: File = DB,
+    surveys: Sequence[str] = (),
+    vantage: str | None = None,
+    asn: AsTables = None,
+    operators: OperatorFiles = None,
+) -> Result:
+    """Frames: surveys; by_as, by_country, by_operator."""
+    with Database(Path(db)) as database:
+        found = series(database, surveys, vantage, _scope(None, (), asn, operators))
+    data = trend_json(found)
+    return Result(data, trend_section(found), surveys=_frame(data["surveys"]), **found.groups)
+
+
+def lookup(address: str, db: File = DB) -> Result:
+    """Frames: scans."""
+    with Database(Path(db), untouched=True) as database:
+        found = look_up(database, unmapped_prefix(parse_network(address)))
+    return Result(asdict(found), lookup_section(found), scans=_frame(list(map(asdict, found.scans))))
 
 
 def pools(
     db: File = DB,
-    asn: Files | None = None,
+    asn: AsTables = None,
     scans: Sequence[int] = (),
     seed: int = 0,
     survey: str | None = None,
@@ -87,7 +123,7 @@ def _where_they_apply(summary: Summary) -> dict[str, pl.DataFrame]:
     return frames
 
 
-def compare(old: str, new: str, db: File = DB, asn: Files | None = None, operators: OperatorFiles = None) -> Result:
+def compare(old: str, new: str, db: File = DB, asn: AsTables = None, operators: OperatorFiles = None) -> Result:
     """Frames: chain_cdf; by_as, by_country, by_operator."""
     with Database(Path(db)) as database:
         found = compare_surveys(database, old, new, _scope(None, (), asn, operators))

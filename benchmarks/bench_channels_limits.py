@@ -18,7 +18,7 @@ def providers() -> list[Provider]:
 
     def provider(number: int, share: float, program: str = "nsd", **limits: Any) -> Provider:
         addresses = [f"127.0.{30 + number}.{host}" for host in (1, 2)]
-        return Provider(f"host{number}x", addresses, round(share * DOMAINS), program, signed=number == 3, **limits: Any)
+        return Provider(f"host{number}x", addresses, round(share * DOMAINS), program, signed=number == 3, **limits)
 
     connections = f"{NEW_CONNECTION} limit rate over 5/second reject with tcp reset"
     return [

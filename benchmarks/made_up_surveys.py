@@ -19,7 +19,8 @@ from dnsurvey.protocol.addresses import ipv4_text
 from dnsurvey.protocol.outcomes import Arrival, Reply
 from dnsurvey.protocol.permutation import Permutation
 from dnsurvey.protocol.probe import ProbeKey
-from dnsurvey.scanner.engine.plan import ScanOptions, make_plan
+from dnsurvey.scanner.engine.plan import ScanOptions
+from dnsurvey.scanner.engine.planning import make_plan
 
 RESOLVERS, SOURCES, POOLS, POOL_SIZE = 10_300_000, 85_000, 660, 8
 LENGTHS = np.diff([0, 76.2, 81.0, 84.1, 86.4, 88.2, 90.4, 91.5, 100]) / 100  # the paper's Table 1

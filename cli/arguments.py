@@ -47,7 +47,8 @@ class _Word:
         kind = (self.after.metavar or "").removesuffix("...")
         if kind in _SHAPES:
             return re.fullmatch(_SHAPES[kind], self.text, re.I) is not None
-        return bool(_TAKES_FILES.search(kind)) and (self.text == "-" or isfile(self.text))
+        is_file = isfile(self.text) or ("=]" in kind and isfile(self.text.partition("=")[2]))
+        return bool(_TAKES_FILES.search(kind)) and (self.text == "-" or is_file)
 
 
 class Command(TyperCommand):
@@ -174,7 +175,11 @@ def with_columns(command: Callable[..., None], option: Any) -> Callable[..., Non
             from ..inputs.column_options import choose_columns
 
             files = [path for name in takers for path in _files_in(values[name])]
-            choose_columns(column, list(dict.fromkeys(files)), opt_outs=_files_in(values.get("blocklist")))
+            choose_columns(
+                column,
+                list(dict.fromkeys(files)),
+                opt_outs=[*_files_in(values.get("blocklist")), *_files_in(values.get("opt_outs"))],
+            )
         command(**values)
 
     added = inspect.Parameter("column", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)

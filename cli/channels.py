@@ -75,7 +75,7 @@ def measure(
         shard=None if shard is None else Shard.from_text(shard),
     )
     if dry_run:
-        for domain, rank in measuring.read_inputs(options).ranks.items():
+        for domain, rank in measuring.read_inputs(options, db).ranks.items():
             print(f"{rank},{domain}")
         return
     summary = measuring.measure(options, db)

@@ -30,6 +30,10 @@ Asn = Annotated[
     list[Path] | None,
     typer.Option("--asn", metavar="TABLE...", help="Names ASes: iptoasn, IPASN, pfx2as, MaxMind DB or CSV, or MRT."),
 ]
+SurveysAsn = Annotated[
+    list[Path] | None,
+    typer.Option("--asn", metavar="[SURVEY=]TABLE...", help="Names ASes, in all surveys or in one."),
+]
 SurveyChoice = Annotated[
     str | None,
     typer.Option("--survey", metavar="NAME", help="Only this survey; latest is the newest.", show_default="all"),
@@ -131,10 +135,10 @@ def as_table(paths: list[Path] | None) -> "AsTable | None":
 
 
 def scope(survey: str | None, scans: list[int] | None, asn: list[Path] | None, operators: list[str] | None) -> "Scope":
-    from ..analysis.survey.scope import Scope
+    from ..analysis.survey.scope import scope_of
     from ..inputs.operators import named_files, read_operators
 
-    return Scope(survey, scans or (), as_table(asn), read_operators(named_files(operators or ())))
+    return scope_of(survey, scans or (), asn or (), read_operators(named_files(operators or ())))
 
 
 def endpoints(texts: list[str]) -> list[Endpoint]:

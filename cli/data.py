@@ -1,6 +1,5 @@
 """The lab, and commands that work on a whole database."""
 
-import contextlib
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -9,10 +8,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..base.errors import DnsurveyError
 from ..lab.layout import Layout
 from . import common
-from .common import DEFAULT_DB, Asn, Db, command
+from .common import DEFAULT_DB, Db, command
 
 app = common.group()
 
@@ -26,13 +24,18 @@ class Format(StrEnum):
     parquet = "parquet"
 
 
+class Part(StrEnum):
+    asn = "asn"
+    country = "country"
+
+
 @command(app, "report --db survey.db -o report.html")
 def report(
     output: Annotated[Path, Option("-o", "--output", metavar="FILE.html", help="Where to write it.")],
     db: Db = DEFAULT_DB,
     survey: common.SurveyChoice = None,
     scans: common.ScanChoice = None,
-    asn: Asn = None,
+    asn: common.SurveysAsn = None,
     operators: common.OperatorFiles = None,
     exclude_source: common.Excluded = None,
     compare_with: Annotated[
@@ -69,7 +72,8 @@ def export(
     table: Annotated[
         str,
         Argument(
-            metavar="TABLE", help="arrivals, replies, resolvers, chains, rdns, pools, domains, servers or clients."
+            metavar="TABLE",
+            help="resolvers, responders, history, chains, rdns, pools, arrivals, replies, domains, servers or clients.",
         ),
     ],
     db: Db = DEFAULT_DB,
@@ -78,32 +82,22 @@ def export(
     round_id: common.Round = None,
     survey: common.SurveyChoice = None,
     scans: common.ScanChoice = None,
-    asn: Asn = None,
+    asn: common.SurveysAsn = None,
     operators: common.OperatorFiles = None,
     pseudonymise: Annotated[
         Path | None, Option(metavar="KEYFILE", help="Replace addresses by pseudonyms that keep prefixes.")
     ] = None,
+    split_by: Annotated[Part | None, Option(help="Write one file for each into the folder -o; needs --asn.")] = None,
 ) -> None:
     """Write one table as CSV, JSON lines or Parquet."""
     from ..analysis.report.exports import table_frames
-    from ..db.frames import write_frames
-    from ..db.output import whole_file
+    from ..analysis.report.files import write_table
     from ..db.store import Database
+    from ..inputs.keys import read_pseudonym_key
 
-    kind = kind or Format.__members__.get(output.suffix[1:].lower() if output else "", Format.csv)
-    if kind is Format.parquet and output is None and sys.stdout.isatty():
-        raise DnsurveyError("Parquet is binary; name a file with -o")
-    scope, key = common.scope(survey, scans, asn, operators), None
-    if pseudonymise:
-        from ..inputs.keys import read_pseudonym_key
-
-        key = read_pseudonym_key(pseudonymise)
-    with (
-        Database(db) as database,
-        contextlib.closing(table_frames(database, table, round_id, scope, key)) as frames,
-        whole_file(output) if output else contextlib.nullcontext(sys.stdout.buffer) as file,
-    ):
-        write_frames(frames, kind, file)
+    scope, key = common.scope(survey, scans, asn, operators), pseudonymise and read_pseudonym_key(pseudonymise)
+    with Database(db) as database:
+        write_table(table_frames(database, table, round_id, scope, key), output, kind, split_by)
 
 
 @command(app, "demo --out demo")

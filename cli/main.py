@@ -1,5 +1,6 @@
 """The entry point. Commands import their work only when they run, so that --help is quick."""
 
+import errno
 import gc
 import io
 import logging
@@ -13,11 +14,13 @@ import typer
 from ..analysis.views.sections import printable
 from ..base.errors import DnsurveyError, IncompleteError
 from ..base.version import VERSION
-from . import channels, data, defences, dpar, files, probe_server, profile, simulate, study, survey
+from . import channels, data, defences, dpar, files, opt_outs, probe_server, profile, simulate, study, survey
 from .common import group
 
+_PASSING_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.ENOBUFS, errno.ENETDOWN, errno.ENETUNREACH)
+
 app = group("Measure the DNS, and run three defences. New here? Start with `dnsurvey demo`.", True)
-for commands in (probe_server.app, survey.app, profile.app, study.app, defences.app, data.app, files.app):
+for commands in (probe_server.app, survey.app, profile.app, study.app, opt_outs.app, defences.app, data.app, files.app):
     app.add_typer(commands)
 app.add_typer(channels.app, name="channels")
 app.add_typer(dpar.app, name="dpar")
@@ -63,6 +66,7 @@ def main() -> None:
         if isinstance(error, OSError) and error.strerror:
             message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
         print(f"error: {printable(message)}", file=sys.stderr)
-        sys.exit(1 if isinstance(error, IncompleteError) else 2)
+        may_pass = isinstance(error, IncompleteError) or getattr(error, "errno", None) in _PASSING_FAULTS
+        sys.exit(1 if may_pass else 2)
     finally:
         gc.freeze()  # spares the exit a search of every module for garbage

@@ -7,10 +7,10 @@ from typer.core import TyperGroup
 
 USES = {
     "Try it safely": ("demo", "lab"),
-    "Survey open resolvers": ("serve", "doctor", "scan", "status", "profile", "pools", "compare"),
+    "Survey open resolvers": ("serve", "doctor", "scan", "status", "profile", "pools", "compare", "trend"),
     "Measure top domains": ("channels",),
     "Study and publish DNS protocol advertisement records (DPAR)": ("dpar",),
-    "Report, and look after the data": ("inspect", "merge", "report", "export", "lookup", "forget"),
+    "Report, and look after the data": ("inspect", "merge", "report", "export", "lookup", "opt-out", "forget"),
     "Run the defences": ("guard", "guard-check", "cguard"),
     "Model the defences": ("simulate",),
 }

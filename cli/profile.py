@@ -14,7 +14,7 @@ from . import common
 from .common import DEFAULT_DB, AllowReserved, Blocklists, Db, Json, command
 from .probe_server import BogusZone, Metrics
 from .streams import outlive_the_terminal
-from .survey import Canaries, Cooldown, MaxOutage, MaxTargets, ProbeZone, Resume, Seed, Shard, SubnetRate
+from .survey import Canaries, Cooldown, MaxOutage, MaxTargets, ProbeZone, Resume, Seed, Shard, SourceAddress, SubnetRate
 
 app = common.group()
 
@@ -27,6 +27,10 @@ def profile(
     db: Db = DEFAULT_DB,
     survey: Annotated[str | None, Option(metavar="NAME", help="Whose open resolvers.", show_default="latest")] = None,
     bogus_zone: BogusZone = None,
+    software: Annotated[bool, Option("--software", help="Also ask each for version.bind.")] = False,
+    amplification: Annotated[
+        bool, Option("--amplification", help="Also find its largest UDP answer, and whether it serves ANY.")
+    ] = False,
     rate: Annotated[
         float | None, Option(min=0, metavar="N", help="Questions a second; 0 is no limit.", show_default="1000")
     ] = None,
@@ -39,6 +43,7 @@ def profile(
     cooldown: Cooldown = 8,
     canary: Canaries = None,
     max_outage: MaxOutage = 600,
+    source_address: SourceAddress = None,
     metrics: Metrics = None,
     resume: Resume = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the resolvers in order; send nothing.")] = False,
@@ -47,7 +52,8 @@ def profile(
     """Test a survey's resolvers for TCP, minimisation, IPv6 and DNSSEC."""
     from ..db.scans import pauses_text
     from ..db.surveys import PROFILE
-    from ..scanner.engine.plan import ScanOptions, make_plan
+    from ..scanner.engine.plan import ScanOptions
+    from ..scanner.engine.planning import make_plan
     from ..scanner.engine.run import run
     from ..scanner.profile.job import ProfileJob
 
@@ -67,9 +73,10 @@ def profile(
         metrics=Endpoint.from_text(metrics, METRICS_PORT) if metrics else None,
         kind=PROFILE,
         source=survey,
+        source_address=source_address,
     )
     plan = make_plan(options, db)
-    job = ProfileJob(plan, bogus_zone, cooldown)
+    job = ProfileJob(plan, bogus_zone, cooldown, software, amplification)
     if dry_run:
         print(job.forecast(), file=sys.stderr)
         sys.stdout.buffer.writelines(plan.remaining())

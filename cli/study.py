@@ -1,8 +1,7 @@
-"""What is done with surveys once they are stored: pools, compare, lookup, forget."""
+"""What is done with surveys once they are stored: pools, compare, trend, lookup, forget."""
 
 import sys
 from dataclasses import asdict
-from ipaddress import IPv4Address
 from typing import Annotated
 
 import typer
@@ -10,9 +9,9 @@ from typer import Argument, Option
 
 from ..analysis.views.sections import joined_sections, table_text
 from ..base.errors import DnsurveyError
-from ..protocol.addresses import parse_address, parse_network
+from ..protocol.addresses import parse_network, unmapped_prefix
 from . import common
-from .common import DEFAULT_DB, Asn, Db, Json, OperatorFiles, command
+from .common import DEFAULT_DB, Db, Json, OperatorFiles, command
 
 app = common.group()
 
@@ -25,7 +24,7 @@ def pools(
     db: Db = DEFAULT_DB,
     survey: common.SurveyChoice = None,
     scans: common.ScanChoice = None,
-    asn: Asn = None,
+    asn: common.SurveysAsn = None,
     operators: OperatorFiles = None,
     seed: Annotated[int, Option(min=0, metavar="N", help="The order of the explicit-pool replay.")] = 0,
     figure: common.Figure = None,
@@ -46,7 +45,7 @@ def compare(
     old: Annotated[str, Argument(metavar="OLD", help="The earlier survey.")],
     new: Annotated[str, Argument(metavar="NEW", help="The later survey; latest is the newest.")],
     db: Db = DEFAULT_DB,
-    asn: Asn = None,
+    asn: common.SurveysAsn = None,
     operators: OperatorFiles = None,
     figure: common.Figure = None,
     full: common.Full = False,
@@ -62,21 +61,41 @@ def compare(
     common.show(as_json, comparison_json(result), comparison_section(result), figure, full)
 
 
+@command(app, "trend --db survey.db --figure trend.png")
+def trend(
+    surveys: Annotated[list[str] | None, Argument(metavar="[SURVEY]...", help="Without any, all surveys.")] = None,
+    db: Db = DEFAULT_DB,
+    vantage: Annotated[str | None, Option(metavar="NAME", help="Only what was seen from there.")] = None,
+    asn: common.SurveysAsn = None,
+    operators: OperatorFiles = None,
+    figure: common.Figure = None,
+    full: common.Full = False,
+    as_json: Json = False,
+) -> None:
+    """Show a series of surveys: counts, survivors and returners."""
+    from ..analysis.study.trend import trend
+    from ..analysis.study.trend_view import trend_json, trend_section
+    from ..db.store import Database
+
+    with Database(db) as database:
+        result = trend(database, surveys or (), vantage, common.scope(None, None, asn, operators))
+    common.show(as_json, trend_json(result) if as_json else {}, trend_section(result), figure, full)
+
+
 @command(app, "lookup 192.0.2.7 --db survey.db")
 def lookup(
-    address: Annotated[str, Argument(metavar="ADDRESS", help="An IPv4 address.")],
+    address: Annotated[str, Argument(metavar="ADDRESS|PREFIX", help="IPv4 or IPv6.")],
     db: Db = DEFAULT_DB,
     as_json: Json = False,
 ) -> None:
-    """Say which scans probed an address, and when."""
-    from ..analysis.study.lookup import look_up, lookup_section
+    """Say which scans probed an address and when, and every other role that it had."""
+    from ..analysis.study.lookup import look_up
+    from ..analysis.study.lookup_view import lookup_section
     from ..db.store import Database
 
-    parsed = parse_address(address.strip())
-    if (ipv4 := parsed if isinstance(parsed, IPv4Address) else parsed.ipv4_mapped) is None:
-        raise DnsurveyError(f"{parsed} is IPv6, and scans probe only IPv4")
+    prefix = unmapped_prefix(parse_network(address.strip()))
     with Database(db, untouched=True) as database:
-        result = look_up(database, ipv4)
+        result = look_up(database, prefix)
     common.show(as_json, asdict(result), lookup_section(result))
 
 
@@ -125,7 +144,8 @@ def forget(
     print(f"Erased {listed_rows(removed)}, and cleared the free pages.")
     if prefixes:
         print(
-            "Do the same in every other copy. Keep the addresses on your opt-out list, or a new scan will probe them."
+            "Do the same in every other copy. Only `dnsurvey opt-out`, whose list is never erased, or a blocklist "
+            "keeps a new scan from these addresses."
         )
 
 

@@ -35,6 +35,9 @@ Canaries = Annotated[
     list[str] | None, Option(metavar="ENDPOINT...", help="Resolvers of your own, asked to check the whole path.")
 ]
 MaxOutage = Annotated[float, Option(min=0, metavar="SECONDS", help="Stop after a pause this long.")]
+SourceAddress = Annotated[
+    str | None, Option("--source", metavar="ADDRESS", help="Which of this machine's addresses to send from.")
+]
 _LABELS = {
     "answers": "answers, with duplicates",
     "answered": "targets that answered",
@@ -68,6 +71,9 @@ def scan(
     allow_reserved: AllowReserved = False,
     seed: Seed = None,
     shard: Shard = None,
+    sample: Annotated[
+        str | None, Option(metavar="P%", help="Probe only this share: with one --seed, always the same addresses.")
+    ] = None,
     max_targets: MaxTargets = None,
     cooldown: Cooldown = 8,
     edns: Annotated[bool, Option(help="Without EDNS, a long chain may come back truncated.")] = True,
@@ -77,6 +83,8 @@ def scan(
         str | None, Option(metavar="NAME", help="Send raw frames on this interface; needs CAP_NET_RAW.")
     ] = None,
     gateway_mac: Annotated[str | None, Option(metavar="MAC", help="The next hop for raw frames.")] = None,
+    source_address: SourceAddress = None,
+    vantage: Annotated[str | None, Option(metavar="NAME", help="Where this scan is sent from.")] = None,
     answer_prefix: AnswerPrefix = None,
     canary: Canaries = None,
     max_outage: MaxOutage = 600,
@@ -94,7 +102,8 @@ def scan(
     as_json: Json = False,
 ) -> None:
     """Send one probe to each target, and store the replies."""
-    from ..scanner.engine.plan import ScanOptions, make_plan
+    from ..scanner.engine.plan import ScanOptions
+    from ..scanner.engine.planning import make_plan
 
     options = ScanOptions(
         zone=zone,
@@ -121,6 +130,9 @@ def scan(
         again=again and again.value,
         source=source,
         repairs=recheck,
+        sample=sample,
+        vantage=vantage,
+        source_address=source_address,
     )
     if dry_run:
         sys.stdout.buffer.writelines(make_plan(options, db).remaining())

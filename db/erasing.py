@@ -119,12 +119,16 @@ class AddressEraser:
             Edit("replies", own_reply),
             Edit("replies", f"({source} OR {in_payload}) AND NOT {own_reply}", blank_reply),
             *(Edit(table, target) for table in by_target),
+            Edit("questions", f"text IS NOT NULL AND in_text(text) AND NOT {target}", "text = NULL"),
             Edit("servers", "is_address(address)"),
             Edit("servers", "in_text(answer) AND NOT is_address(address)", "answer = NULL"),
             Edit("servers", "in_text(alias) AND NOT is_address(address)", "alias = NULL"),
-            Edit("clients", _any_of([f"(family = 4 AND {self._among('high')})", *self._ipv6_clients()])),
+            Edit("clients", self.own_clients()),
         ]
         return [edit._replace(where=f"{self._reach.condition(edit.table)} AND ({edit.where})") for edit in edits]
+
+    def own_clients(self) -> str:
+        return _any_of([f"(family = 4 AND {self._among('high')})", *self._ipv6_clients()])
 
     def _among(self, column: str) -> str:
         ipv4 = self._mentions.ipv4

@@ -16,6 +16,7 @@ from .erasing import LOGS, discard_derived
 from .forget import clear_free_pages
 from .log_copies import LogCopy, surpluses
 from .merge_erasures import ErasureMerge
+from .opt_outs import merge_lists
 from .runs import is_live, runs_of
 from .schema.arrivals import arrivals
 from .schema.captures import captures, clients, tallies
@@ -91,6 +92,7 @@ class _Merge:
 
     def run(self) -> set[int]:
         """Returns our ids of the runs that got anything."""
+        self._added["opt_outs"] += merge_lists(self._theirs, self._ours)
         scan_ids = {}
         for row in self._all(scans):
             if row["uuid"] in self._erasures.erased_scans:

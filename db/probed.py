@@ -49,9 +49,14 @@ class ScanOrder:
         self.unreachable = unreachable_of(connection, scan.id, self.permutation)
         self.unrecorded = unrecorded(connection, scan)
 
-    @property
+    @cached_property
     def blocked(self) -> AddressSet:
         return AddressSet.union(blocked for _, blocked in self.opt_outs)
+
+    @property
+    def identity(self) -> tuple[str, int, float | None]:
+        """Equal for scans that have one order, of which each may take a shard."""
+        return self.scan.allowed_digest, self.scan.seed, self.scan.sample
 
     def position_of(self, address: int) -> int:
         """Or -1, if the address is not in this shard."""
@@ -68,13 +73,18 @@ class ScanOrder:
         return found
 
     def probed(self, addresses: Addresses) -> NDArray[np.bool_]:
-        positions = self.permutation.positions(addresses)
-        return self.is_passed(positions) & ~self.is_opted_out(addresses, positions) & ~self.unreachable.holds(addresses)
+        """Where every allowed address had its turn, only the few that were left out need their positions."""
+        found = self.allowed.holds(addresses)
+        is_whole = self.scan.position == self.targets.total and not self.targets.sample
+        unsure = ((self.blocked | self.unreachable) & self.allowed).holds(addresses) if is_whole else found.copy()
+        positions = self.permutation.positions(own := addresses[unsure])
+        found[unsure] = self.is_passed(positions) & ~self.is_opted_out(own, positions) & ~self.unreachable.holds(own)
+        return found
 
     @cached_property
     def _are_skips_blocked(self) -> bool:
         """Whether the opt-outs that a later run recorded are enough to explain the unrecorded skips."""
-        positions = (self.permutation.positions(addresses) for addresses in (self.blocked & self.allowed).addresses())
+        positions = (self.permutation.positions(addresses) for addresses in self.targets.among(self.blocked))
         return (
             sum(int(((own >= 0) & (own < self.unrecorded.stop)).sum()) for own in positions) >= self.unrecorded.skipped
         )
@@ -92,8 +102,7 @@ class ScanOrder:
     def left_out(self) -> Counter[str]:
         """How many targets before the checkpoint got no probe or are forgotten, by reason."""
         counts = Counter(opted_out=self.unrecorded.skipped, unreachable=self.unrecorded.failed)
-        candidates = (self.unreachable | self.blocked) & self.allowed
-        for addresses in candidates.addresses():
+        for addresses in self.targets.among(self.unreachable | self.blocked):
             positions = self.permutation.positions(addresses)
             passed, opted_out = self.is_passed(positions), self.is_opted_out(addresses, positions)
             counts["opted_out"] += int((passed & opted_out).sum())
@@ -125,6 +134,9 @@ class Probed:
             found |= order.probed(addresses) & ~order.is_uncertain(addresses, NEGLIGIBLE)
         return found
 
+    def opted_out(self, addresses: Addresses) -> NDArray[np.bool_]:
+        return AddressSet.union(order.blocked for order in self.orders).holds(addresses)
+
     def left_out(self) -> Counter[str]:
         counts = Counter(opted_out=0, unreachable=0, erased=0)
         for order in self.orders:
@@ -140,14 +152,24 @@ class SendingTimes:
         self._order = Targets.read(connection, scan.id).order(scan)
 
     @cached_property
+    def _rows(self) -> list[Row[Any]]:
+        return journal_of(self._connection, stretches, self._scan.id)
+
+    @cached_property
     def _stretches(self) -> NDArray[np.float64]:
         """Those that no later one repeats, in order: start, stop, when it started, and the seconds for a target."""
         rows, repeated_from = [], self._order.size
-        for row in reversed(journal_of(self._connection, stretches, self._scan.id)):
+        for row in reversed(self._rows):
             if row.start < min(row.stop, repeated_from):
                 rows.append((row.start, row.stop, row.started, (row.ended - row.started) / (row.stop - row.start)))
                 repeated_from = row.start
         return np.array([(-1, -1, np.nan, np.nan), *reversed(rows)])
+
+    def turns(self, targets: Addresses) -> NDArray[np.int64]:
+        """How often each target's turn came, which is more than once where the scan went back."""
+        positions, rows = self._order.positions(targets), self._rows
+        begun, ended = (np.sort([getattr(row, end) for row in rows]) for end in ("start", "stop"))
+        return begun.searchsorted(positions, "right") - ended.searchsorted(positions, "right")
 
     def of(self, targets: Addresses) -> NDArray[np.float64]:
         """NaN where no stretch holds the target."""

@@ -102,3 +102,7 @@ def is_live(run: Row[Any]) -> bool:
         and abs(time.time() - run.updated) < STALE_AFTER  # a merged run's clock may be ahead
         and is_alive(run.parameters.get("process")) is not False
     )
+
+
+def live_runs(connection: Connection) -> list[Row[Any]]:
+    return list(filter(is_live, connection.execute(select(runs).where(~runs.c.closed))))

@@ -41,7 +41,7 @@ def unreachable_of(connection: Connection, scan_id: int, order: Permutation) -> 
             continue
         for addresses in AddressSet.from_bytes(row.addresses).addresses():
             kept = addresses[order.positions(addresses) < repeated_from]
-            found.append(AddressSet(kept, kept))
+            found.append(AddressSet.of_each(kept))
     return AddressSet.union(found)
 
 

@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlalchemy import Connection, Row, select
@@ -22,6 +22,20 @@ _IN_ORDER = select(scans).order_by(scans.c.started, scans.c.uuid)
 class Survey:
     name: str
     scans: list[Row[Any]]  # oldest first
+    whole_name: str  # without the `@VANTAGE` that chooses a part of it
+
+    @property
+    def vantages(self) -> list[str]:
+        return sorted({scan.vantage for scan in self.scans} - {None})
+
+    @property
+    def is_follow_up(self) -> bool:
+        """It asked only addresses that an earlier survey had picked out."""
+        return all(scan.again for scan in self.first_tries)
+
+    def seen_from(self, vantage: str) -> "Survey":
+        own = [scan for scan in self.scans if scan.vantage == vantage]
+        return self if own == self.scans else Survey(f"{self.name}@{vantage}", own, self.name)
 
     @property
     def first_tries(self) -> list[Row[Any]]:
@@ -42,13 +56,13 @@ def all_surveys(connection: Connection) -> list[Survey]:
             passes[shared] += len({other.shard for other in earlier if other.shards == scan.shards}) == scan.shards
             name = _unnamed(f"{shared} {passes[shared]}")
         members.setdefault(name, []).append(scan)
-    return [Survey(name, own) for name, own in members.items()]
+    return [Survey(name, own, name) for name, own in members.items()]
 
 
 def all_profiles(connection: Connection, of: Sequence[Survey] | None = None) -> list[Row[Any]]:
     """Oldest first."""
     found = connection.execute(_IN_ORDER.where(scans.c.kind == PROFILE))
-    return [scan for scan in found if of is None or any(survey.name == scan.survey for survey in of)]
+    return [scan for scan in found if of is None or any(survey.whole_name == scan.survey for survey in of)]
 
 
 def _unnamed(identity: str) -> str:
@@ -62,10 +76,16 @@ def survey_names(connection: Connection) -> dict[int, str]:
 
 
 def named_survey(connection: Connection, name: str) -> Survey:
-    """The survey of this name, the newest for `latest`, or else the one that holds the scan of this number."""
+    """The survey of this name, the newest for `latest`, or else the one that holds the scan of this number.
+
+    NAME@VANTAGE is the part of it that was scanned from there.
+    """
     surveys = all_surveys(connection)
     by_name = {str(scan.id): survey for survey in surveys for scan in survey.scans}
     by_name |= {survey.name: survey for survey in surveys} | ({LATEST: surveys[-1]} if surveys else {})
+    whole, _, vantage = name.rpartition("@")
+    if name not in by_name and whole in by_name and vantage in by_name[whole].vantages:
+        return by_name[whole].seen_from(vantage)
     if name not in by_name:
         known = ", ".join(survey.name for survey in surveys[-20:]) or "none"
         raise DnsurveyError(f"there is no survey {quoted(name)}; the database has: {known}")
@@ -79,11 +99,11 @@ def chosen_surveys(connection: Connection, name: str | None = None, ids: Sequenc
     if missing := set(ids) - set(present):
         holder = "the database" if name is None else f"survey {surveys[0].name}"
         raise DnsurveyError(f"there is no scan {min(missing)}; {holder} has: {', '.join(map(str, present)) or 'none'}")
-    cut = (Survey(survey.name, [scan for scan in survey.scans if not ids or scan.id in ids]) for survey in surveys)
+    cut = (replace(survey, scans=[scan for scan in survey.scans if not ids or scan.id in ids]) for survey in surveys)
     return [survey for survey in cut if survey.scans]
 
 
-def checked_name(name: str) -> str:
+def checked_name(name: str, option: str = "--survey") -> str:
     if name == LATEST or not (name.isprintable() and 0 < len(name) <= 64 and name == name.strip()):
-        raise DnsurveyError(f"--survey {quoted(name)}: give 1 to 64 printable characters, other than {LATEST}")
+        raise DnsurveyError(f"{option} {quoted(name)}: give 1 to 64 printable characters, other than {LATEST}")
     return name

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..base.errors import InputError
 from ..protocol.address_set import AddressSet
-from ..protocol.addresses import pack
+from ..protocol.addresses import Network, pack
 from .opt_outs import read_ranges
 from .ranges import Range, parse_range
 
@@ -36,6 +36,11 @@ class Blocklist:
             return int.from_bytes(packed[-4:]) in self.ipv4
         number = int.from_bytes(packed)
         return any(found.first <= number <= found.last for found in self.ipv6)
+
+    def with_prefixes(self, prefixes: Sequence[Network]) -> "Blocklist":
+        spans = [Range(prefix.max_prefixlen, int(prefix[0]), int(prefix[-1])) for prefix in prefixes]
+        ipv4 = self.ipv4 | AddressSet.of(span[1:] for span in spans if span.bits == 32)
+        return Blocklist(ipv4, tuple({*self.ipv6, *(span for span in spans if span.bits != 32)}), self.digests)
 
 
 def read_blocklist(

@@ -4,17 +4,19 @@ A misreading here sends packets to people who asked for none. So every address i
 that could mean more than it is read as is refused.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 
-from ..base.errors import InputError
+from ..base.errors import DnsurveyError, InputError
+from ..protocol.addresses import Network, unmapped_prefix
 from .account import Account
 from .address_lists import AddressList, OnError
 from .entries import COMMENT, Cell, at_least_one, holds_an_address, in_row, joined, on_line
 from .headings import ADDRESS_LIST, Role
 from .json_records import Record
-from .ranges import Range
+from .ranges import Range, prefixes_of, with_commas
 from .records import Records
 
 MAX_ENTRIES = 5_000_000  # and lines
@@ -56,3 +58,20 @@ def read_ranges(
         yield entry
     if account is None:
         records.account.log()
+
+
+def read_prefixes(words: Sequence[str]) -> list[Network]:
+    """Of the words, and of the files that they name."""
+    spans: list[Range] = []
+    for word in words:
+        try:
+            spans += with_commas(word)
+        except DnsurveyError:
+            if not (word == "-" or Path(word).exists()):
+                raise
+            if not (listed := [span for _, span in read_ranges(Path(word))]):
+                raise InputError(word, "it holds no address") from None
+            spans += listed
+    kinds = {32: IPv4Network, 128: IPv6Network}
+    found = [kinds[span.bits](prefix) for span in spans for prefix in prefixes_of(span)]
+    return [unmapped_prefix(prefix) for prefix in found]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..base.errors import DnsurveyError, quoted
@@ -133,3 +134,12 @@ def with_commas(text: str) -> list[Range]:
 def is_like_address(word: str) -> bool:
     is_a_name = not word[-1:].isdigit() and HOST_NAME.fullmatch(word)
     return not is_a_name and bool(_LIKE_ADDRESS.search(word)) and not _DATE.fullmatch(word)
+
+
+def prefixes_of(span: Range) -> Iterator[tuple[int, int]]:
+    """The fewest prefixes that cover a range. ipaddress does this too, ten times slower."""
+    first = span.first
+    while first <= span.last:
+        size = min(first & -first or 1 << span.bits, 1 << (span.last - first + 1).bit_length() - 1)
+        yield first, span.bits + 1 - size.bit_length()
+        first += size

@@ -74,5 +74,5 @@ def all_same(checks: Iterable[Check]) -> bool:
 
 def _shown(value: Any) -> object:
     if isinstance(value, list):
-        return " ".join(percent(item).rstrip("%") for item in value)
+        return " ".join(percent(item).rstrip("%") if isinstance(item, float) else str(item) for item in value)
     return percent(value) if isinstance(value, float) else value

@@ -27,6 +27,10 @@ class AddressSet:
         return cls(pairs[:, 0], pairs[:, 1])
 
     @classmethod
+    def of_each(cls, addresses: ArrayLike) -> "AddressSet":
+        return cls(addresses, addresses)
+
+    @classmethod
     def union(cls, sets: Iterable["AddressSet"]) -> "AddressSet":
         parts = [cls(), *sets]
         return cls(np.concatenate([part.firsts for part in parts]), np.concatenate([part.lasts for part in parts]))
@@ -64,6 +68,11 @@ class AddressSet:
         sizes = self.lasts.astype(np.int64) - self.firsts + 1
         return np.cumsum(sizes) - sizes
 
+    def count_below(self, bounds: NDArray[np.int64]) -> NDArray[np.int64]:
+        """For each bound, how many addresses lie below it."""
+        whole = self.lasts.searchsorted(bounds)
+        return np.append(self.before(), len(self))[whole] + (bounds - np.append(self.firsts, 2**32)[whole]).clip(0)
+
     def at(self, ranks: NDArray[np.int64]) -> NDArray[np.uint32]:
         """The addresses that have so many others before them."""
         return self._at(ranks, self.before())
@@ -91,3 +100,9 @@ class AddressSet:
 
     def __sub__(self, other: "AddressSet") -> "AddressSet":
         return ~(~self | other) if other else self
+
+
+def among(addresses: NDArray[np.uint32], in_order: NDArray[np.uint32]) -> NDArray[np.bool_]:
+    if not len(in_order):
+        return np.zeros(addresses.shape, bool)
+    return in_order[in_order.searchsorted(addresses).clip(max=len(in_order) - 1)] == addresses

@@ -51,6 +51,13 @@ def parse_network(text: str) -> Network:
         raise DnsurveyError(f"{quoted(text)} is not a prefix: {error}") from None
 
 
+def unmapped_prefix(prefix: Network) -> Network:
+    """An IPv4-mapped prefix as the IPv4 one."""
+    if isinstance(prefix, ipaddress.IPv6Network) and prefix.prefixlen >= 96 and (first := prefix[0].ipv4_mapped):
+        return ipaddress.IPv4Network((first, prefix.prefixlen - 96))
+    return prefix
+
+
 def family_of(address: str) -> socket.AddressFamily:
     return socket.AF_INET6 if ":" in address else socket.AF_INET
 

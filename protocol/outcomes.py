@@ -4,6 +4,8 @@ from enum import IntEnum
 
 # How long a chain stays open. Resolvers give up far sooner; later queries are someone's replay.
 CHAIN_SECONDS = 300
+ANSWER_TTL = 60  # of the probe server's challenges and final answers
+MOST_COPIES = 3  # of its reply to one probe, beyond which a target is a repeater
 
 
 class Arrival(IntEnum):

@@ -5,7 +5,15 @@ cdef enum:
     ROUNDS = 6
 
 
+cdef class Places:
+    cdef uint32_t[ROUNDS] keys
+
+    cdef uint32_t place(self, uint32_t address) noexcept nogil
+    cdef uint32_t address(self, uint32_t place) noexcept nogil
+
+
 cdef class Permutation:
+    cdef Places places
     cdef readonly uint64_t size
     cdef uint64_t total
     cdef uint64_t offset

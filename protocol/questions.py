@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from .names import name_to_wire
 
-MOST_QUESTIONS = 8  # to one resolver
+MOST_QUESTIONS = 8  # to one resolver, for its traits
+MOST_NUMBERS = 15  # with those of --software and --amplification
 DEPTH = 2  # labels below the probe's
 MOST_LABELS = 5  # of a zone. BIND minimises up to seven, and counts the root and the name's own first.
 PROMPT_MS = 1000  # a refusal that comes sooner was not caused by a lost packet, since no timeout has run out
@@ -30,9 +31,31 @@ class Question(IntEnum):
     IPV6 = 3  # in a subzone whose server has only IPv6
     TCP = 4  # answered only over TCP
     ALIAS = 5  # never sent: the control's answer leads to it
+    VERSION = 6  # version.bind, the only one outside the user's zones
+    ANY = 7  # of that type, for a name with two small records
+    UP_TO_512 = 8  # one large record, which the server gives only over TCP
+    UP_TO_1232 = 9
+    UP_TO_1472 = 10
+    UP_TO_4096 = 11
+
+    @property
+    def is_for_traits(self) -> bool:
+        return self < Question.VERSION
 
 
-_LETTERS = dict(zip(Question, (b"c", b"b", b"6", b"t", b"a"), strict=True))
+# The usual limits: without EDNS, since the DNS flag day of 2020, in one Ethernet frame, and the old default.
+LIMITS = {Question.UP_TO_512: 512, Question.UP_TO_1232: 1232, Question.UP_TO_1472: 1472, Question.UP_TO_4096: 4096}
+VERSION_NAME = name_to_wire("version.bind")
+_SPARE = 12 + 4 + 12 + 11 + 32  # the header, the question's and the record's fields, OPT, and room for a cookie
+
+
+def large_record_size(question: Question, name: bytes) -> int:
+    """Of its data, so that a resolver's whole reply stays just within the question's limit."""
+    return LIMITS[question] - _SPARE - len(name)
+
+
+_NAMED = (question for question in Question if question is not Question.VERSION)
+_LETTERS = {question: letter.encode() for question, letter in zip(_NAMED, "cb6taypqrs", strict=True)}
 _BY_LETTER = {letter: question for question, letter in _LETTERS.items()}
 
 

@@ -42,15 +42,21 @@ cdef void _note_challenge(Cursor name, Probe probe, Trace* trace) noexcept:
             trace.challenges, trace.challenge, trace.upstream = chain.count, chain.mac, chain.marks[0]
 
 
-cdef AnswerSection _read_answers(Message reply, Probe probe, uint32_t final) noexcept:
-    cdef AnswerSection found = AnswerSection(whole=False, has_final=False, has_other_address=False, trace=NO_TRACE)
-    cdef Cursor c = _from_start(reply.wire), data
-    cdef int i, kind
-    cdef uint32_t ttl
+cdef Cursor _at_answers(Message reply) noexcept:
+    cdef Cursor c = _from_start(reply.wire)
+    cdef int i
     take(&c, HEADER)
     for i in range(reply.m.questions):
         skip_name(&c)
         take(&c, 4)  # type and class
+    return c
+
+
+cdef AnswerSection _read_answers(Message reply, Probe probe, uint32_t final) noexcept:
+    cdef AnswerSection found = AnswerSection(whole=False, has_final=False, has_other_address=False, trace=NO_TRACE)
+    cdef Cursor c = _at_answers(reply), data
+    cdef int i, kind
+    cdef uint32_t ttl
     for i in range(reply.m.answers):
         skip_name(&c)
         kind = u16(&c)
@@ -140,3 +146,21 @@ cdef class ReplyRule:
         """The target for which this reply holds the server's final answer, or None."""
         cdef Ruling ruling = self.judge(Message.__new__(Message, wire), source)
         return ruling.target if ruling.outcome == ANSWER and ruling.attempt != CHECK else None
+
+    def false_answers(self, bytes wire not None, uint32_t source):
+        """The addresses in its answer section, as far as that can be read, other than the server's final answer."""
+        cdef Message reply = Message.__new__(Message, wire)
+        cdef Ruling ruling = self.judge(reply, source)
+        cdef uint16_t query_id
+        cdef uint32_t final = final_answer(self.key.probe(ruling.target, ruling.attempt & CHECK, &query_id), self.prefix)
+        cdef Cursor c = _at_answers(reply), data
+        cdef int i, kind
+        found = []
+        for i in range(reply.m.answers):
+            skip_name(&c)
+            kind = u16(&c)
+            take(&c, 6)  # class and TTL
+            data = confined(&c, u16(&c))
+            if not c.failed and kind == TYPE_A and left(&data) == 4:
+                found.append(u32(&data))
+        return [address for address in found if address != final]

@@ -84,7 +84,7 @@ class Validator:
             except ResolutionError as error:
                 raise IncompleteError(f"cannot check the trust anchor: the keys of {label}: {error}") from None
             if trust.chain is not Chain.SECURE:
-                anchors: Sequence[Any] = self._anchors[zone]
+                anchors = list[Any](self._anchors[zone])
                 tags = sorted({anchor.key_tag if anchor.rdtype == DS else key_tag(anchor) for anchor in anchors})
                 is_about_time = trust.reason in ("expired signature", "signature not yet valid")
                 advice = "check this machine's clock" if is_about_time else "its key may have rolled; get a new anchor"

@@ -36,7 +36,11 @@ def faults(report):
     found = []
     with tempfile.TemporaryDirectory() as folder:
         for width in (DESK, PHONE, PAPER):
-            text = report.read_text().replace("@media print", "@media all" if width == PAPER else "@media print")
+            text = report.read_text().replace("<details>", "<details open>")
+            if width == PAPER:
+                text = (
+                    report.read_text().replace("@media print", "@media all").replace("@media screen", "@media speech")
+                )
             (wrapper := Path(folder, "measure.html")).write_text(_MEASURE % (width, json.dumps(text)))
             shown = _chromium(folder, "--virtual-time-budget=20000", "--dump-dom", wrapper.as_uri())
             is_too_wide, tables, is_drawn = json.loads(re.search(r'<pre id="result">(.*?)</pre>', shown)[1])
@@ -52,5 +56,5 @@ if __name__ == "__main__":
         sys.exit("this needs Chromium and a private network namespace")
     page, picture = (Path(name).absolute() for name in sys.argv[1:])
     with tempfile.TemporaryDirectory() as scratch:
-        _chromium(scratch, f"--screenshot={picture}", f"--window-size={DESK},1750", "--hide-scrollbars", page.as_uri())
+        _chromium(scratch, f"--screenshot={picture}", f"--window-size={DESK},1250", "--hide-scrollbars", page.as_uri())
     sys.exit("\n".join(faults(page)) or None)

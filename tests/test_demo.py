@@ -12,8 +12,9 @@ import pytest
 
 import browser
 from dnsurvey import api
+from dnsurvey.analysis.report.exports import TABLES
 from dnsurvey.lab.machine.programs import DNSURVEY
-from support.commands import ROOT, run, run_json
+from support.commands import ROOT, run, run_json, saved
 from support.manual import FIRST_STUDY, PAGES, lines_missing, sessions
 
 
@@ -32,6 +33,37 @@ def test_the_demo_finds_the_ground_truth_and_says_so_on_one_screen(demo):
     assert len(lines) <= 40 and max(map(len, lines)) <= 100
     assert all(name in checks for name in ("Unbound pool", "BIND", "Knot Resolver", "PowerDNS", "dnsmasq", "validates"))
     assert all("5,000 open resolvers" in text for text in (printed, (out / "report.html").read_text()))
+
+
+def test_pools_fits_one_screen_with_every_caution(demo):
+    arguments = ["pools", "--survey", "week-1", "--db", demo[0] / "dnsurvey.db", "--asn", demo[0] / "lab/lab-asn.tsv"]
+    printed, cautions = run(*arguments).stdout, run_json(*arguments)["cautions"]
+    assert len(printed.splitlines()) <= 50 < len(run(*arguments, "--full").stdout.splitlines())
+    assert cautions and all(caution["text"].partition("\n")[0] in printed for caution in cautions)
+
+
+def test_every_option_of_export_changes_every_table_or_is_refused(demo, tmp_path):
+    db, everything = demo[0] / "dnsurvey.db", saved(tmp_path, "0.0.0.0/1\n128.0.0.0/1\n")
+    options = {
+        "asn": demo[0] / "lab/lab-asn.tsv",
+        "operators": {"all": everything},
+        "pseudonymise": saved(tmp_path, bytes(32), "share.key"),
+        "survey": "sample",
+        "scans": [1],
+        "round": 1,
+    }
+    refused = set()
+    for table in TABLES:
+        plain = api.table(table, db)
+        for option, value in options.items():
+            try:
+                changed = api.table(table, db, **{option: value})
+            except api.DnsurveyError:
+                refused.add((table, option))
+            else:
+                assert not changed.equals(plain), (table, option)
+                assert option == "pseudonymise" or changed.columns[: plain.width] == plain.columns or option == "round"
+    assert {option for _, option in refused} == {"survey", "scans", "round"}
 
 
 def test_the_lab_resembles_the_papers_population(demo):
@@ -73,12 +105,12 @@ def test_the_report_is_self_contained_and_names_no_host(demo):
     assert "Lab results" in page and "76.2%" in page
     assert all(name in page for name in ("Rami Al-Dalky", "Sze Yiu Chau", "Casey Deccio"))
     assert all(f'id="{anchor}"' in page for anchor in re.findall(r'href="#([^"]+)', page))
-    assert page.count('class="question"') == page.count('<section id="part') == 6
+    assert page.count('class="question') == page.count('<section id="part') == page.count('class="brief"') == 6
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page))
     assert not re.search(r"\b127\.\d+\.\d+\.\d+", page)
 
 
-@pytest.mark.parametrize("name", ["survey", "profile", "channels", "landscape", "defences"])
+@pytest.mark.parametrize("name", ["survey", "trend", "profile", "channels", "landscape", "defences"])
 def test_notebooks(demo, name, monkeypatch, tmp_path):
     monkeypatch.setenv("DNSURVEY_DB", str(demo[0] / "dnsurvey.db"))
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))

@@ -46,28 +46,51 @@ def test_a_way_out_is_noticed():
         subprocess.run(["ip", "link", "del", "near"], check=True)
 
 
-def imported_folders(path):
-    depth = len(path.relative_to(ROOT).parts)
-    text = path.read_text()
+def imports(path):
+    """The modules and packages of ours that a file imports, each as its path from the top."""
+    text, here = path.read_text(), path.relative_to(ROOT).parts
     if path.suffix == ".py":
         found = [(n.level, n.module or "") for n in ast.walk(ast.parse(text)) if isinstance(n, ast.ImportFrom)]
     else:
         found = [(len(dots), name) for dots, name in re.findall(r"from (\.*)([\w.]*) c?import", text)]
     assert not any(level == 0 and name.startswith("dnsurvey") for level, name in found), f"{path}: absolute import"
-    return {name.split(".")[0] for level, name in found if level == depth}
+    return {(*here[: len(here) - level], *filter(None, name.split("."))) for level, name in found if level}
+
+
+EDGES = [
+    (path.relative_to(ROOT).parts, target)
+    for folder in RANK
+    for pattern in ("*.py", "*.pyx", "*.pxd", "*.pyi")
+    for path in (ROOT / folder).rglob(pattern)
+    for target in imports(path)
+]
+# Within these folders too, each subfolder imports only from those in earlier groups.
+SUBFOLDERS = {
+    "scanner": ["engine", "survey profile channels"],
+    "analysis": ["views", "survey channels dpar simulations", "profile", "study", "report"],
+}
 
 
 def test_imports_run_downward():
-    folders = [path.parent for path in ROOT.glob("*/__init__.py")]
-    edges = {
-        (folder.name, target, Path(path).name)
-        for folder in folders
-        for pattern in ("*.py", "*.pyx", "*.pxd", "*.pyi")
-        for path in folder.rglob(pattern)
-        for target in imported_folders(path)
-    }
-    assert ("scanner", "db", "scan.py") in edges
-    assert [edge for edge in edges if RANK[edge[1]] >= RANK[edge[0]]] == []
+    assert (("scanner", "survey", "job.py"), ("scanner", "engine", "core")) in EDGES
+    assert [(own, other) for own, other in EDGES if own[0] != other[0] and RANK[other[0]] >= RANK[own[0]]] == []
+
+
+@pytest.mark.parametrize("folder", SUBFOLDERS)
+def test_imports_run_downward_between_subfolders(folder):
+    rank = {name: rank for rank, names in enumerate(SUBFOLDERS[folder]) for name in names.split()}
+    across = [(own, other) for own, other in EDGES if own[0] == other[0] == folder and own[1] != other[1]]
+    assert across and [(own, other) for own, other in across if rank[other[1]] >= rank[own[1]]] == []
+
+
+def test_the_engines_core_has_no_socket_clock_or_database():
+    engine = ROOT / "scanner/engine"
+    core = [engine / f"{name}.py" for name in ("core", "events", "path", "pacing", "upstreams")]
+    core += [path for path in engine.glob("sweeps/*.py") if path.name != "past.py"]
+    assert {other[0] for path in core for other in imports(path)} == {"base", "protocol", "scanner"}
+    assert not [
+        path for path in core if re.search(r"^(import|from) (time|socket|select|sqlalchemy)\b", path.read_text(), re.M)
+    ]
 
 
 def test_the_tree_matches_the_architecture_page():
@@ -75,7 +98,7 @@ def test_the_tree_matches_the_architecture_page():
     assert {folder.name for folder in top} == set(RANK)
     folders = {path.parent.relative_to(ROOT) for folder in top for path in folder.rglob("__init__.py")}
     named = {Path(name) for name in re.findall(r"`([a-z_]+/[a-z_/]*)`", PAGE) if name.endswith("/")}
-    assert {folder for folder in folders if len(folder.parts) == 2} == {
+    assert {folder for folder in folders if folder.parts[1:] and folder.name != "versions"} == {
         p for p in named if p.parts[1:] and p.parts[0] != "tests"
     }
     packaged = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]

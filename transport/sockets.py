@@ -7,8 +7,8 @@ import resource
 import socket
 import struct
 
-from ..base.errors import DnsurveyError
-from ..protocol.addresses import Endpoint
+from ..base.errors import DnsurveyError, IncompleteError
+from ..protocol.addresses import Endpoint, parse_address
 
 # Linux constants that the socket module lacks.
 _IP_PKTINFO = 8
@@ -44,7 +44,20 @@ def _bound(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
 
 
 def listening_error(endpoint: Endpoint, error: OSError) -> DnsurveyError:
-    return DnsurveyError(f"cannot listen on {endpoint}: {_ADVICE.get(error.errno or 0, error.strerror)}")
+    kind = IncompleteError if error.errno == errno.EADDRNOTAVAIL else DnsurveyError  # an address may come up late
+    return kind(f"cannot listen on {endpoint}: {_ADVICE.get(error.errno or 0, error.strerror)}")
+
+
+def own_address(text: str, option: str, may_be_loopback: bool) -> str:
+    """An IPv4 address of this machine. Binding proves nothing under ip_nonlocal_bind, but a route from it does."""
+    address = parse_address(text)
+    if address.version == 4 and not (address.is_multicast or address.is_unspecified):
+        with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.bind((str(address), 0))
+            sock.connect((str(address), 9))  # which sends nothing
+            if may_be_loopback or not address.is_loopback:
+                return str(address)
+    raise DnsurveyError(f"{option} {address}: this is not one of this machine's own IPv4 addresses to send from")
 
 
 def udp_socket(endpoint: Endpoint) -> socket.socket:

@@ -33,3 +33,9 @@ def export_servers(connection: Connection, choice: RoundChoice = None, table: As
     addresses = pl.col("answer").str.extract_all(r"\S+")
     alias = pl.col("alias").replace("", None)
     yield with_operators(rows, table).with_columns(addresses, alias).rename({"name": "domain"})
+
+
+def server_addresses(connection: Connection, choice: RoundChoice = None) -> pl.DataFrame:
+    """Each domain of the round, with the list of its servers' addresses."""
+    rows = server_rows(connection, chosen_round(all_rounds(connection), choice))
+    return rows.group_by(domain="name").agg("address")

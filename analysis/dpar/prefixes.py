@@ -7,7 +7,8 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...base.errors import DnsurveyError
-from ...inputs.as_tables.table import AsTable, prefixes_of
+from ...inputs.as_tables.table import AsTable
+from ...inputs.ranges import prefixes_of
 from ...protocol.dpar import FAMILIES, Family
 from ..views.drawing import chart
 from ..views.reading import PREFIXES

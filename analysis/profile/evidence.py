@@ -1,8 +1,8 @@
 """What in a profile's logs speaks for and against each trait, as docs/methods.md defines it.
 
-Questions have target, number and question, the outcome, rcode, delay_ms and time of the best reply, and `was_calm`.
-Arrivals are the queries that the questions caused at the probe server, in the order of time. They have target,
-number, and
+Questions have target, number, question, the time of asking, `was_calm`, and their best reply's outcome, rcode and
+delay_ms. Arrivals are the queries that the questions caused at the probe server, in the order of time. They have
+target, number, and
 
     question, depth           whose name it is, and how much of it was asked for: DEPTH is all
     source, by_target, time   the requester, whether that is the open resolver itself, and when it asked
@@ -52,11 +52,13 @@ class Evidence(NamedTuple):
 
 
 def with_calm(questions: pl.DataFrame, arrivals: pl.DataFrame) -> pl.DataFrame:
-    """Adds `was_calm`: around that time its path answered a question, and promptly refused no control.
+    """Adds `was_calm`: around that time its path reached the server, and promptly refused no control.
 
     A resolver's path is its own, and that of every resolver with which it shares a requester.
     """
     asked = questions.join(arrivals.select("target", "source").unique(), on="target").sort("time")
+    followed = arrivals.filter(question=int(Question.ALIAS)).select(*QUESTION, has_alias=True).unique()
+    asked = asked.join(followed, on=QUESTION, how="left", maintain_order="left")
     refusals = asked.filter(pl.col("question") == Question.CONTROL, ~ANSWERED, _WEIGHT == 2)
 
     def is_near(others: pl.DataFrame, seconds: float) -> pl.Series:
@@ -65,7 +67,7 @@ def with_calm(questions: pl.DataFrame, arrivals: pl.DataFrame) -> pl.DataFrame:
         return ((nearest["other"] - nearest["time"]).abs() <= seconds).fill_null(False)
 
     asked = asked.with_columns(
-        works=is_near(asked.filter(ANSWERED), NEAR_SECONDS), fails=is_near(refusals, CALM_SECONDS)
+        works=is_near(asked.filter(ANSWERED | pl.col("has_alias")), NEAR_SECONDS), fails=is_near(refusals, CALM_SECONDS)
     )
     calm = asked.group_by(QUESTION).agg(was_calm=pl.col("works").any() & ~pl.col("fails").any())
     return questions.join(calm, on=QUESTION, how="left", maintain_order="left")
@@ -125,14 +127,15 @@ def validates(observed: Observed) -> Evidence:
     """It refuses the bogus zone's answers.
 
     A calm refusal counts if the server did answer the whole name, or if one of the target's requesters has asked for
-    the zone's key and has passed no bogus answer on. It may be a forwarder's, so only a target that asks by itself is
-    credited as a requester.
+    the zone's key, unless that one has both refused and answered some target, as under a limit. It may be a
+    forwarder's, so only a target that asks by itself is credited as a requester.
     """
     asked, fetched = observed.questions, observed.arrivals
     arrivals, key_askers = observed.all_arrivals, observed.key_askers
     accepted, refused = asked.filter(ANSWERED), asked.filter("was_calm", rcode=SERVFAIL).with_columns(weight=_WEIGHT)
-    lenient = fetched.join(accepted, on=QUESTION, how="semi")["source"]
-    strict = arrivals.filter(among("source", key_askers), pl.col("by_target") | ~among("source", lenient))
+    wavering = asked.filter(among("target", accepted["target"]), rcode=SERVFAIL)["target"]
+    limiting = fetched.filter(among("target", wavering))["source"]
+    strict = arrivals.filter(among("source", key_askers), pl.col("by_target") | ~among("source", limiting))
     whole = refused.join(fetched.filter(depth=DEPTH), on=QUESTION, how="semi")
     refusing = _proven(pl.concat([whole, refused.filter(among("target", strict["target"]))]), "target")
     refusing = refusing.filter(~refusing.is_in(accepted["target"].implode()))

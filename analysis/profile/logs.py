@@ -15,14 +15,15 @@ from ...db.questions import QUESTION, read_questions
 from ...db.schema.arrivals import arrivals
 from ...protocol.outcomes import Arrival
 from ...protocol.probe import ProbeKey
-from ...protocol.questions import MOST_LABELS, MOST_QUESTIONS
+from ...protocol.questions import MOST_LABELS, MOST_NUMBERS, Question
+from .evidence import with_calm
 
 _COLUMNS = {
     "target": Bits("target", 32),
     "tag": Bits.lowest("tag", 32),
     "time": ("time", pl.Float64),
     "server": Bits("run_id", 32),
-    "question": Bits("asked", 3),
+    "question": Bits("asked", 4),
     "depth": Bits("step", 2),
     "tcp": Bits("tcp", 1),
     "for_address": Bits(f"qtype = {dns.rdatatype.A:d}", 1),
@@ -38,19 +39,27 @@ class Logs(NamedTuple):
     has_deep_zone: bool = False
 
 
-def read_logs(connection: Connection, index: LogIndex, profiles: Sequence[Row[Any]]) -> Logs:
-    """`profiles` come oldest first. A resolver counts as of the latest that asked it."""
-    asked, arrived = [], []
+def read_logs(connection: Connection, index: LogIndex, profiles: Sequence[Row[Any]]) -> tuple[Logs, pl.DataFrame]:
+    """Also gives the questions of --software and --amplification, with `was_calm`.
+
+    `profiles` come oldest first. For each of the three, a resolver counts as of the latest that asked it.
+    """
+    asked, arrived, versions, large = [], [], [], []
+    is_for_traits, is_version = pl.col("question") < Question.VERSION, pl.col("question") == Question.VERSION
     for profile in reversed(profiles):
-        own = read_questions(connection, profile)
-        for later in asked:
-            own = own.join(later, on="target", how="anti", maintain_order="left")
-        asked.append(own)
-        arrived.append(_arrivals(connection, index, profile).join(own, on="target", how="semi", maintain_order="left"))
+        own, caused = read_questions(connection, profile), _arrivals(connection, index, profile).filter(is_for_traits)
+        extras = own.filter(~is_for_traits)
+        extras = with_calm(own if len(extras) else extras, caused).filter(~is_for_traits)
+        parts = own.filter(is_for_traits), extras.filter(is_version), extras.filter(~is_version)
+        for rows, kept in zip(parts, (asked, versions, large), strict=True):
+            for later in kept:
+                rows = rows.join(later, on="target", how="anti", maintain_order="left")
+            kept.append(rows)
+        arrived.append(caused.join(asked[-1], on="target", how="semi", maintain_order="left"))
     is_for_key, ids = f"outcome = {Arrival.BOGUS_KEY:d}", index.bogus_keys.get(0, Span()).ids
     keys = pl.concat(read_chunks(connection, arrivals, {"source": _COLUMNS["source"]}, is_for_key, ids))
     is_deep = any(profile.zone.count(".") >= MOST_LABELS for profile in profiles)
-    return Logs(pl.concat(asked), pl.concat(arrived), keys["source"].unique(), is_deep)
+    return Logs(pl.concat(asked), pl.concat(arrived), keys["source"].unique(), is_deep), pl.concat([*versions, *large])
 
 
 def _arrivals(connection: Connection, index: LogIndex, profile: Row[Any]) -> pl.DataFrame:
@@ -60,7 +69,7 @@ def _arrivals(connection: Connection, index: LogIndex, profile: Row[Any]) -> pl.
         tags = frame["tag"].to_numpy().astype(np.uint64) | np.uint64(key.number << 32)
         frame = frame.with_columns(number=key.attempts(frame["target"].to_numpy(), tags))
         frames.append(
-            frame.filter(pl.col("number").is_between(0, MOST_QUESTIONS - 1))
+            frame.filter(pl.col("number").is_between(0, MOST_NUMBERS - 1))
             .with_columns(
                 pl.col("number").cast(pl.UInt8),
                 ipv6=pl.col("source").str.contains(":", literal=True),

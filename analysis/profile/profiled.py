@@ -10,6 +10,7 @@ from sqlalchemy import Connection, Row
 from ...db.log_index import LogIndex
 from ...db.surveys import Survey, all_profiles
 from ..survey.population import Population
+from . import large_answers, software
 from .logs import read_logs
 from .traits import TRAITS
 from .verdicts import NOT_PROFILED, REASONS, Verdicts, verdicts
@@ -21,6 +22,13 @@ _OF_A_RESOLVER = {name: kind for trait in TRAITS for name, kind in ((trait, pl.B
 class Profiled:
     profiles: Sequence[Row[Any]]
     found: Verdicts
+    claims: pl.DataFrame  # address, and software.COLUMNS
+    large: pl.DataFrame  # address, and large_answers.COLUMNS
+
+    def with_extras(self, resolvers: pl.DataFrame) -> pl.DataFrame:
+        for extra in (self.claims, self.large):
+            resolvers = resolvers.join(extra, on="address", how="left", maintain_order="left")
+        return resolvers
 
     def of_resolvers(self, resolvers: pl.DataFrame) -> pl.DataFrame:
         """Adds each trait and its reason."""
@@ -53,8 +61,14 @@ def read_profiled(
     connection: Connection, index: LogIndex, surveys: Sequence[Survey], population: Population
 ) -> Profiled:
     if not (profiles := all_profiles(connection, surveys)):
-        resolvers = pl.DataFrame(schema={"address": pl.UInt32} | _OF_A_RESOLVER)
-        return Profiled(
-            [], Verdicts(resolvers, pl.DataFrame(schema={"address": pl.String} | dict.fromkeys(TRAITS, pl.Boolean)))
+        requesters = pl.DataFrame(schema={"address": pl.String} | dict.fromkeys(TRAITS, pl.Boolean))
+        resolvers, claims, large = (
+            pl.DataFrame(schema={"address": pl.UInt32} | columns)
+            for columns in (_OF_A_RESOLVER, software.COLUMNS, large_answers.COLUMNS)
         )
-    return Profiled(profiles, verdicts(read_logs(connection, index, profiles), population.further_chains["address"]))
+        return Profiled([], Verdicts(resolvers, requesters), claims, large)
+    logs, extras = read_logs(connection, index, profiles)
+    large = large_answers.largest_answers(extras).join(population.resolvers, on="address", how="semi")
+    return Profiled(
+        profiles, verdicts(logs, population.further_chains["address"]), software.claims(extras, population), large
+    )

@@ -12,7 +12,9 @@ from ...protocol.rule import GUARD_CHAIN
 from ..survey.operators import depends_on
 from ..survey.population import Population
 from ..views.intervals import wilson
+from .large_answers import LargeAnswers, large_answers
 from .profiled import Profiled
+from .software import Software, software
 from .traits import TRAITS
 
 WAYS = ("cookie", "challenge", "tcp", "failed")
@@ -56,6 +58,8 @@ class Profile:
     rdns_addresses: dict[str, Counts]
     pools: dict[str, Counts]
     guard: dict[str, dict[str, Share]]  # with and without challenges, by way
+    software: Software | None
+    large_answers: LargeAnswers | None
 
 
 def asked_resolvers(profiled: Profiled, population: Population, operators: Operators | None = None) -> pl.DataFrame:
@@ -84,6 +88,8 @@ def profile(profiled: Profiled, population: Population, operators: Operators) ->
             "with_challenges": _shares_of(guard_ways(rows, population, GUARD_CHAIN)),
             "without_challenges": _shares_of(guard_ways(rows, population, 0)),
         },
+        software=software(profiled.claims),
+        large_answers=large_answers(profiled.large),
     )
 
 

@@ -8,7 +8,9 @@ from ..views.cautions import Caution
 from ..views.drawing import chart
 from ..views.reading import PROFILE
 from ..views.sections import Picture, Section, Table, finding, percent
+from .large_answers import LargeAnswers
 from .shares import WAYS, Counts, Profile, Share, Shares, TraitChange
+from .software import Software
 from .traits import TRAITS
 from .verdicts import NO_LOG
 
@@ -49,6 +51,7 @@ def profile_section(result: Profile) -> Section:
             [(name, asked, *map(share_text, own.values())) for name, own in groups.items() if (asked := _size(own))],
         ),
         *(_counts(title, counts) for title, counts in behind.items()),
+        *_extra_tables(result),
         Table("Why there is no verdict", ("Trait", "Reason", "Open resolvers"), reasons),
     ]
     pictures = [Picture("Open resolvers with each trait, with 95% intervals.", lambda: traits_figure(result))]
@@ -95,6 +98,35 @@ def _findings(result: Profile) -> Iterator[str]:
             f"This is for a large answer, and of {ways['failed'].true + ways['failed'].false:,} open resolvers. A "
             f"signed zone allows no challenges, so there it would fail {percent(signed['failed'].share)}.",
         )
+    if claims := result.software:
+        named = ", ".join(f"{count:,} {family}" for family, count in list(claims.families.items())[:4]) or "none"
+        yield finding(
+            f"Software that {claims.asked:,} claim: {named}; {claims.other_text + claims.no_text:,} name none.",
+            "This is the text of version.bind, which anyone can set. A forwarder may pass the question on.",
+        )
+    if large := result.large_answers:
+        yield finding(
+            f"{large.up_to[4096]:,} of {large.asked - large.unknown:,} return 4 kB over UDP, and {large.serve_any:,} "
+            f"of {large.serve_any + large.refuse_any:,} serve ANY.",
+            "A query takes about 80 bytes, so these are the ones that amplify forged traffic most.",
+        )
+
+
+def _extra_tables(result: Profile) -> Iterator[Table]:
+    if claims := result.software:
+        rows = [
+            (family, count, " ".join(list(claims.versions[family])[:3])) for family, count in claims.families.items()
+        ]
+        rows += [("Other text", claims.other_text, None), ("No text", claims.no_text, None)]
+        who = ", ".join(f"{name} {count:,}" for name, count in claims.answered_by.items()) or "nobody"
+        yield Table("Software, as claimed", ("Family", "Count", "Commonest versions"), rows, f"Who answered: {who}.")
+    if large := result.large_answers:
+        rows = [
+            *((f"Up to {limit:,} bytes", count) for limit, count in large.up_to.items()),
+            ("Unknown", large.unknown),
+        ]
+        note = "The probe server gives large answers only over TCP, so it is unknown for a resolver that lacks TCP."
+        yield Table("Largest answer over UDP", ("", "Count"), rows, note)
 
 
 def profile_cautions(result: Profile) -> Iterator[Caution]:
@@ -119,6 +151,12 @@ def profile_cautions(result: Profile) -> Iterator[Caution]:
             )
         if found.share == 0 and trait.if_none:
             yield Caution("trait_never_seen", trait.if_none)
+
+
+def extra_figures(claims: Software | None, large: LargeAnswers | None) -> dict[str, object]:
+    """Those of --software and --amplification that stand side by side for several surveys."""
+    figures: dict[str, object] = {f"Claim {name}": count for name, count in claims.families.items()} if claims else {}
+    return figures | ({"Return 4 kB": large.up_to[4096], "Serve ANY": large.serve_any} if large else {})
 
 
 def change_table(changes: Mapping[str, TraitChange], old: str, new: str) -> Table:

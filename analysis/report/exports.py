@@ -2,54 +2,73 @@
 
 import logging
 from collections.abc import Generator
+from typing import NamedTuple
 
 import polars as pl
 from sqlalchemy import Connection
 
 from ...base.errors import DnsurveyError, quoted
 from ...db.frames import Frames
+from ...db.reuse import is_reused
+from ...db.rounds import RoundChoice
 from ...db.store import Database
 from ...db.surveys import all_profiles
-from ..channels.exports import export_domains, export_servers
+from ..channels.exports import export_domains, export_servers, server_addresses
 from ..dpar.exports import export_clients
 from ..profile.profiled import read_profiled
+from ..study.history import history
+from ..study.looks import Look
+from ..survey.cautions import reuse_caution
 from ..survey.derived_tables import DerivedTables
 from ..survey.population import read_population
 from ..survey.scope import EVERYTHING, Scope
-from .survey_tables import export_arrivals, export_chains, export_pools, export_rdns, export_replies, export_resolvers
+from .networks import OWNER, operators_of, owners_of
+from .survey_tables import Findings, export_arrivals, export_replies
 
 log = logging.getLogger(__name__)
 
-_LOGS = {"arrivals": export_arrivals, "replies": export_replies}
-_DERIVED = {"chains": export_chains, "rdns": export_rdns, "pools": export_pools}
-_OF_SURVEYS = (*_LOGS, "resolvers", *_DERIVED)
-_IN_ROUNDS = {"domains": export_domains, "servers": export_servers}
-TABLES = (*_OF_SURVEYS, *_IN_ROUNDS, "clients")
+
+class Placed(NamedTuple):
+    """The columns that --asn and --operators go by, where a table has no rule of its own."""
+
+    owner: str | None
+    operator: str | None
+
+
+_OF_SURVEYS = {
+    "arrivals": Placed("source", "source"),
+    "replies": Placed("target", "source"),
+    "resolvers": Placed(None, None),
+    "responders": Placed(None, "reply_source"),
+    "history": Placed("address", "address"),
+    "chains": Placed("address", "egress"),
+    "rdns": Placed("address", "address"),
+    "pools": Placed("first", "members"),
+}
+_IN_ROUNDS = {"domains": Placed(None, None), "servers": Placed("address", "address")}
+TABLES = _OF_SURVEYS | _IN_ROUNDS | {"clients": Placed("address", "address")}
 
 
 def table_frames(
-    database: Database,
-    name: str,
-    round_id: int | str | None = None,
-    scope: Scope = EVERYTHING,
-    key: bytes | None = None,
+    database: Database, name: str, round_id: RoundChoice = None, scope: Scope = EVERYTHING, key: bytes | None = None
 ) -> Generator[pl.DataFrame, None, None]:
     """At least one frame, so that an empty table keeps its columns. With a `key`, addresses become pseudonyms."""
     if name not in TABLES:
         raise DnsurveyError(f"there is no table {quoted(name)}; choose from {', '.join(TABLES)}")
     if round_id is not None and name not in _IN_ROUNDS:
         raise DnsurveyError("only domains and servers come in rounds")
-    if scope.is_narrowed and name not in _OF_SURVEYS:
-        raise DnsurveyError(f"{name} do not come from a survey, so --survey and --scan do not apply")
+    if (scope.is_narrowed or scope.own_tables) and name not in _OF_SURVEYS:
+        raise DnsurveyError(f"{name} do not come from a survey, so --survey, --scan and SURVEY=TABLE do not apply")
     with database.read() as connection:
         if name in _OF_SURVEYS:
             frames = _of_surveys(database, connection, name, scope, is_shared=key is not None)
+        elif name == "domains":
+            frames = _domains(connection, round_id, scope)
         else:
             frames = (
-                _IN_ROUNDS[name](connection, round_id, scope.table)
-                if name in _IN_ROUNDS
-                else export_clients(connection)
+                export_servers(connection, round_id, scope.table) if name == "servers" else export_clients(connection)
             )
+        frames = (_placed(connection, frame, TABLES[name], scope) for frame in frames)
         if key is not None:
             from .pseudonyms import pseudonymised
 
@@ -57,17 +76,40 @@ def table_frames(
         yield from frames
 
 
+def _placed(connection: Connection, frame: pl.DataFrame, by: Placed, scope: Scope) -> pl.DataFrame:
+    if by.owner and scope.has_tables:
+        owners = owners_of(connection, scope, frame[by.owner], frame.get_column("survey", default=None))
+        frame = frame.with_columns(owners[name] for name in OWNER)
+    if by.operator and scope.operators:
+        frame = frame.with_columns(operators_of(scope.operators, frame[by.operator]))
+    return frame
+
+
+def _domains(connection: Connection, round_id: RoundChoice, scope: Scope) -> Frames:
+    for frame in export_domains(connection, round_id, scope.table):
+        if scope.operators:
+            servers = frame.select("domain").join(
+                server_addresses(connection, round_id), "domain", "left", maintain_order="left"
+            )
+            frame = frame.with_columns(operators_of(scope.operators, servers["address"]))
+        yield frame
+
+
 def _of_surveys(database: Database, connection: Connection, name: str, scope: Scope, is_shared: bool) -> Frames:
     surveys = scope.surveys(connection)
-    if name in _LOGS:
+    if name in ("arrivals", "replies"):
         scans = [scan for survey in surveys for scan in survey.scans]
         scans += [] if scope.scans else all_profiles(connection, surveys)
-        return _LOGS[name](connection, scans if scope.is_narrowed else None)
+        return (export_arrivals if name == "arrivals" else export_replies)(
+            connection, scans if scope.is_narrowed else None
+        )
+    for survey in (survey for survey in surveys if is_reused(connection, survey)):
+        log.warning("%s", reuse_caution(survey.name).text)
+    tables = DerivedTables(database, connection)
+    if name == "history":
+        return history([Look(connection, tables, survey) for survey in surveys])
     if len(surveys) > 1:
         log.info("this is a union over time of %d surveys; choose one with --survey", len(surveys))
-    tables = DerivedTables(database, connection)
     population = read_population(tables, surveys)
-    profiled = read_profiled(connection, tables.index, surveys, population)
-    if name == "resolvers":
-        return export_resolvers(population, profiled, scope, is_shared)
-    return _DERIVED[name](population, profiled)
+    findings = Findings(connection, population, read_profiled(connection, tables.index, surveys, population), scope)
+    return findings.resolvers(is_shared) if name == "resolvers" else getattr(findings, name)()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from sqlalchemy import select
@@ -19,6 +20,8 @@ from ..dpar.years import dpar_section
 from ..study.compare import compare_surveys
 from ..study.compare_view import comparison_section
 from ..study.summary import summarise, summary_sections
+from ..study.trend import trend
+from ..study.trend_view import trend_section
 from ..survey.scope import EVERYTHING, Scope
 from ..views.drawing import save_figure
 from ..views.sections import Section, moment
@@ -41,6 +44,8 @@ def report_sections(
         elif len(summary.survey.surveys) > 1 and not scope.is_narrowed:
             latest_two = (survey.name for survey in summary.survey.surveys[-2:])
             sections.append(comparison_section(compare_surveys(database, *latest_two, scope=scope)))
+        if sum(not survey.is_follow_up for survey in summary.survey.surveys) > 1 and not scope.is_narrowed:
+            sections.append(trend_section(trend(database, scope=scope)))
     if "channels" in commands:
         sections.append(channels_section(analyse_channels(database, table=table)))
     if "ingest" in commands:
@@ -49,7 +54,7 @@ def report_sections(
             sections.append(prefixes_section(analyse_prefixes([table])))
     if not sections:
         raise InputError(database.path, "the database holds no measurements yet")
-    return sections
+    return [replace(section, details=[table.for_the_public() for table in section.details]) for section in sections]
 
 
 def write_report(
@@ -64,7 +69,7 @@ def write_report(
     check_output(output)
     sections, as_table = (
         report_sections(database, scope, exclude_sources, compare_with),
-        scope.table and scope.table.name,
+        scope.table and f"{scope.table.name} ({scope.table.digest[:16]})",
     )
     page = rendered(
         "page.html",

@@ -11,10 +11,11 @@ from ...db.frames import Frames, dotted, ipv4_number
 from ...protocol.addresses import pack, unpack
 from ...protocol.cryptopan import CryptoPan
 
-_ADDRESSES = ("address", "source", "target", "first")
-_LISTS = ("egress", "members", "answer")
-_SETS = ("members", "answer")  # stored in address order, which would give the real bits away
+_ADDRESSES = ("address", "source", "target", "first", "reply_source")
+_LISTS = ("egress", "members", "answer", "answers")
+_SETS = ("members", "answer", "answers")  # stored in address order, which would give the real bits away
 _SAFE_TEXT = ("outcome", "qtype", "kind", "country", "operator", "status", "pick", "chain")
+_SAFE_TEXT += ("survey", "state", "ports", "software", "version", "answered_by")
 _IN_TIME_ORDER = ("arrivals", "replies")
 _SHAPED_LIKE_AN_ADDRESS = r"\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F:]*:[0-9a-fA-F]*"
 
@@ -27,7 +28,7 @@ def pseudonymised(table: str, frames: Frames, key: bytes) -> Frames:
         return
     whole = pl.concat(changed)
     keys = [name for name in ("address", "first", "in_table_1", "egress", "domain") if name in whole.columns]
-    whole = whole.sort([pl.col(name).list.join(" ") if name in _LISTS else name for name in keys])
+    whole = whole.sort([pl.col(name).list.join(" ") if name in _LISTS else name for name in keys], maintain_order=True)
     yield from whole.iter_slices(200_000) if len(whole) else [whole]
 
 

@@ -1,32 +1,33 @@
 """What changed between two surveys, among the addresses that both probed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import polars as pl
-from sqlalchemy import Connection
 
 from ...base.errors import DnsurveyError
 from ...db.erasures import Erased
-from ...db.probed import Probed
 from ...db.store import Database
-from ...db.surveys import Survey, named_survey
-from ...inputs.as_tables.table import AsTable
+from ...db.surveys import named_survey
+from ...inputs.as_tables.table import AsTable, Owner
+from ...protocol.address_set import among
 from ...protocol.outcomes import Kind
+from ..profile.large_answers import LargeAnswers, large_answers
 from ..profile.profiled import read_profiled
 from ..profile.shares import TraitChange, asked_resolvers, trait_changes
-from ..survey.derive import Derived
+from ..profile.software import Software, software
 from ..survey.derived_tables import DerivedTables
-from ..survey.interception import Interception, interception
+from ..survey.harm import Exposure, Harm, harm
 from ..survey.operators import depends_on
 from ..survey.owners import UNKNOWN_COUNTRY
-from ..survey.population import Population, joined, population_of
-from ..survey.provenance import Provenance, read_provenance
-from ..survey.recall import Recall, could_explain, read_recall
+from ..survey.population import Population, population_of
+from ..survey.recall import could_explain
+from ..survey.responders import Amplification, Manipulation
 from ..survey.scope import EVERYTHING, Scope
 from ..survey.table_1 import Cdf, Replay
 from ..views.intervals import Interval
 from ..views.sections import share
+from .looks import Look, Standing
 
 SCHEMES = {"basic": 32, "/24": 24, "/16": 16}
 
@@ -47,6 +48,15 @@ class Side:
     server_gap_seconds: float
     is_follow_up: bool
     recall: Interval | None
+    vantages: list[str]
+    as_table_digest: str | None
+    amplification: Amplification
+    manipulation: Manipulation
+    exposure: Exposure
+
+    @property
+    def harm(self) -> Harm:
+        return Harm(self.amplification, self.manipulation, self.exposure)
 
 
 @dataclass(frozen=True)
@@ -85,40 +95,38 @@ class Comparison:
     by_country: dict[str, GroupChange] | None
     by_operator: dict[str, GroupChange]
     profile: Mapping[str, TraitChange] | None  # None unless both were profiled
+    software: dict[str, Software | None]  # old and new
+    large_answers: dict[str, LargeAnswers | None]
     erased: Erased | None
-    provenance: tuple[Provenance, Provenance]
-    interception: tuple[Interception, Interception]
-    recalls: tuple[Recall | None, Recall | None]
+    standings: tuple[Standing, Standing]
 
 
 class _Compared:
     """One survey's open resolvers among the addresses that the other probed too."""
 
-    def __init__(
-        self, connection: Connection, tables: DerivedTables, survey: Survey, derived: Derived, is_compared: pl.Series
-    ) -> None:
-        self.interception = interception(derived.resolvers, Probed(connection, survey.scans))
-        resolvers = derived.resolvers.filter(is_compared)
-        further = derived.further_chains.join(resolvers, on="address", how="semi")
-        self.population = population = population_of(
-            replace(derived, resolvers=resolvers, further_chains=further).without_unused_chains()
-        )
-        self._replay, self.provenance = Replay(population), read_provenance(connection, tables, survey.scans)
-        self.recall = read_recall(connection, survey.scans)
+    def __init__(self, look: Look, other: Look, table: AsTable | None) -> None:
+        derived, survey = look.derived(), look.survey
+        self.standing, self.table, found = look.standing(derived), table, len(derived.resolvers)
+        self.population = population = population_of(derived.among(other.had_a_look_at))
+        del derived
+        self._replay, self.recall, compared = Replay(population), self.standing.recall, len(population.resolvers)
         self.pools = set(population.sources.gather(population.pool_members["first"].unique()))
         self.side = Side(
             name=survey.name,
             started=survey.scans[0].started,
-            open_resolvers=len(resolvers),
-            not_compared=len(derived.resolvers) - len(resolvers),
+            open_resolvers=compared,
+            not_compared=found - compared,
             rdns_addresses=len(population.sources),
             pools=len(self.pools),
             pooled_share=share(self._replay.pooled, self._replay.total),
             chain_cdf=self._replay.table_1(seed=0),
-            without_chain=len(resolvers) - self._replay.total,
-            server_gap_seconds=self.provenance.server_gap_seconds,
-            is_follow_up=all(scan.again for scan in survey.first_tries),
+            without_chain=compared - self._replay.total,
+            server_gap_seconds=self.standing.provenance.server_gap_seconds,
+            is_follow_up=survey.is_follow_up,
             recall=self.recall and self.recall.share,
+            vantages=survey.vantages,
+            as_table_digest=table and table.digest,
+            **vars(harm(population)),
         )
 
     def by_group(self, groups: pl.Series) -> dict[int, GroupSide]:
@@ -151,18 +159,23 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         if surveys[0].name == surveys[1].name:
             raise DnsurveyError(f"both are survey {surveys[0].name}; `dnsurvey status` lists the others")
         tables = DerivedTables(database, connection)
-        old, new = _both_probed(connection, tables, surveys)
-        profiles = [
-            asked_resolvers(profiled, side.population)
+        looks = [Look(connection, tables, survey) for survey in surveys]
+        old, new = (
+            _Compared(look, other, scope.table_of(connection, look.survey.whole_name))
+            for look, other in zip(looks, reversed(looks), strict=True)
+        )
+        profiled = [
+            read_profiled(connection, tables.index, [survey], side.population)
             for survey, side in zip(surveys, (old, new), strict=True)
-            if (profiled := read_profiled(connection, tables.index, [survey], side.population)).profiles
         ]
-    pair = _Pair(old, new)
-    table, operators = scope.table, {}
+    profiles = [
+        asked_resolvers(own, side.population) for own, side in zip(profiled, (old, new), strict=True) if own.profiles
+    ]
+    pair, operators = _Pair(old, new), {}
     for name, ranges in scope.operators.items():
         dependents = [depends_on(side.population, ranges).cast(pl.UInt32).replace(0, None) for side in (old, new)]
         operators[name] = pair.changes(dependents, {1: name}).get(name) or GroupChange(name, 0, 0, 0, 0, _NONE, _NONE)
-    by_as, by_country = _by_network(pair, table) if table else (None, None)
+    by_as, by_country = _by_network(pair)
     return Comparison(
         stayed=pair.stayed,
         appeared=new.side.open_resolvers - pair.stayed,
@@ -185,31 +198,15 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         by_country=by_country,
         by_operator=operators,
         profile=trait_changes(*profiles) if len(profiles) == 2 else None,
-        erased=old.provenance.erased,
-        provenance=(old.provenance, new.provenance),
-        interception=(old.interception, new.interception),
-        recalls=(old.recall, new.recall),
+        software={name: software(own.claims) for name, own in zip(("old", "new"), profiled, strict=True)},
+        large_answers={name: large_answers(own.large) for name, own in zip(("old", "new"), profiled, strict=True)},
+        erased=old.standing.provenance.erased,
+        standings=(old.standing, new.standing),
     )
 
 
-def _both_probed(connection: Connection, tables: DerivedTables, surveys: Sequence[Survey]) -> list[_Compared]:
-    """An answer shows that its address was probed, even if it came from beyond a checkpoint."""
-    derived = [joined(map(tables.of, survey.scans)) for survey in surveys]
-    found = [own.resolvers["address"] for own in derived]
-    sides = []
-    for survey, other in zip(surveys, reversed(surveys), strict=True):
-        own, others = found if survey is surveys[0] else reversed(found)
-        is_compared = _among(own, others) | pl.Series(Probed(connection, other.scans).surely_holds(own.to_numpy()))
-        sides.append(_Compared(connection, tables, survey, derived.pop(0), is_compared))
-    return sides
-
-
-def _among(addresses: pl.Series, others: pl.Series) -> pl.Series:
-    """Both are in order, so this needs no hash table."""
-    if others.is_empty():
-        return pl.repeat(False, len(addresses), eager=True)
-    places = others.to_numpy().searchsorted(addresses.to_numpy()).clip(max=len(others) - 1)
-    return addresses == others.gather(places)
+def _among(addresses: pl.Series, in_order: pl.Series) -> pl.Series:
+    return pl.Series(among(addresses.to_numpy(), in_order.to_numpy()))
 
 
 _NONE = GroupSide(0, 0, dict.fromkeys(SCHEMES))
@@ -248,19 +245,23 @@ class _Pair:
         return {change.name: change for change in sorted(found, key=lambda c: (-c.appeared - c.gone, c.name))}
 
 
-def _by_network(pair: _Pair, table: AsTable) -> tuple[dict[str, GroupChange], dict[str, GroupChange] | None]:
-    owners = [table.owner_indices(side.population.resolvers["address"].to_numpy()) for side in pair.sides]
+def _by_network(pair: _Pair) -> tuple[dict[str, GroupChange] | None, dict[str, GroupChange] | None]:
+    """Each side goes by its own table, so an address that changed owners has left one AS and joined another."""
+    tables = [side.table for side in pair.sides if side.table]
+    if len(tables) < 2:
+        return None, None
 
-    def changes(labels: list[str]) -> dict[str, GroupChange]:
-        """`labels` has one for each of the table's owners."""
-        numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-        of_owner = pl.Series([numbers[label] for label in labels], dtype=pl.UInt32)
-        return pair.changes([of_owner.gather(own) for own in owners], dict(enumerate(numbers)))
+    def changes(label: Callable[[Owner], str]) -> dict[str, GroupChange]:
+        numbers = {text: n for n, text in enumerate(dict.fromkeys(label(o) for table in tables for o in table.owners))}
+        groups = [
+            pl.Series([numbers[label(owner)] for owner in table.owners], dtype=pl.UInt32).gather(
+                table.owner_indices(side.population.resolvers["address"].to_numpy())
+            )
+            for side, table in zip(pair.sides, tables, strict=True)
+        ]
+        return pair.changes(groups, dict(enumerate(numbers)))
 
-    by_as = changes([str(owner.asn) for owner in table.owners])
-    labels = {str(owner.asn): owner.label for owner in table.owners}
-    countries = [owner.country or UNKNOWN_COUNTRY for owner in table.owners]
-    return (
-        {asn: replace(change, name=labels[asn]) for asn, change in by_as.items()},
-        changes(countries) if table.has_countries else None,
-    )
+    labels = {str(owner.asn): owner.label for table in tables for owner in table.owners}
+    by_as = {asn: replace(change, name=labels[asn]) for asn, change in changes(lambda owner: str(owner.asn)).items()}
+    has_countries = all(table.has_countries for table in tables)
+    return by_as, changes(lambda owner: owner.country or UNKNOWN_COUNTRY) if has_countries else None

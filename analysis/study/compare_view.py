@@ -4,10 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from ..profile.view import change_table
-from ..survey.cautions import collection_cautions, intercepted_scans
+from ..profile.view import change_table, extra_figures
+from ..survey.harm_view import harm_figures
 from ..survey.owners import TOP
-from ..survey.recall import recall_cautions
 from ..survey.view import LAB_NOTE, LENGTHS
 from ..views.cautions import Caution
 from ..views.drawing import chart
@@ -35,6 +34,11 @@ def comparison_section(result: Comparison) -> Section:
             "probed. A machine that only changed its address has both gone and appeared.",
         )
     ]
+    if _is_between_places(result):
+        here, there = (" and ".join(side.vantages) for side in (old, new))
+        findings.append(
+            f"These are two vantage points: {result.gone:,} answered only {here}, and {result.appeared:,} only {there}."
+        )
     if old.open_resolvers:
         findings.append(
             f"{percent(share(result.stayed, old.open_resolvers))} of the {old.open_resolvers:,} earlier ones are still "
@@ -46,10 +50,11 @@ def comparison_section(result: Comparison) -> Section:
     if result.not_compared:
         findings.append(f"{result.not_compared:,} more are at addresses that only one of the two probed.")
     tables = [_totals(result), _groups("AS", result.by_as), _groups("Operator", result.by_operator)]
-    details = [_table_1(result), _kinds(result), _groups("Country", result.by_country)]
+    details = [_exposures(result), _table_1(result), _kinds(result), _groups("Country", result.by_country)]
     tables += [change_table(result.profile, old.name, new.name)] if result.profile else []
-    is_lab = any(provenance.is_lab for provenance in result.provenance)
-    is_erased_elsewhere = bool(result.erased) and not any(provenance.has_lost_rows for provenance in result.provenance)
+    provenances = [standing.provenance for standing in result.standings]
+    is_lab = any(provenance.is_lab for provenance in provenances)
+    is_erased_elsewhere = bool(result.erased) and not any(provenance.has_lost_rows for provenance in provenances)
     return Section(
         "Change between two surveys",
         findings,
@@ -62,6 +67,10 @@ def comparison_section(result: Comparison) -> Section:
         details=details,
         is_lab=is_lab,
     )
+
+
+def _is_between_places(result: Comparison) -> bool:
+    return bool(result.old.vantages and result.new.vantages) and result.old.vantages != result.new.vantages
 
 
 def _explained_by_misses(result: Comparison) -> list[str]:
@@ -78,29 +87,15 @@ def _explained_by_misses(result: Comparison) -> list[str]:
 
 def comparison_json(result: Comparison) -> dict[str, Any]:
     """The keys of `compare --json`."""
-    keys = {
-        name: value for name, value in asdict(result).items() if name not in ("provenance", "interception", "recalls")
-    }
+    keys = {name: value for name, value in asdict(result).items() if name != "standings"}
     return keys | {"cautions": list(map(asdict, comparison_cautions(result)))}
 
 
 def comparison_cautions(result: Comparison) -> Iterator[Caution]:
-    if result.old.started > result.new.started:
+    if result.old.started > result.new.started and not _is_between_places(result):
         yield Caution("backwards", f"{result.old.name} is the later survey, so this reads backwards in time.")
-    for side, provenance, interception, recall in zip(
-        (result.old, result.new), result.provenance, result.interception, result.recalls, strict=True
-    ):
-        for caution in (
-            *intercepted_scans(interception, provenance),
-            *recall_cautions(recall),
-            *collection_cautions(provenance, side.open_resolvers),
-        ):
-            yield Caution(caution.kind, f"{side.name}: {caution.text}")
-        if side.without_chain:
-            yield Caution(
-                "missing_chains",
-                f"{side.name}: {side.without_chain:,} open resolvers have no whole chain, and are not in the shares.",
-            )
+    for standing in result.standings:
+        yield from standing.cautions
 
 
 def _totals(result: Comparison) -> Table:
@@ -112,6 +107,15 @@ def _totals(result: Comparison) -> Table:
     note = "Of the pools, {stayed:,} stayed, {appeared:,} appeared and {gone:,} went.".format(**result.pools)
     header = ("", result.old.name, result.new.name)
     return Table("Among the addresses that both probed", header, list(zip(names, *columns, strict=True)), note)
+
+
+def _exposures(result: Comparison) -> Table:
+    old, new = (
+        harm_figures(side.harm) | extra_figures(result.software[when], result.large_answers[when])
+        for when, side in (("old", result.old), ("new", result.new))
+    )
+    rows = [(name, old.get(name), new.get(name)) for name in old | new]
+    return Table("What they expose", ("", result.old.name, result.new.name), rows)
 
 
 def _table_1(result: Comparison) -> Table:

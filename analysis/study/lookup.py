@@ -1,23 +1,25 @@
-"""Whether each scan probed one address, and when: the answer to an abuse complaint."""
+"""Whether each scan probed an address or a prefix, and when: the answer to an abuse complaint."""
 
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from ipaddress import IPv4Address
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection, Row, select
 
+from ...db.opt_outs import entries
 from ...db.probed import ScanOrder
 from ...db.rechecks import times_out_of_turn
 from ...db.replies import best_replies, replies_of_target
 from ...db.runs import runs_of
+from ...db.scans import furthest_of
 from ...db.schema.runs import runs
-from ...db.schema.scans import questions, stretches
+from ...db.schema.scans import questions, scans, stretches
 from ...db.store import Database
-from ...db.surveys import all_profiles, all_surveys
+from ...db.surveys import PROFILE, survey_names
+from ...protocol.address_set import AddressSet
+from ...protocol.addresses import Network
 from ...protocol.outcomes import Reply
-from ..views.sections import Section, Table
+from .roles import Roles, roles
 
 
 @dataclass(frozen=True)
@@ -37,23 +39,71 @@ class Visit:
 
 
 @dataclass(frozen=True)
+class PrefixVisit:
+    scan: int
+    survey: str
+    probed: bool
+    addresses: int  # that it probed
+    time: float | None  # of the first probe
+    last_time: float | None
+    opted_out: int  # addresses that it was told to block
+    is_profile: bool
+
+
+@dataclass(frozen=True)
 class Lookup:
     address: str
-    scans: list[Visit]
+    scans: list[Visit] | list[PrefixVisit]  # none for IPv6, which is never a target
+    roles: Roles
+    opt_outs: list[dict[str, Any]]  # the standing list's entries that touch it
 
 
-def look_up(database: Database, address: IPv4Address) -> Lookup:
+def look_up(database: Database, prefix: Network) -> Lookup:
+    is_address = prefix.num_addresses == 1
     with database.read() as connection:
-        names = {scan: survey.name for survey in all_surveys(connection) for scan in survey.scans}
-        orders = [ScanOrder(connection, scan) for scan in names]
-        received = replies_of_target(connection, orders, int(address))
-        visits = []
-        for order in orders:
-            best = best_replies(received[order.scan.id]).select("outcome", "time").rows()
-            visit = _visit(connection, order, names[order.scan], int(address), best)
-            visits.append(_with_rechecks(connection, order, int(address), visit))
-        visits += [_questioned(connection, profile, int(address)) for profile in all_profiles(connection)]
-    return Lookup(str(address), sorted(visits, key=lambda visit: visit.scan))
+        names = survey_names(connection)
+        every = connection.execute(select(scans).order_by(scans.c.id)).all() if prefix.version == 4 else []
+        orders = [ScanOrder(connection, scan) for scan in every]
+        if is_address:
+            visits = _visits(connection, orders, names, int(prefix[0]) if orders else 0)
+        else:
+            visits = [_prefix_visit(connection, order, names[order.scan.id], prefix) for order in orders]
+        listed = [
+            {"prefix": row.prefix, "added": row.added, "note": row.note}
+            for other, row in entries(connection)
+            if other.version == prefix.version and other.overlaps(prefix)  # pyright: ignore[reportArgumentType]
+        ]
+        return Lookup(str(prefix[0] if is_address else prefix), visits, roles(connection, prefix), listed)
+
+
+def _visits(connection: Connection, orders: list[ScanOrder], names: dict[int, str], address: int) -> list[Visit]:
+    received, visits = replies_of_target(connection, orders, address), []
+    for order in orders:
+        if order.scan.kind == PROFILE:
+            visits.append(_questioned(connection, order, address))
+            continue
+        best = best_replies(received[order.scan.id]).select("outcome", "time").rows()
+        visit = _visit(connection, order, names[order.scan.id], address, best)
+        visits.append(_with_rechecks(connection, order, address, visit))
+    return visits
+
+
+def _prefix_visit(connection: Connection, order: ScanOrder, survey: str, prefix: Network) -> PrefixVisit:
+    """A target counts from when its probe left, which may be before the checkpoint has passed it."""
+    scan, addresses = order.scan, AddressSet([int(prefix[0])], [int(prefix[-1])])
+    furthest, count, ends = min(scan.size, furthest_of(connection, scan)), 0, list[int]()
+    for own in order.targets.among(addresses):
+        positions = order.permutation.positions(own)
+        is_left_out = order.is_opted_out(own, positions) | order.unreachable.holds(own)
+        sent = positions[(positions >= 0) & (positions < furthest) & ~is_left_out]
+        count, ends = count + len(sent), [*ends, *([int(sent.min()), int(sent.max())] if len(sent) else [])]
+    times = [
+        time
+        for position in ([min(ends), max(ends)] if ends else [])
+        for time in _sending_times(connection, scan, position) or [_time_at_an_even_pace(connection, scan, position)]
+    ]
+    first, last, blocked = min(times, default=None), max(times, default=None), len(order.blocked & addresses)
+    return PrefixVisit(scan.id, survey, count > 0, count, first, last, blocked, scan.kind == PROFILE)
 
 
 def _with_rechecks(connection: Connection, order: ScanOrder, address: int, visit: Visit) -> Visit:
@@ -65,9 +115,9 @@ def _with_rechecks(connection: Connection, order: ScanOrder, address: int, visit
     return replace(visit, time=times[0], times=times, rechecks=len(rechecks))
 
 
-def _questioned(connection: Connection, profile: Row[Any], address: int) -> Visit:
+def _questioned(connection: Connection, order: ScanOrder, address: int) -> Visit:
     """A profile stores each question."""
-    order = ScanOrder(connection, profile)
+    profile = order.scan
     own = select(questions).join(runs).where(runs.c.scan_id == profile.id, questions.c.target == address)
     rows = connection.execute(own).all()
     times, outcomes = [row.time for row in rows if not row.outcome], [row.outcome for row in rows if row.outcome]
@@ -131,7 +181,8 @@ def _why_not(order: ScanOrder, address: int, position: int, is_passed: bool) -> 
     if order.is_opted_out(np.array([address], np.uint32), np.array([position]))[0] and position >= 0:
         return "opted out"
     if not 0 <= position < order.scan.size:
-        return "in another shard" if position < 0 else "not in the sample"
+        is_drawn = not (sample := order.targets.sample) or sample.holds(np.array([address], np.uint32))[0]
+        return "in another shard" if position < 0 and is_drawn else "not in the sample"
     if address in order.unreachable:
         return "could not be sent to"
     return None if is_passed else "not yet reached"
@@ -156,31 +207,3 @@ def _time_at_an_even_pace(connection: Connection, scan: Row[Any], position: int)
             return run.started + (ended - run.started) * position / passed
         position -= passed
     return own[-1].updated
-
-
-def lookup_section(result: Lookup) -> Section:
-    def second(time: float) -> str:
-        return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}"
-
-    def when(times: list[float]) -> str:
-        return f"{second(times[0])}, and {len(times) - 1} more" if times[2:] else ", ".join(map(second, times))
-
-    rows = [
-        (
-            *(
-                visit.scan,
-                visit.survey + " (profile)" * visit.is_profile,
-                "unknown" if visit.probed is None else visit.probed,
-            ),
-            "about " * visit.time_is_rough + when(visit.times) or None,
-            visit.reason or (visit.outcome and f"replied: {visit.outcome}") or "silent",
-            visit.opted_out_since and second(visit.opted_out_since),
-        )
-        for visit in result.scans
-    ]
-    probed = sum(bool(visit.probed) for visit in result.scans)
-    header = ("Scan", "Survey", "Probed", "When (UTC)", "Outcome", "Opted out since")
-    finding = f"{result.address} was probed by {probed:,} of the {len(rows):,} scans in this database."
-    if unknown := sum(visit.probed is None for visit in result.scans):
-        finding += f" For {unknown:,} of the others it is unknown."
-    return Section("Look-up", [finding], [Table("Scans", header, rows)])

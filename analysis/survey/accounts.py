@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...protocol.outcomes import STEPS, Arrival, Reply
-from .derive import Tallies
+from .derived import Tallies
 from .provenance import Provenance, ScanRecord
 
 _STEP_REASONS = ("in_chains", "repeated", "onlookers", "unfinished", "without_answer", "late", "checks", "foreign")

@@ -25,11 +25,20 @@ _FAULTS = {
 
 def survey_cautions(result: SurveyResult) -> Iterator[Caution]:
     yield from intercepted_scans(result.interception, result.provenance)
+    yield from (reuse_caution(survey.name) for survey in result.surveys if survey.is_reused)
     yield from recall_cautions(result.recall)
     yield from _about_the_count(result)
     yield from collection_cautions(result.provenance, result.resolvers.count)
-    yield from _about_the_range(result.provenance.scans)
+    yield from range_cautions(result.provenance.scans)
     yield from _about_the_shares(result)
+
+
+def reuse_caution(survey: str) -> Caution:
+    return Caution(
+        "reused_survey",
+        f"The name {survey} was given to a later look too, so its count is of all that was open at either time. "
+        "`dnsurvey status` lists its scans, and `pools --scan` shows them apart.",
+    )
 
 
 def intercepted_scans(interception: Interception, provenance: Provenance) -> Iterator[Caution]:
@@ -112,7 +121,7 @@ def collection_cautions(provenance: Provenance, open_resolvers: int) -> Iterator
         yield from (Caution(name, f"{who}: {totals[name]:,} {text}.") for name, text in _FAULTS.items() if totals[name])
 
 
-def _about_the_range(scans: Sequence[ScanRecord]) -> Iterator[Caution]:
+def range_cautions(scans: Sequence[ScanRecord]) -> Iterator[Caution]:
     for scan in (scan for scan in scans if scan.done < scan.targets):
         yield Caution("unfinished_scan", f"Scan {scan.id} is unfinished: {scan.done:,} of {scan.targets:,} targets.")
     sharded = [scan for scan in scans if not scan.shard.endswith("/1")]

@@ -189,7 +189,7 @@ def resolvers(answers: pl.DataFrame, steps: pl.DataFrame, chains: pl.DataFrame) 
     asked_itself = pl.col("target").is_in(steps["target"].filter(steps["by_target"]).implode())
     has_chain = pl.col("target").is_in(chains["target"].implode())
     kind = (
-        pl.when("elsewhere")
+        pl.when(pl.col("source") != pl.col("target"))
         .then(int(Kind.TRANSPARENT_FORWARDER))
         .when(asked_itself)
         .then(int(Kind.RESOLVER))

@@ -14,55 +14,19 @@ from sqlalchemy import Connection, Row
 from tqdm import tqdm
 
 from ...db.probed import SendingTimes
-from ...db.replies import best_replies, count_replies, read_replies
+from ...db.replies import best_replies, count_replies, read_false_answers, read_replies
 from ...protocol.outcomes import Reply
 from . import chains as stages
 from . import clocks
+from .derived import Derived, Tallies, renumbered
 from .onlookers import unanswered_lookups
+from .ports import first_ports, port_lists
+from .responders import IS_CHANGED, ResponderReader
 from .steps import COUNTED, StepReader
 
 _ROWS_A_PART = 400_000
 _CHAIN = ["egress", "exhausted"]
 _IS_ANSWER = pl.col("outcome") == Reply.ANSWER
-
-Tallies = dict[str, Counter[str]]
-
-
-@dataclass(frozen=True)
-class Derived:
-    """One scan's rows of the derived tables in db/schema/derived.py, each frame in the order of its key."""
-
-    resolvers: pl.DataFrame
-    chains: pl.DataFrame
-    further_chains: pl.DataFrame
-    requesters: pl.DataFrame
-    onlookers: pl.DataFrame
-    tallies: Tallies  # of replies, steps, unconfirmed, losses and targets
-    clock_offsets: dict[int, float]  # by a probe server's run, the seconds that it was ahead of the scanner
-
-    @classmethod
-    def empty(cls) -> "Derived":
-        return cls(
-            pl.DataFrame(schema={"address": pl.UInt32, "kind": pl.UInt8, "chain_id": pl.UInt32}),
-            pl.DataFrame(schema={"id": pl.UInt32, "egress": pl.String, "exhausted": pl.Boolean}),
-            pl.DataFrame(schema={"address": pl.UInt32, "chain_id": pl.UInt32}),
-            pl.DataFrame(schema={"address": pl.String} | dict.fromkeys(COUNTED, pl.UInt32)),
-            pl.DataFrame(schema={"address": pl.String, "targets": pl.UInt32}),
-            {},
-            {},
-        )
-
-    def without_unused_chains(self) -> "Derived":
-        """The same with only the chains that an open resolver has, numbered anew."""
-        used = pl.concat([self.resolvers["chain_id"], self.further_chains["chain_id"]]).drop_nulls()
-        is_used = np.bincount(used.to_numpy(), minlength=len(self.chains)) > 0
-        ids = pl.Series(np.cumsum(is_used) - is_used, dtype=pl.UInt32)
-        return replace(
-            self,
-            resolvers=_renumbered(self.resolvers, ids),
-            chains=self.chains.with_columns(id=ids).filter(is_used),
-            further_chains=_renumbered(self.further_chains, ids),
-        )
 
 
 @dataclass(frozen=True)
@@ -86,16 +50,29 @@ def derive(connection: Connection, basis: Basis) -> Derived:
         replies = _by_target(read_replies(connection, basis.scan, basis.reply_ids), count, progress)
         steps = _by_target(reader.read(connection, basis.step_ids), count, progress)
         parts, delays, sending = [], [], SendingTimes(connection, basis.scan)
+        responders, ports = ResponderReader(connection, basis.scan, sending), []
         while steps:
             part_steps, part_replies = pl.concat(steps.pop(), rechunk=True), pl.concat(replies.pop(), rechunk=True)
             part = _Part(part_steps, part_replies, sending)
-            parts.append(part.derived(reader.addresses))
+            parts.append(part.derived(reader.addresses, responders))
+            ports.append(part.ports())
             delays.append(part.delays)
             part.count(tallies)
             progress.update(len(part_steps) + len(part_replies))
     tallies["steps"].update(foreign=reader.foreign, checks=reader.checks)
     offsets = pl.concat(delays).group_by("server").agg(pl.col("ahead").median().round(3))
-    return _joined(parts, dict(tallies), {basis.servers[place]: ahead for place, ahead in offsets.rows()})
+    tallies["replies"]["duplicate"] += int(responders.repeats["packets"].sum())
+    whole = _joined(parts)
+    lying = whole.responders.filter(IS_CHANGED | pl.col("conflicting"))
+    false_answers = read_false_answers(connection, basis.scan, basis.reply_ids if len(lying) else range(0))
+    return replace(
+        whole,
+        responders=whole.responders.with_columns(scan=pl.lit(basis.scan.id, pl.UInt32)),
+        false_answers=false_answers.join(lying, on="address", how="semi", maintain_order="left"),
+        ports=port_lists(pl.concat(ports), reader.addresses),
+        tallies=dict(tallies),
+        clock_offsets={basis.servers[place]: ahead for place, ahead in offsets.rows()},
+    )
 
 
 def _by_target(frames: Iterator[pl.DataFrame], count: int, progress: tqdm) -> list[list[pl.DataFrame]]:
@@ -152,21 +129,24 @@ class _Part:
         serving, onlooking = self._used["source"].unique(), self._onlooking["source"].unique()
         return unanswered_lookups(first_steps(unanswered), usual, serving, onlooking)
 
-    def derived(self, addresses: pl.Series) -> Derived:
+    def ports(self) -> pl.DataFrame:
+        return first_ports(self._used)
+
+    def derived(self, addresses: pl.Series, responders: ResponderReader) -> Derived:
         chains = stages.chains(self._used, addresses)
         resolvers = stages.resolvers(self._open, self._timely, chains)
         features, onlookers = stages.own_features(self._used, COUNTED), self._onlookers["source"].value_counts()
         distinct = chains.select(_CHAIN).unique().with_row_index("id")
         chains = chains.join(distinct, on=_CHAIN).select("in_table_1", address="target", chain_id="id")
         chosen = chains.filter("in_table_1").drop("in_table_1")
-        return Derived(
-            resolvers.rename({"target": "address"}).join(chosen, on="address", how="left"),
-            distinct,
-            chains.filter(~pl.col("in_table_1")).drop("in_table_1"),
-            features.select(addresses.gather(features["source"]), *COUNTED),
-            onlookers.select(address=addresses.gather(onlookers["source"]), targets="count"),
-            {},
-            {},
+        return replace(
+            Derived.empty(),
+            resolvers=resolvers.rename({"target": "address"}).join(chosen, on="address", how="left"),
+            chains=distinct,
+            further_chains=chains.filter(~pl.col("in_table_1")).drop("in_table_1"),
+            requesters=features.select(addresses.gather(features["source"]), *COUNTED),
+            onlookers=onlookers.select(address=addresses.gather(onlookers["source"]), targets="count"),
+            responders=responders.of(self._replies, self._best),
         )
 
     def count(self, tallies: Tallies) -> None:
@@ -201,7 +181,7 @@ class _Part:
         )
 
 
-def _joined(parts: list[Derived], tallies: Tallies, clock_offsets: dict[int, float]) -> Derived:
+def _joined(parts: list[Derived]) -> Derived:
     """Each part numbered its own chains, and here they get one numbering."""
     all_chains = pl.concat(part.chains.select(_CHAIN) for part in parts)
     distinct = all_chains.unique().sort(_CHAIN).with_row_index("id")
@@ -209,19 +189,15 @@ def _joined(parts: list[Derived], tallies: Tallies, clock_offsets: dict[int, flo
     resolvers, further, start = [], [], 0
     for part in parts:
         own = ids.slice(start, len(part.chains))
-        resolvers.append(_renumbered(part.resolvers, own))
-        further.append(_renumbered(part.further_chains, own))
+        resolvers.append(renumbered(part.resolvers, own))
+        further.append(renumbered(part.further_chains, own))
         start += len(part.chains)
-    return Derived(
-        pl.concat(resolvers).sort("address"),
-        distinct,
-        pl.concat(further).sort("address", "chain_id"),
-        pl.concat(part.requesters for part in parts).group_by("address").sum().sort("address"),
-        pl.concat(part.onlookers for part in parts).group_by("address").sum().sort("address"),
-        tallies,
-        clock_offsets,
+    return replace(
+        Derived.empty(),
+        resolvers=pl.concat(resolvers).sort("address"),
+        chains=distinct,
+        further_chains=pl.concat(further).sort("address", "chain_id"),
+        requesters=pl.concat(part.requesters for part in parts).group_by("address").sum().sort("address"),
+        onlookers=pl.concat(part.onlookers for part in parts).group_by("address").sum().sort("address"),
+        responders=pl.concat(part.responders for part in parts).sort("address"),
     )
-
-
-def _renumbered(rows: pl.DataFrame, ids: pl.Series) -> pl.DataFrame:
-    return rows.with_columns(chain_id=ids.gather(rows["chain_id"]))

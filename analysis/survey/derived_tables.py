@@ -8,28 +8,26 @@ import hashlib
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 from sqlalchemy import Connection, Row, select
 
 from ...db.bulk import insert_flat
 from ...db.code import code_digest
-from ...db.columns import Bits, read_columns
 from ...db.log_index import LogIndex, Span, read_log_index
 from ...db.runs import answer_prefix_of, runs_of, server_runs
-from ...db.schema import derived as schema
-from ...db.schema.derived import derivations, log_state
+from ...db.scans import journal_of
+from ...db.schema.derived import DERIVED, FOR_SQL, derivations, frames, log_state
 from ...db.schema.runs import runs
-from ...db.schema.scans import scans
+from ...db.schema.scans import repeats, scans
 from ...db.store import READER_PATIENCE, Database, DatabaseError
 from ...protocol.probe import ProbeKey
-from .derive import Basis, Derived, derive
-from .steps import COUNTED
+from .derive import Basis, derive
+from .derived import SCHEMAS, Derived
 
-_TABLES = {table.name: table for table in schema.DERIVED if table is not derivations}
+_TABLES = {table.name: table for table in FOR_SQL}
 _ROWS_A_COMMIT = 100_000  # so that a scan or a server beside us never waits long
-_NO_CHAIN = 2**27 - 1
 
 
 def rules_digest() -> str:
@@ -47,18 +45,47 @@ class DerivedTables:
         servers = select(runs.c.id).where(runs.c.command == "serve").order_by(runs.c.started, runs.c.uuid)
         self._servers = connection.execute(servers).scalars().all()
         self.clock_offsets: dict[int, dict[int, float]] = {}  # of each scan that has been handed out
+        self._fresh: dict[int, _Packed] = {}  # by scan: derived since the snapshot began, which cannot see it stored
         if not self.index.is_stored:
             self._try_to_store(self._store_index)
 
     def of(self, scan: Row[Any]) -> Derived:
-        basis = self._basis(scan)
-        stored = self._connection.execute(select(derivations).where(derivations.c.scan_id == scan.id)).first()
-        if stored and stored.basis == basis.digest and stored.accounts is not None:
-            derived = self._read(scan.id, **stored.accounts)
-        else:
-            derived = derive(self._connection, basis)
-            self._try_to_store(lambda write: self._store(write, basis, derived))
-        self.clock_offsets[scan.id] = derived.clock_offsets
+        if not (accounts := self._accounts(basis := self._basis(scan))):
+            return self._derive(basis)
+        self.clock_offsets[scan.id] = {int(run): seconds for run, seconds in accounts["clock_offsets"].items()}
+        return Derived(
+            **{name: self._frame(scan.id, name) for name in SCHEMAS},
+            tallies={name: Counter(counts) for name, counts in accounts["tallies"].items()},
+            clock_offsets=self.clock_offsets[scan.id],
+        )
+
+    def responders_of(self, scan: Row[Any]) -> pl.Series:
+        """Only their addresses."""
+        is_derived = self._accounts(self._basis(scan))
+        return (self._frame(scan.id, "responders", "address") if is_derived else self.of(scan).responders)["address"]
+
+    def _accounts(self, basis: Basis) -> dict[str, Any] | None:
+        if basis.scan.id in self._fresh:
+            return self._fresh[basis.scan.id].accounts
+        stored = self._connection.execute(select(derivations).where(derivations.c.scan_id == basis.scan.id)).first()
+        return stored.accounts if stored and stored.basis == basis.digest else None
+
+    def _frame(self, scan_id: int, name: str, *only: str) -> pl.DataFrame:
+        stored = select(frames.c.rows).where(frames.c.scan_id == scan_id, frames.c.name == name).order_by("number")
+        fresh, columns = self._fresh.get(scan_id), list(only or SCHEMAS[name])
+        slices = fresh.slices[name] if fresh else self._connection.execute(stored).scalars()
+        empty = pl.DataFrame(schema=SCHEMAS[name]).select(columns)
+        return pl.concat([empty, *(pl.read_ipc(packed, columns=columns) for packed in slices)], rechunk=True)
+
+    def _derive(self, basis: Basis) -> Derived:
+        derived = derive(self._connection, basis)
+        slices = {
+            name: [rows.cast(schema).write_ipc(None, compression="lz4").getvalue() for rows in _slices(derived, name)]
+            for name, schema in SCHEMAS.items()
+        }
+        packed = _Packed(slices, {"tallies": derived.tallies, "clock_offsets": derived.clock_offsets})
+        self._fresh[basis.scan.id], self.clock_offsets[basis.scan.id] = packed, derived.clock_offsets
+        self._try_to_store(lambda write: self._store(write, basis, derived, packed))
         return derived
 
     def forged_challenges(self, scans: Sequence[Row[Any]]) -> int:
@@ -79,26 +106,10 @@ class DerivedTables:
         steps = self.index.steps.get(number, Span())
         prefixes = sorted(set(map(answer_prefix_of, server_runs(self._connection, scan.zone))))
         keys = [one.key for one in (scan, *siblings)]
-        facts = (rules_digest(), self.index.edits, replies.rows, steps.rows, scan.position, prefixes, keys)
+        repeated = sum(row.packets for row in journal_of(self._connection, repeats, scan.id))
+        facts = (rules_digest(), self.index.edits, replies.rows, steps.rows, repeated, scan.position, prefixes, keys)
         digest = hashlib.sha256(repr(facts).encode()).hexdigest()
         return Basis(scan, siblings, self._servers, replies.ids, steps.ids, replies.rows + steps.rows, digest)
-
-    def _read(self, scan_id: int, tallies: dict[str, dict[str, int]], clock_offsets: dict[str, float]) -> Derived:
-        def rows(table: str, **columns: Any) -> pl.DataFrame:
-            return read_columns(self._connection, columns, f"{table} WHERE scan_id = {scan_id}")
-
-        address, chain_id = Bits("address", 32), Bits(f"ifnull(chain_id, {_NO_CHAIN})", _NO_CHAIN.bit_length())
-        resolvers = rows("resolvers", address=address, kind=Bits("ifnull(kind, 0)", 2), chain_id=chain_id)
-        counts = {name: Bits(name, 31) for name in COUNTED}
-        return Derived(
-            resolvers.with_columns(pl.col("kind").replace(0, None), pl.col("chain_id").replace(_NO_CHAIN, None)),
-            rows("chains", id=Bits("id", 32), egress=("egress", pl.String), exhausted=Bits("exhausted", 1)),
-            rows("further_chains", address=address, chain_id=chain_id),
-            rows("requesters", address=("address", pl.String), **counts),
-            rows("onlookers", address=("address", pl.String), targets=Bits("targets", 32)),
-            {name: Counter(counts) for name, counts in tallies.items()},
-            {int(run): seconds for run, seconds in clock_offsets.items()},
-        )
 
     def _try_to_store(self, store: Callable[["_Write"], None]) -> None:
         """On a connection of its own, since ours must keep its snapshot."""
@@ -110,23 +121,33 @@ class DerivedTables:
         with write.transaction() as connection:
             self.index.save(connection)
 
-    def _store(self, write: "_Write", basis: Basis, derived: Derived) -> None:
+    def _store(self, write: "_Write", basis: Basis, derived: Derived, packed: "_Packed") -> None:
         scan_id, writer = basis.scan.id, str(uuid.uuid4())
         ours = (derivations.c.scan_id == scan_id) & (derivations.c.writer == writer)
         with write.transaction() as connection:
-            for table in (derivations, *_TABLES.values()):
+            for table in DERIVED:
                 connection.execute(table.delete().where(table.c.scan_id == scan_id))
             connection.execute(derivations.insert().values(scan_id=scan_id, writer=writer, basis=basis.digest))
-        for name, table in _TABLES.items():
-            for rows in getattr(derived, name).iter_slices(_ROWS_A_COMMIT):
-                values = _flat(rows)
+        for name, slices in packed.slices.items():
+            for number, (rows, data) in enumerate(zip(_slices(derived, name), slices, strict=True)):
+                values = _flat(rows) if name in _TABLES else []
                 with write.transaction() as connection:
                     if not connection.execute(select(derivations).where(ours)).first():
                         raise _SupersededError
-                    insert_flat(connection, table, rows.columns, values, scan_id=scan_id)
-        accounts = {"tallies": derived.tallies, "clock_offsets": derived.clock_offsets}
+                    connection.execute(frames.insert().values(scan_id=scan_id, name=name, number=number, rows=data))
+                    if values:
+                        insert_flat(connection, _TABLES[name], rows.columns, values, scan_id=scan_id)
         with write.transaction() as connection:
-            connection.execute(derivations.update().where(ours).values(accounts=accounts))
+            connection.execute(derivations.update().where(ours).values(accounts=packed.accounts))
+
+
+class _Packed(NamedTuple):
+    slices: dict[str, list[bytes]]  # by frame
+    accounts: dict[str, Any]
+
+
+def _slices(derived: Derived, name: str) -> Iterator[pl.DataFrame]:
+    return getattr(derived, name).iter_slices(_ROWS_A_COMMIT)
 
 
 class _SupersededError(Exception):

@@ -1,7 +1,6 @@
 """What there is to say when a survey is a sample, or when several surveys are joined."""
 
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from ..views.drawing import chart
@@ -23,7 +22,7 @@ def estimate_findings(result: SurveyResult) -> Iterator[str]:
     if len(result.surveys) > 1:
         yield (
             f"This is a union over time of {len(result.surveys)} surveys: all that was open in any of them, and not "
-            "what was open at one time. Choose one with --survey."
+            "what was open at one time. Choose one with --survey, or see `dnsurvey trend`."
         )
     if estimate := result.estimate:
         count = estimate.open_resolvers
@@ -65,11 +64,6 @@ def estimate_pictures(result: SurveyResult) -> Iterator[Picture]:
     if estimate := result.estimate:
         caption = "How the counts grew as the scan went on. A curve that still rises is far from the whole range's."
         yield Picture(caption, lambda: growth_figure(estimate))
-    if len(looks := [survey for survey in result.surveys if not survey.is_follow_up]) > 1:
-        caption = "The trend: open resolvers in each survey's whole range, with a 95% interval where it was a sample."
-        if max(s.range_size for s in looks) > 1.01 * min(s.range_size for s in looks):
-            caption += " The ranges differ in size; `dnsurvey compare` looks only at addresses that two surveys share."
-        yield Picture(caption, lambda: trend_figure(looks))
 
 
 def growth_figure(estimate: Estimate) -> "Figure":
@@ -78,18 +72,4 @@ def growth_figure(estimate: Estimate) -> "Figure":
     axes.plot(sampled, [0, *(point.rdns_addresses for point in estimate.growth)], label="RDNS addresses")
     axes.plot(sampled, [0, *(point.pools for point in estimate.growth)], "--", label="Pools")
     axes.legend(frameon=False)
-    return figure
-
-
-def trend_figure(surveys: Sequence[SurveyRecord]) -> "Figure":
-    figure, axes = chart("Survey", "Open resolvers")
-    counts = [s.estimate or Interval(s.open_resolvers, s.open_resolvers, s.open_resolvers) for s in surveys]
-    errors = [count.value - count.low for count in counts], [count.high - count.value for count in counts]
-    days = [(survey.started - surveys[0].started) / 86400 for survey in surveys]
-    places = days if days[-1] >= len(surveys) - 1 else list(range(len(surveys)))  # or the labels would collide
-    axes.errorbar(places, [count.value for count in counts], errors, marker="o", capsize=3)
-    labels = [f"{s.name[:18]}\n{datetime.fromtimestamp(s.started, UTC):%Y-%m-%d}" for s in surveys]
-    step = -(-len(surveys) // 4)
-    axes.set_xticks(places[::step], labels[::step], parse_math=False)
-    axes.set_ylim(bottom=0)
     return figure

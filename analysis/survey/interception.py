@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ...db.probed import Addresses, Probed, ScanOrder
+from ...protocol.address_set import among
 from ...protocol.outcomes import Kind
 
 LEAST_ANSWERING = 16
@@ -42,10 +43,10 @@ def interception(resolvers: pl.DataFrame, probed: Probed) -> Interception:
     subnets = open_resolvers = 0
     for start in range(0, len(candidates), 4096):
         addresses = _addresses_of(candidates[start : start + 4096])
-        is_suspect = suspect_addresses(_among(addresses, relayed), probed.holds(addresses.ravel()).reshape(-1, 256))
+        is_suspect = suspect_addresses(among(addresses, relayed), probed.holds(addresses.ravel()).reshape(-1, 256))
         is_suspect &= _is_network(probed.in_range(addresses.ravel()))[:, None]
         subnets += int(is_suspect.any(axis=1).sum())
-        open_resolvers += int((is_suspect & _among(addresses, found)).sum())
+        open_resolvers += int((is_suspect & among(addresses, found)).sum())
     scans = [order.scan.id for order in probed.orders if is_intercepted(order, relayed)]
     return Interception(subnets, open_resolvers, scans)
 
@@ -84,7 +85,7 @@ def is_intercepted(order: ScanOrder, relayed: Addresses) -> bool:
         [relayed[:0], *(order.permutation.addresses(at, min(at + _SLICE, passed)) for at in starts)]
     )
     targets = targets[order.probed(targets) & _is_network(order.allowed.holds(_addresses_of(targets // 256).ravel()))]
-    answering = targets[_among(targets, relayed)]
+    answering = targets[among(targets, relayed)]
     is_scattered = len(answering) >= LEAST_ANSWERING and len(np.unique(answering // 256)) >= LEAST_SUBNETS
     return is_scattered and len(answering) >= LEAST_SHARE_OF_SCAN * len(targets)
 
@@ -97,7 +98,3 @@ def _is_network(in_range: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """For each /24, given which of its addresses were among the targets."""
     in_range = in_range.reshape(-1, 256)
     return (in_range.sum(axis=1) >= LEAST_IN_RANGE) & (in_range[:, 0] | ~in_range[:, :128].any(axis=1))
-
-
-def _among(addresses: Addresses, in_order: Addresses) -> NDArray[np.bool_]:
-    return in_order.searchsorted(addresses, "right") > in_order.searchsorted(addresses, "left")

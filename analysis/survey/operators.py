@@ -20,16 +20,22 @@ class Operator:
     share: float | None
     rdns_addresses: int
     pools: int  # with one of its addresses among their members
+    pools_within: int  # with no other address
+    pools_within_share: float | None  # of all pools
 
 
 def operator(population: Population, ranges: Sequence[Range]) -> Operator:
     is_its, dependents = own_sources(population, ranges), int(depends_on(population, ranges).sum())
     members = population.pool_members
+    pools = members.with_columns(is_its=is_its[members["member"].to_numpy()]).group_by("first")
+    pools = pools.agg(has_any=pl.col("is_its").any(), has_only=pl.col("is_its").all())
     return Operator(
         open_resolvers=dependents,
         share=share(dependents, len(population.table_1_chains)),
         rdns_addresses=int(is_its.sum()),
-        pools=members.filter(is_its[members["member"].to_numpy()])["first"].n_unique(),
+        pools=int(pools["has_any"].sum()),
+        pools_within=int(pools["has_only"].sum()),
+        pools_within_share=share(int(pools["has_only"].sum()), len(pools)),
     )
 
 
@@ -44,9 +50,4 @@ def own_sources(population: Population, ranges: Sequence[Range]) -> NDArray[np.b
 
 def depends_on(population: Population, ranges: Sequence[Range]) -> pl.Series:
     """For each open resolver, whether one of its chains holds an address in the ranges."""
-    by_chain = pl.Series(np.asarray(own_sources(population, ranges)[population.egress].any(axis=1)))
-    further, resolvers = population.further_chains, population.resolvers
-    by_a_further_chain = further.filter(by_chain.gather(further["chain_id"]))["address"]
-    return by_chain.gather(resolvers["chain_id"]).fill_null(False) | resolvers["address"].is_in(
-        by_a_further_chain.implode()
-    )
+    return population.behind(own_sources(population, ranges))

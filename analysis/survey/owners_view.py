@@ -23,13 +23,26 @@ def owner_tables(result: SurveyResult) -> Iterator[Table]:
     if result.operators:
         intervals = result.estimate.operators if result.estimate else {}
         rows = [
-            (name, o.open_resolvers, with_interval(o.share, intervals.get(name)), o.rdns_addresses, o.pools)
+            (
+                name,
+                o.open_resolvers,
+                with_interval(o.share, intervals.get(name)),
+                o.rdns_addresses,
+                o.pools,
+                f"{o.pools_within:,} ({percent(o.pools_within_share)})",
+            )
             for name, o in result.operators.items()
         ]
         note = (
-            "An open resolver depends on an operator if one of its chains holds an address in that operator's ranges."
+            "An open resolver depends on an operator if one of its chains holds an address in that operator's ranges. "
+            "The paper found 14% of all pools wholly inside Google."
         )
-        yield Table("Public resolvers", ("Operator", "Open resolvers", "Share", "RDNS addresses", "Pools"), rows, note)
+        yield Table(
+            "Public resolvers",
+            ("Operator", "Open resolvers", "Share", "RDNS addresses", "Pools", "Wholly inside"),
+            rows,
+            note,
+        )
     if result.onlookers.by_as:
         rows = [(f"AS{o.asn}" if o.asn else "unrouted", o.name, o.addresses, o.lookups) for o in result.onlookers.by_as]
         yield Table("ASes of onlookers", ("AS", "Name", "Addresses", "Look-ups"), rows[:TOP])
@@ -65,7 +78,8 @@ def _network_tables(result: SurveyResult, owners: Owners) -> list[Table]:
             "Where they are",
             ("", "ASes", "Countries", "Organisations", "Unrouted", "Paper, 2016"),
             [(name, s.ases, s.countries, s.organisations, s.unrouted, paper) for name, s, paper in spreads],
-            "ASes whose names differ only in a registry's code at their start are one organisation.",
+            "ASes whose names differ only in a registry's code at their start are one organisation. "
+            f"The AS table's digest is {owners.table_digest[:16]}.",
         ),
         ranking("ASes with most open resolvers", "Open resolvers", owners.by_as[:TOP], result.resolvers.count),
         Table("Countries with most open resolvers", ("Country", "Open resolvers", "Share"), countries),

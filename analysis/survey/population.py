@@ -1,6 +1,6 @@
 """The open resolvers of some scans together, with their chains in the form that the figures are counted from."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from ...db.frames import ipv4_number
 from ...db.surveys import Survey
 from ...protocol.addresses import pack
+from ...protocol.outcomes import Reply
 from ...protocol.rule import MAX_CHAIN
-from .derive import Derived
+from .derived import Derived, joined
 from .derived_tables import DerivedTables
+from .ports import port_verdicts
 
 WIDTH = MAX_CHAIN + 1
 
@@ -31,6 +33,9 @@ class Population:
     exhausted: NDArray[np.bool_]  # by chain, whether the server cut it short
     sources: pl.Series  # the RDNS addresses, in order
     requesters: pl.DataFrame  # address, and how many of its own queries had each feature
+    responders: pl.DataFrame  # every target that replied, as responders.py has them, with its `scan`
+    false_answers: pl.DataFrame
+    ports: pl.DataFrame
 
     @cached_property
     def table_1_chains(self) -> NDArray[np.uint32]:
@@ -54,39 +59,32 @@ class Population:
         pairs = (pl.DataFrame({"first": pooled[:, 0], "member": column}).unique() for column in pooled.T)
         return pl.concat(pairs).unique()
 
+    @cached_property
+    def port_verdicts(self) -> pl.Series:
+        """For each RDNS address."""
+        rows = self.sources.to_frame("address")
+        return rows.join(port_verdicts(self.ports), on="address", how="left", maintain_order="left")["ports"]
+
+    @cached_property
+    def answers(self) -> pl.DataFrame:
+        """The responder's row of each open resolver."""
+        return self.responders.filter(pl.col("outcome") == Reply.ANSWER)
+
+    def behind(self, is_chosen: NDArray[np.bool_]) -> pl.Series:
+        """For each open resolver, whether one of its chains holds one of the chosen RDNS addresses."""
+        by_chain, further = pl.Series(np.asarray(is_chosen[self.egress].any(axis=1))), self.further_chains
+        by_a_further_chain = further["address"].filter(by_chain.gather(further["chain_id"]))
+        by_its_own = by_chain.gather(self.resolvers["chain_id"]).fill_null(False)
+        return by_its_own | self.resolvers["address"].is_in(by_a_further_chain.implode())
+
     def all_chains(self) -> pl.DataFrame:
         """One row for each finished chain of an open resolver: address, chain_id and in_table_1."""
         chosen = self.resolvers.drop_nulls("chain_id").select("address", "chain_id", in_table_1=True)
         return pl.concat([chosen, self.further_chains.with_columns(in_table_1=False)])
 
 
-def joined(parts: Iterable[Derived]) -> Derived:
-    """`parts` come oldest first."""
-    whole = None
-    for part in parts:
-        whole = _later_wins(whole, part) if whole else part
-    return whole or Derived.empty()
-
-
 def read_population(tables: DerivedTables, surveys: Sequence[Survey]) -> Population:
     return population_of(joined(tables.of(scan) for survey in surveys for scan in survey.scans))
-
-
-def _later_wins(earlier: Derived, later: Derived) -> Derived:
-    def kept(rows: pl.DataFrame) -> pl.DataFrame:
-        rows = rows.join(later.resolvers, on="address", how="anti")
-        return rows.with_columns(pl.col("chain_id") + len(later.chains))
-
-    both = Derived(
-        pl.concat([later.resolvers, kept(earlier.resolvers)]).sort("address"),
-        pl.concat([later.chains, earlier.chains.with_columns(pl.col("id") + len(later.chains))]),
-        pl.concat([later.further_chains, kept(earlier.further_chains)]),
-        pl.concat([later.requesters, earlier.requesters]).group_by("address").sum(),
-        later.onlookers.clear(),
-        {},
-        {},
-    )
-    return both.without_unused_chains()
 
 
 def _in_address_order(addresses: pl.Series) -> pl.Series:
@@ -120,4 +118,7 @@ def population_of(derived: Derived) -> Population:
         derived.chains["exhausted"].to_numpy(),
         sources,
         derived.requesters.filter(pl.col("address").is_in(sources.implode())),
+        derived.responders,
+        derived.false_answers,
+        derived.ports,
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ...protocol.outcomes import Kind
-from .derive import Tallies
+from .derived import Tallies
 from .population import Population
 
 

@@ -8,10 +8,11 @@ from sqlalchemy import Connection
 from ...db.probed import Probed
 from .accounts import Accounts, accounts
 from .estimate import Estimate, estimate
+from .harm import Harm, harm, harm_by_as
 from .interception import Interception, interception
 from .onlookers import Onlookers, onlookers
 from .operators import Operator, operator
-from .owners import Owners, owners
+from .owners import Holder, Owners, owners
 from .pools import Features, Pools, features, pools
 from .provenance import Provenance, read_provenance, scanning_seconds
 from .recall import Recall, read_recall
@@ -29,6 +30,8 @@ class SurveyResult:
     pools: Pools
     lengths: ChainLengths
     features: Features
+    harm: Harm
+    harm_by_as: dict[str, list[Holder]] | None
     onlookers: Onlookers
     owners: Owners | None
     operators: dict[str, Operator]
@@ -41,6 +44,7 @@ class SurveyResult:
 def survey_result(connection: Connection, surveys: Surveys, scope: Scope, seed: int) -> SurveyResult:
     population, sample = surveys.population, surveys.sample
     probed, provenance = Probed(connection, surveys.scans), read_provenance(connection, surveys.tables, surveys.scans)
+    table = scope.table_of(connection, surveys.latest)
     resolvers = open_resolvers(population, surveys.tallies)
     lengths = chain_lengths(population, seed, scanning_seconds(connection, surveys.scans))
     operators = {name: operator(population, ranges) for name, ranges in scope.operators.items()}
@@ -56,8 +60,10 @@ def survey_result(connection: Connection, surveys: Surveys, scope: Scope, seed: 
         pools=pools(population),
         lengths=lengths,
         features=features(population.requesters),
-        onlookers=onlookers(surveys.onlookers, surveys.tallies["targets"]["looked_up"], scope.table),
-        owners=owners(population, scope.table) if scope.table else None,
+        onlookers=onlookers(surveys.onlookers, surveys.tallies["targets"]["looked_up"], table),
+        owners=owners(population, table) if table else None,
+        harm=harm(population),
+        harm_by_as=harm_by_as(population, table) if table else None,
         operators=operators,
         estimate=estimated,
         accounts=accounts(surveys.tallies, surveys.tables.index.outcomes, provenance, probed.left_out(), without_chain),
@@ -96,6 +102,8 @@ def survey_json(result: SurveyResult) -> dict[str, Any]:
         "pool_sizes": pools.sizes,
         "features": result.features.shares,
         "features_of": result.features.of,
+        **asdict(result.harm),
+        "harm_by_as": result.harm_by_as and {sort: list(map(asdict, own)) for sort, own in result.harm_by_as.items()},
         "targets": result.accounts.targets,
         "replies": result.accounts.replies,
         "arrivals": result.accounts.arrivals,

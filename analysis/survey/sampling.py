@@ -1,9 +1,11 @@
 """How much of its range a survey probed, and how many open resolvers the whole range then holds.
 
-A scan's order is random, so any start of it, and any shard, is a simple random sample of the range. A survey whose
-scans had different ranges is split into strata, each with one chance of being probed.
+A scan's order is random, so any start of it, and any shard, is a simple random sample of the range. --sample takes
+the same share of every /16, which is at least as exact. A survey whose scans had different ranges is split into strata,
+each with one chance of being probed.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from typing import NamedTuple
@@ -15,28 +17,52 @@ from ...protocol.address_set import AddressSet
 from ..views.intervals import Interval, wilson
 
 
+class Draw(NamedTuple):
+    """The scans of one order: they probed so much of a sample, which without --sample is the whole range."""
+
+    seed: int | None  # of a lasting sample. Those of one seed lie inside each other.
+    share: float
+    progress: float
+
+
 class Stratum(NamedTuple):
     addresses: AddressSet
-    sampled: float
+    draws: tuple[Draw, ...]
+
+    @property
+    def sampled(self) -> float:
+        """An address is missed only if every draw misses it."""
+        if len(self.draws) == 1:
+            return self.draws[0].share * self.draws[0].progress
+        missed = math.prod(1 - draw.progress for draw in self.draws if draw.seed is None)
+        for seed in {draw.seed for draw in self.draws} - {None}:
+            nested = [draw for draw in self.draws if draw.seed == seed]
+            edges = sorted({0, 1, *(draw.share for draw in nested)})
+            missed *= sum(
+                (high - low) * math.prod(1 - draw.progress for draw in nested if draw.share >= high)
+                for low, high in itertools.pairwise(edges)
+            )
+        return 1 - missed
 
 
 class Sample:
     def __init__(self, probed: Probed) -> None:
         self.probed = probed
-        sharing_an_order: dict[tuple[str, int], list[ScanOrder]] = defaultdict(list)
+        sharing_an_order: dict[object, list[ScanOrder]] = defaultdict(list)
         for order in probed.orders:
-            sharing_an_order[order.scan.allowed_digest, order.scan.seed].append(order)
+            sharing_an_order[order.identity].append(order)
         self._strata: list[Stratum] = []
         for orders in sharing_an_order.values():
-            self._add(orders[0].allowed - AddressSet.union(order.blocked for order in orders), _share_probed(orders))
+            scan, blocked = orders[0].scan, AddressSet.union(order.blocked for order in orders)
+            draw = Draw(scan.seed if scan.sample else None, orders[0].targets.share, _share_probed(orders))
+            self._add(orders[0].allowed - blocked, draw)
         self.range_size = sum(len(stratum.addresses) for stratum in self._strata)
 
-    def _add(self, addresses: AddressSet, sampled: float) -> None:
-        """Where two orders overlap, an address is missed only if both miss it."""
-        strata = [Stratum(addresses - AddressSet.union(old.addresses for old in self._strata), sampled)]
+    def _add(self, addresses: AddressSet, draw: Draw) -> None:
+        strata = [Stratum(addresses - AddressSet.union(old.addresses for old in self._strata), (draw,))]
         for old in self._strata:
-            strata.append(Stratum(old.addresses - addresses, old.sampled))
-            strata.append(Stratum(old.addresses & addresses, 1 - (1 - old.sampled) * (1 - sampled)))
+            strata.append(Stratum(old.addresses - addresses, old.draws))
+            strata.append(Stratum(old.addresses & addresses, (*old.draws, draw)))
         self._strata = [stratum for stratum in strata if stratum.addresses]
 
     @property

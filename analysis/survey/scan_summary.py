@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 from sqlalchemy import select
 
-from ...db.replies import best_replies, count_replies, read_replies
+from ...db.replies import best_replies, count_replies, read_repeats, read_replies
 from ...db.schema.scans import scans
 from ...db.store import Database
 from ...protocol.outcomes import Reply
@@ -34,4 +34,5 @@ def scan_findings(db: Path, scan_id: int) -> ScanFindings:
         scan = connection.execute(select(scans).where(scans.c.id == scan_id)).one()
         received = pl.concat(read_replies(connection, scan))
         counts = {outcome.name.lower(): 0 for outcome in Reply} | count_replies(received, best_replies(received))
+        counts["duplicate"] += int(read_repeats(connection, scan)["packets"].sum())
         return ScanFindings(counts, read_recall(connection, [scan]))

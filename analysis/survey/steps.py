@@ -31,6 +31,7 @@ _COLUMNS = {
     "dnssec_ok": Bits.flag("dnssec_ok"),
     # The label alone: the server echoes the zone's name as it was asked, so that part may be a client's doing.
     "mixed_case": Bits.flag("CASE WHEN mixed_case THEN substr(qname, 1, 32) GLOB '*[A-Z]*' ELSE 0 END"),
+    "port": Bits.lowest("port * NOT tcp", 16),
     "address": ("source", pl.String),
     "subnet": Sparse("client_subnet"),
 }
@@ -58,7 +59,7 @@ class StepReader:
         return self._sources["address"]
 
     def read(self, connection: Connection, ids: range) -> Iterator[pl.DataFrame]:
-        """The steps as chains.py describes them, with COUNTED and `by_target`: the target itself asked."""
+        """The steps as chains.py describes them, with COUNTED, `port` (0 for TCP) and `by_target`: it asked itself."""
         ours = f"{of_scan_number(self._key.number)} AND outcome <= {max(STEPS)}"
         columns, server, ticks = _COLUMNS, pl.lit(0, pl.UInt8), 1e3
         if len(self._servers) > 1:

@@ -9,13 +9,14 @@ import polars as pl
 from sqlalchemy import Connection, Row
 
 from ...db.probed import Probed
+from ...db.reuse import is_reused
 from ...db.surveys import Survey
 from ...protocol.probe import ProbeKey
 from ..views.intervals import Interval
 from ..views.sections import share
-from .derive import Derived, Tallies
+from .derived import Derived, Tallies, joined
 from .derived_tables import DerivedTables
-from .population import joined, population_of
+from .population import population_of
 from .sampling import Sample
 
 
@@ -31,6 +32,8 @@ class SurveyRecord:
     estimate: Interval | None  # of the open resolvers in its whole range; None if all was probed
     found_on_retry: int | None  # by `--again silent` alone; None without such a scan
     is_follow_up: bool  # it asked only what an earlier survey had found
+    vantages: list[str]
+    is_reused: bool  # its name was given to a later look too
 
 
 class Surveys:
@@ -41,6 +44,7 @@ class Surveys:
         self.tallies: Tallies = defaultdict(Counter)
         self.sample: Sample | None = None  # of the latest
         self.scans = [scan for survey in surveys for scan in survey.scans]
+        self.latest = surveys[-1].whole_name if surveys else None
         self.onlookers: list[pl.DataFrame] = []  # by scan
         self._connection, self.tables = connection, tables
         self._foreign: dict[int, int] = {}
@@ -68,7 +72,9 @@ class Surveys:
                 sampled=sample.sampled,
                 estimate=None if sample.is_whole else sample.whole_count(derived.resolvers["address"].to_numpy()),
                 found_on_retry=len(derived.resolvers) - len(at_first.resolvers) if retries else None,
-                is_follow_up=all(scan.again for scan in first_tries),
+                is_follow_up=survey.is_follow_up,
+                vantages=survey.vantages,
+                is_reused=is_reused(self._connection, survey),
             )
         )
         return derived

@@ -10,6 +10,7 @@ from ..views.sections import Picture, Section, Table, finding, moment, percent, 
 from .cautions import survey_cautions
 from .clocks import AGREEING_SECONDS
 from .estimate_view import estimate_findings, estimate_pictures, estimate_tables, surveys_table
+from .harm_view import harm_findings, harm_tables
 from .owners_view import owner_findings, owner_tables
 from .result import SurveyResult
 
@@ -40,6 +41,7 @@ _REPLIES = {
     "empty": "No address",
     "error": "An error code",
     "malformed": "Malformed",
+    "conflicting": "Not credited: false, beside the true answer",
     "duplicate": "Not credited: duplicate",
     "other_scan": "Not credited: another scan's",
     "stray": "Not credited: stray",
@@ -108,7 +110,7 @@ def survey_section(result: SurveyResult) -> Section:
         provenance=_provenance(result),
         guide=SURVEY,
         cautions=list(survey_cautions(result)),
-        details=[*details, *_details(result), *owner_tables(result)],
+        details=[*details, *harm_tables(result.harm, result.harm_by_as), *_details(result), *owner_tables(result)],
         is_lab=result.provenance.is_lab,
     )
 
@@ -194,6 +196,7 @@ def _findings(result: SurveyResult) -> Iterator[str]:
             "It takes "
             f"{100 * change.second_challenge / whole:.1f} points from the /24 and /16 figures."
         )
+    yield from harm_findings(result.harm)
     if (onlookers := result.onlookers).targets:
         yield finding(
             f"Onlookers at {onlookers.addresses:,} addresses looked up {onlookers.targets:,} targets' probe names.",
@@ -207,6 +210,9 @@ def _notes(result: SurveyResult) -> Iterator[str]:
     if provenance.is_lab:
         yield LAB_NOTE
     yield from (f"Scan {scan.id} {pauses_text(scan.pauses)}." for scan in provenance.scans if scan.pauses)
+    for survey in (survey for survey in result.surveys if len(survey.vantages) > 1):
+        one, other = (f"{survey.name}@{vantage}" for vantage in survey.vantages[:2])
+        yield f"This joins what was seen from {' and '.join(survey.vantages)}. To part them: `compare {one} {other}`."
     if again := result.resolvers.judged_again:
         yield (
             f"Stored replies were judged again: {again:,} of the open resolvers had been stored as no answer, by an "

@@ -82,6 +82,15 @@ COMPARISON = Guide(
         "/24, any address in the same block of 256 will do.",
     },
 )
+TREND = Guide(
+    "How did the open resolvers change over all surveys?",
+    {
+        "In common": "At the addresses that every survey probed.",
+        "Survivor": "Open in the first survey, and in every one since.",
+        "Appeared, returned": "Open for the first time; or open again, after a survey in which it was not.",
+        "Recall": "The share of the open resolvers among its targets that a survey found, as it measured itself.",
+    },
+)
 CHANNELS = Guide(
     "If a resolver came under a cache-poisoning attack, for how many domains could it get the answer in a safer way?",
     {

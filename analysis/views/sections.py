@@ -20,6 +20,11 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
     note: str = ""
+    has_addresses: bool = False  # in its first column, which a report shows as ranks
+
+    def for_the_public(self) -> "Table":
+        ranked = [(f"No. {rank}", *row[1:]) for rank, row in enumerate(self.rows, 1)]
+        return replace(self, rows=ranked) if self.has_addresses else self
 
     def cells(self) -> list[list[str]]:
         return [[cell_text(value) for value in row] for row in self.rows]

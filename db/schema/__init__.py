@@ -5,5 +5,5 @@ from .runs import metadata
 
 __all__ = ["APPLICATION_ID", "REVISION", "arrivals", "captures", "channels", "derived", "metadata", "runs", "scans"]
 
-REVISION = "0006"
+REVISION = "0003"
 APPLICATION_ID = int.from_bytes(b"DNSv")

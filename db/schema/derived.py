@@ -1,6 +1,6 @@
 """What is derived from `replies` and `arrivals`. It can be made again, so merge leaves it."""
 
-from sqlalchemy import DDL, JSON, Boolean, Column, ForeignKey, Integer, Table, Text, event
+from sqlalchemy import DDL, JSON, Boolean, Column, ForeignKey, Integer, LargeBinary, Table, Text, event
 
 from .runs import metadata
 
@@ -83,4 +83,15 @@ onlookers = Table(
     sqlite_with_rowid=False,
 )
 
-DERIVED = (derivations, resolvers, chains, further_chains, requesters, onlookers)
+# All that is derived, in slices in Arrow's file format. Analyses read these; the tables above are for SQL.
+frames = Table(
+    "frames",
+    metadata,
+    Column("scan_id", ForeignKey("scans.id"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("rows", LargeBinary, nullable=False),
+)
+
+FOR_SQL = (resolvers, chains, further_chains, requesters, onlookers)
+DERIVED = (derivations, frames, *FOR_SQL)

@@ -1,4 +1,4 @@
-"""What every use shares: the runs of commands, keys and erasures."""
+"""What every use shares: the runs of commands, keys, opt-outs and erasures."""
 
 from sqlalchemy import JSON, Boolean, Column, Float, ForeignKey, Integer, LargeBinary, MetaData, Table, Text
 
@@ -31,6 +31,17 @@ runs = Table(
     Column("counters", JSON, nullable=False),
     # Whether this copy of its log lacks rows that were removed only to free space.
     Column("is_thinned", Boolean),
+)
+
+# The standing list. See db/opt_outs.py.
+opt_outs = Table(
+    "opt_outs",
+    metadata,
+    Column("uuid", Text, primary_key=True),
+    Column("prefix", Text, nullable=False),
+    Column("added", Float, nullable=False),
+    Column("note", Text),
+    Column("lifted", Float),
 )
 
 # One use of `forget`. See db/erasures.py.

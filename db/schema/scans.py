@@ -36,6 +36,8 @@ scans = Table(
     Column("again", Text),  # "found", "silent" or "failed": which of the `source` survey's targets it probes
     Column("kind", Text, info={"formerly": "CASE again WHEN 'profile' THEN 'profile' ELSE 'scan' END"}),
     Column("source", Text, info={"formerly": "CASE again WHEN 'profile' THEN survey END"}),  # a survey's name
+    Column("vantage", Text),
+    Column("sample", Float),  # the share that --sample takes of the allowed addresses
 )
 
 # Apart from `scans`, whose row is rewritten at every checkpoint.
@@ -79,6 +81,8 @@ questions = Table(
     Column("outcome", Integer),
     Column("rcode", Integer),
     Column("delay_ms", Integer),
+    Column("size", Integer),
+    Column("text", Text),  # of version.bind, with escapes for all but printable ASCII
 )
 
 
@@ -142,5 +146,8 @@ blocks = _of_a_run(
     Column("is_shunned", Boolean, nullable=False),
 )
 
-JOURNAL = (stretches, pauses, exclusions, checks, repairs, blocks)
+# The copies of a target's replies beyond those that `replies` keeps.
+repeats = _of_a_run("repeats", *(Column(name, Integer, nullable=False) for name in ("target", "packets", "bytes")))
+
+JOURNAL = (stretches, pauses, exclusions, checks, repairs, blocks, repeats)
 OF_A_SCANS_RUNS = (replies, questions, *JOURNAL)

@@ -1,7 +1,6 @@
 """An AS table in memory, whatever file it came from."""
 
 import hashlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from pyasn.pyasn_radix import Radix  # pyright: ignore[reportMissingImports]
 
 from ...protocol.addresses import ipv4_text, unpack
-from ..ranges import Range
+from ..ranges import Range, prefixes_of
 from .organisations import organisation_in
 
 
@@ -112,12 +111,3 @@ class AsTable:
         used = np.flatnonzero(np.bincount(stretch, minlength=len(edges)))
         found[used] = [self.owner_index(ipv4_text(edge)) for edge in edges[used].tolist()]
         return found[stretch]
-
-
-def prefixes_of(span: Range) -> Iterator[tuple[int, int]]:
-    """The fewest prefixes that cover a range. ipaddress does this too, ten times slower."""
-    first = span.first
-    while first <= span.last:
-        size = min(first & -first or 1 << span.bits, 1 << (span.last - first + 1).bit_length() - 1)
-        yield first, span.bits + 1 - size.bit_length()
-        first += size

@@ -1,9 +1,10 @@
 """The demo's study: a sample, a survey through a fault, a profile, a second survey, and real programs."""
 
 import logging
+import math
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from ..internet import Internet
 from ..layout import BOGUS_ZONE, PROBE_ZONE, REAL_RESOLVERS, SIMULATED_RESOLVERS
 from ..machine.programs import wait_until
 from .churn import next_week, true_comparison
-from .population import OPEN, true_pools, true_summary
+from .population import OPEN, Host, true_exposure, true_pools, true_summary
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,16 @@ SAMPLE, FIRST, SECOND = "sample", "week-1", "week-2"
 RATE = 6000
 OUTAGE_AT = 2000  # targets; early, so that there is little to repeat
 LONGEST_OUTAGE = 6
-PROFILED = 600
+PROFILED = 400
+# What a row says, and the truth. A reply is made to stay 32 bytes short of its limit.
+_EXTRAS: dict[str, tuple[Callable[[dict[str, Any]], object], Callable[[Host], object]]] = {
+    "software": (lambda row: (row["version_text"], row["software"]), lambda host: host.claim),
+    "serving ANY": (lambda row: row["serves_any"], lambda host: host.serves_any),
+    "their largest answer": (
+        lambda row: row["largest_answer"],
+        lambda host: host.udp_limit - 32 if "tcp_fallback" in host.traits else None,
+    ),
+}
 
 
 def study(lab: Internet) -> Iterator[Part]:
@@ -81,7 +91,7 @@ def _times_probed(lab: Internet, survey: str) -> list[int]:
 
 
 def _sample(lab: Internet) -> Part:
-    _scan(lab, SAMPLE, "--max-targets", "10%")
+    _scan(lab, SAMPLE, "--sample", "10%")
     found, probed = result(lab, "pools", "--survey", SAMPLE), _times_probed(lab, SAMPLE)
     met = sum(host.role in OPEN for host, times in zip(lab.hosts, probed, strict=True) if times)
     estimate = "{value:,} ({low:,} to {high:,})".format(**found["estimate"]["open_resolvers"])
@@ -90,10 +100,11 @@ def _sample(lab: Internet) -> Part:
 
 
 def _survey(lab: Internet) -> Iterator[Part]:
+    lab.simulated.sent.clear()
     _scan(lab, FIRST, with_outage=True)
     found, truth = result(lab, "pools", "--survey", FIRST), true_summary(lab.hosts)
-    sent = sum(host.replies * times for host, times in zip(lab.hosts, _times_probed(lab, FIRST), strict=True))
-    truth["replies"]["duplicate"] = sent - len(lab.hosts)
+    del truth["replies"]["duplicate"]  # which depends on who was probed again, and is checked host by host below
+    harm = {key: truth.pop(key) for key in ("amplification", "manipulation")} | {"exposure": true_exposure(lab.hosts)}
     gap = found["losses"]["server_gap_seconds"]
     resolvers = {row["address"]: (row["kind"], row["egress"]) for row in exported(lab, "resolvers", "--survey", FIRST)}
     true_resolvers = {host.address: (host.role, host.egress) for host in lab.hosts if host.role in OPEN}
@@ -101,6 +112,17 @@ def _survey(lab: Internet) -> Iterator[Part]:
     checks.append(one_by_one("resolvers right in kind and chain", resolvers, true_resolvers))
     finding = f"{found['open_resolvers']:,} open resolvers, served by {found['rdns_addresses']:,} recursive servers"
     yield Part("Survey", finding, checks)
+    refusals, recall = lab.simulated.refusals, found["recall"]["value"]
+    finding = f"an upstream's rate limit refused {'some' if refusals else 'no'} probes; recall is {percent(recall)}"
+    yield Part("Rechecks", finding, [Check("recall", recall, 1, recall == 1)])
+    packets = {row["address"]: row["reply_packets"] for row in exported(lab, "responders", "--survey", FIRST)}
+    checks = [*compared(found, harm), one_by_one("targets right in their reply packets", packets, +lab.simulated.sent)]
+    false, behind = found["manipulation"], found["exposure"]["open_resolvers_behind"]
+    finding = (
+        f"{false['changed']} liars, {false['conflicting']} injectors, {found['amplification']['repeaters']} repeaters"
+    )
+    yield Part("Exposure", f"{finding}; {behind} behind weak ports", checks)
+    lab.simulated.limit = math.inf  # to keep the rest short
     pools = {row["first"]: set(row["members"]) for row in exported(lab, "pools", "--survey", FIRST)}
     finding = f"{percent(found['pooled_share'])} ask through a pool: several addresses that share a look-up"
     yield Part("Pools", finding, [one_by_one("pools right in every member", pools, true_pools(lab.hosts))])
@@ -108,11 +130,19 @@ def _survey(lab: Internet) -> Iterator[Part]:
 
 def _profile(lab: Internet) -> Part:
     options = ["--survey", FIRST, "--max-targets", PROFILED, "--seed", lab.layout.seed, "--rate", RATE / 4]
+    options += ["--software", "--amplification"]
     result(lab, "profile", "--zone", PROBE_ZONE, "--bogus-zone", BOGUS_ZONE, "--allow-reserved", *options)
     time.sleep(0.5)  # for the probe server to store its last rows
     rows = [row for row in exported(lab, "resolvers", "--survey", FIRST) if row["validates_reason"] != "not profiled"]
     hosts = {host.address: host for host in lab.hosts}
-    checks = [Check("resolvers asked", len(rows), wanted := min(PROFILED, lab.layout.resolvers), len(rows) == wanted)]
+    wanted = min(PROFILED, sum(host.role in OPEN and host.habit != "repeats" for host in lab.hosts))
+    checks = [Check("resolvers asked", len(rows), wanted, len(rows) == wanted)]
+    for name, (found, true) in _EXTRAS.items():
+        pair = (
+            {row["address"]: found(row) for row in rows},
+            {row["address"]: true(hosts[row["address"]]) for row in rows},
+        )
+        checks.append(one_by_one(f"resolvers right in {name}", *pair))
     for trait in TRAITS:
         is_testable = lab.has_ipv6 or trait != "reaches_ipv6"
         true = {row["address"]: trait in hosts[row["address"]].traits if is_testable else None for row in rows}
@@ -128,7 +158,9 @@ def _second_survey(lab: Internet) -> Part:
     _scan(lab, SECOND)
     found = result(lab, "compare", FIRST, SECOND)
     finding = "{stayed:,} stayed, {appeared:,} appeared and {gone:,} went".format(**found)
-    return Part("A week later", finding, list(compared(found, true_comparison(lab.hosts, later))))
+    true, series = true_comparison(lab.hosts, later), result(lab, "trend", FIRST, SECOND)["surveys"][-1]
+    checks = [*compared(found, true), *compared(series, {"survivors": true["stayed"], "gone": true["gone"]}, "trend")]
+    return Part("A week later", finding, checks)
 
 
 def _real_programs(lab: Internet) -> Part:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from dns.edns import COOKIE, ECS
 from dns.flags import DO, QR, RA, RD, TC
-from dns.rdatatype import CNAME, OPT, A
+from dns.rdataclass import CH
+from dns.rdatatype import CNAME, OPT, TXT, A
 
 from ...protocol.addresses import pack
-from ...protocol.wire import EDNS_SIZE, Message
+from ...protocol.wire import EDNS_SIZE, NOERROR, REFUSED, Message
 
 HEADER = 12
 _RECORD_HEAD = 12  # with an owner that is a pointer
@@ -42,7 +43,13 @@ def first_answer(response: Message) -> Alias | bytes | None:
 
 
 def reply(
-    asked: Message, rcode: int, aliases: Sequence[Alias], addresses: Sequence[bytes], cut: bool, with_question: bool
+    asked: Message,
+    rcode: int,
+    aliases: Sequence[Alias],
+    addresses: Sequence[bytes],
+    cut: bool,
+    with_question: bool,
+    ttl: int = 60,
 ) -> bytes:
     """Names are compressed, as a real resolver has them. Without a question, the first record holds the whole name."""
     name = asked.wire[HEADER : HEADER + len(asked.name)]
@@ -52,10 +59,19 @@ def reply(
         data = alias.labels + _pointer(HEADER + len(name) - len(alias.zone))
         body += owner + struct.pack("!HHIH", CNAME, 1, 60, len(data)) + data
         owner = _pointer(HEADER + len(body) - len(data))
-    body += b"".join(owner + struct.pack("!HHIH", A, 1, 60, 4) + address for address in addresses)
+    body += b"".join(owner + struct.pack("!HHIH", A, 1, ttl, 4) + address for address in addresses)
     flags, answers = QR | RD | RA | TC * cut | rcode, len(aliases) + len(addresses)
     opt = struct.pack("!xHHIH", OPT, EDNS_SIZE, 0, 0) * asked.has_edns
     return struct.pack("!6H", asked.id, flags, with_question, answers, 0, asked.has_edns) + body + opt
+
+
+def version(asked: Message, text: str | None) -> bytes:
+    if text is None:
+        return asked.reply(REFUSED)
+    data = bytes([len(text)]) + text.encode()
+    return asked.reply(
+        NOERROR, records=_pointer(HEADER) + struct.pack("!HHIH", TXT, CH, 0, len(data)) + data, answers=1
+    )
 
 
 def relayed(asked: Message, response: Message) -> bytes:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..layout import SIMULATED_RESOLVERS
-from .upstreams import DUAL_STACK, LONE, PUBLIC, SERVICES, Service, lone_resolver
+from .upstreams import DUAL_STACK, LONE, PUBLIC, SERVICES, WEAK_PORTS, Service, lone_resolver
 
 OPEN = ("resolver", "forwarder", "transparent_forwarder")
 
@@ -27,6 +27,17 @@ _HABITS = {
     "doubles_address": 0.01,
     "validates_itself": 0.02,
     "dual_stack": 0.005,
+    "injects": 0.01,  # a forged answer comes before the true one
+    "repeats": 0.004,
+    "raises_ttl": 0.01,
+}
+REPEATS = 25
+LIE = "192.0.2.66"
+# What version.bind gives, with its family. None is a refusal.
+_CLAIMS = {
+    "resolver": [("9.18.24-1-Debian", "BIND"), ("unbound 1.17.1", "Unbound"), (None, None)],
+    "forwarder": [("dnsmasq-2.80", "dnsmasq"), ("dnsmasq-2.51", "dnsmasq"), ("<none>", None), (None, None)],
+    "transparent_forwarder": [(None, None)],
 }
 _INTERCEPTED = ipaddress.ip_network("127.16.77.0/24")
 
@@ -45,6 +56,18 @@ class Host:
     @property
     def is_intercepted(self) -> bool:
         return ipaddress.ip_address(self.address) in _INTERCEPTED
+
+    @property
+    def claim(self) -> tuple[str | None, str | None]:
+        return random.Random(self.address).choice(_CLAIMS.get(self.role, [(None, None)]))
+
+    @property
+    def udp_limit(self) -> int:
+        return 512 if self.habit == "passes_512_bytes" else random.Random(self.address).choice([1232, 1232, 1472, 4096])
+
+    @property
+    def serves_any(self) -> bool:
+        return random.Random(f"any {self.address}").random() < 0.7
 
     @property
     def chains(self) -> list[list[str]]:
@@ -100,7 +123,7 @@ def make_population(open_resolvers: int, seed: int, ipv6: bool = True) -> list[H
                 role,
                 askers=service.askers(draw),
                 false_start=draw.choice(service.addresses) if draw.random() < 0.02 else None,
-                replies=2 if draw.random() < 0.01 else 1,
+                replies=REPEATS if habit == "repeats" else 2 if draw.random() < 0.01 else 1,
                 habit=habit,
                 other_askers=other.askers(draw) if habit in ("asks_two_at_once", "asks_again_elsewhere") else (),
                 traits=service.traits | ({"validates"} if habit == "validates_itself" else set()),
@@ -114,6 +137,13 @@ def true_pools(hosts: Sequence[Host]) -> dict[str, set[str]]:
     for chain in (chain for host in hosts if host.role in OPEN for chain in host.chains if len(chain) > 1):
         pools.setdefault(chain[0], set()).update(chain)
     return pools
+
+
+def true_exposure(hosts: Sequence[Host]) -> dict[str, int]:
+    """A weak upstream shows once it has served six targets. Each sends two queries for one."""
+    chains = [{address for chain in host.chains for address in chain} for host in hosts if host.role in OPEN]
+    weak = {address for address in WEAK_PORTS if sum(address in own for own in chains) >= 6}
+    return {"weak_rdns": len(weak), "open_resolvers_behind": sum(bool(own & weak) for own in chains)}
 
 
 def _true_groups(hosts: Sequence[Host]) -> int:
@@ -131,7 +161,7 @@ def _block(address: str, octets: int) -> object:
 def true_summary(hosts: Sequence[Host]) -> dict[str, Any]:
     """What `pools --json` must say, under the same keys."""
     opened = [host for host in hosts if host.role in OPEN]
-    roles = Counter(host.role for host in hosts)
+    roles, habits = Counter(host.role for host in hosts), Counter(host.habit for host in hosts)
     sources = {address for host in opened for chain in host.chains for address in chain}
     followers = {
         address
@@ -167,6 +197,13 @@ def true_summary(hosts: Sequence[Host]) -> dict[str, Any]:
             "empty": roles["referrer"] + roles["filter"],
             "malformed": roles["babbler"],
             "duplicate": sum(host.replies - 1 for host in hosts),
+        },
+        "amplification": {"repeaters": habits["repeats"]},
+        "manipulation": {
+            "changed": roles["liar"],
+            "conflicting": habits["injects"],
+            "top_answers": [{"address": LIE, "targets": roles["liar"] + habits["injects"]}],
+            "ttl": {"raised": habits["raises_ttl"], "lowered": 0},
         },
         "losses": {"incomplete_chains": roles["quitter"]},
     }

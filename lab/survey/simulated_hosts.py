@@ -3,30 +3,34 @@
 import asyncio
 import contextlib
 import functools
+import math
 import socket
+import time
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dns.rdatatype import A
+from dns.rdatatype import ANY, A
 
 from ...base.errors import DnsurveyError
-from ...protocol.addresses import Endpoint, family_of, pack
-from ...protocol.questions import DEPTH, Question, read_question_name
-from ...protocol.wire import NOERROR, REFUSED, SERVFAIL, TC, Message
+from ...protocol.addresses import Endpoint, family_of, pack, to_number
+from ...protocol.probe import target_in
+from ...protocol.questions import DEPTH, VERSION_NAME, Question, read_question_name
+from ...protocol.wire import NOERROR, NOTIMP, REFUSED, SERVFAIL, TC, Message
 from ...transport.sockets import allow_many_sockets
 from ...transport.streams import framed, read_message
 from ..layout import OWN_RESOLVER, PROBE_SERVER_IPV6
 from ..simulated.network import SimulatedNetwork
 from . import messages
 from .messages import Alias
-from .population import Host, features_of
-from .upstreams import PUBLIC
+from .population import LIE, Host, features_of
+from .upstreams import ITS_LIMIT, LIMITED, PUBLIC, WEAK_PORTS
 
 _FRONT_DOOR = "127.40.255.1"  # the public resolver that transparent forwarders hand their queries to
 _OWN = Host(OWN_RESOLVER, "resolver", [OWN_RESOLVER] * 8, traits=PUBLIC.traits)
 _TRIES, _TIMEOUT = 4, 3
-_LIE = pack("192.0.2.66")
+_LIE = pack(LIE)
 _ROOT_REFERRAL = b"\0\0\2\0\1\0\0\0\x3c\0\x08\1a\4root\0"
 
 
@@ -46,6 +50,11 @@ class SimulatedHosts:
         self._turns = asyncio.Semaphore(64)
         self._front_door = network.on_udp(Endpoint(_FRONT_DOOR, port), lambda *_: None)
         self._bound: set[str] = set()
+        self.limit: float = ITS_LIMIT
+        self.refusals = 0  # by the upstream that limits its rate
+        self.sent: Counter[str] = Counter()  # by host, its replies to a survey's probes
+        self._recent: list[float] = []
+        self._queries, self._weak_turns = Counter[str](), defaultdict[str, asyncio.Lock](asyncio.Lock)
         self.become(hosts)
 
     def become(self, hosts: Sequence[Host]) -> None:
@@ -66,13 +75,32 @@ class SimulatedHosts:
         asked = Message(wire)
         if asked.screen():
             return
+        if asked.name == VERSION_NAME:
+            sock.sendto(messages.version(asked, host.claim[0]), peer)
+            return
+        is_probe = target_in(asked.name[1 : 1 + asked.name[0]].decode("ascii", "ignore")) == to_number(host.address)
         if host.role in ("refuser", "liar", "referrer", "babbler"):
             found = _Resolution(REFUSED if host.role == "refuser" else NOERROR, [], [_LIE] * (host.role == "liar"))
+        elif asked.qtype == ANY and not host.serves_any:
+            found = _Resolution(NOTIMP)
+        elif host.askers[0] in LIMITED.addresses and self._is_over_the_limit():
+            found = _Resolution(REFUSED)
         else:
             async with self._turns:
                 found = await self._forward(host, asked)
-        for _ in range(host.replies):
-            sock.sendto(_as_sent_by(host, asked, found), peer)
+        forged = [_Resolution(NOERROR, [], [_LIE])] * (host.habit == "injects" and is_probe and bool(found.addresses))
+        for reply in forged + [found] * host.replies:
+            sock.sendto(_as_sent_by(host, asked, reply), peer)
+            self.sent[host.address] += is_probe
+
+    def _is_over_the_limit(self) -> bool:
+        now = time.monotonic()
+        self._recent = [moment for moment in self._recent if moment > now - 1]
+        if is_over := len(self._recent) >= self.limit:
+            self.refusals += 1
+        elif self.limit < math.inf:
+            self._recent.append(now)
+        return is_over
 
     async def _forward(self, host: Host, asked: Message) -> _Resolution:
         name, kind = asked.name.title() if host.habit == "randomises_case" else asked.name, asked.qtype
@@ -125,15 +153,22 @@ class SimulatedHosts:
         for _ in range(_TRIES):
             with contextlib.suppress(OSError, EOFError):
                 async with asyncio.timeout(_TIMEOUT):
-                    wire = await (_over_tcp if tcp else _over_udp)(query, source, server)
+                    wire = await (_over_tcp if tcp else self._over_udp)(query, source, server)
                 if tcp or not self._network.loses():
                     return Message(wire)
         return None
 
+    async def _over_udp(self, query: bytes, source: str, server: Endpoint) -> bytes:
+        if source not in WEAK_PORTS:
+            return await _from_port(0, query, source, server)
+        async with self._weak_turns[source]:
+            self._queries[source] += 1
+            return await _from_port(WEAK_PORTS[source](self._queries[source]), query, source, server)
 
-async def _over_udp(query: bytes, source: str, server: Endpoint) -> bytes:
+
+async def _from_port(port: int, query: bytes, source: str, server: Endpoint) -> bytes:
     with socket.socket(family_of(source), socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sock:
-        sock.bind((source, 0))
+        sock.bind((source, port))
         sock.sendto(query, server)
         return await asyncio.get_running_loop().sock_recv(sock, 4096)
 
@@ -147,12 +182,14 @@ async def _over_tcp(query: bytes, source: str, server: Endpoint) -> bytes:
 
 def _as_sent_by(host: Host, asked: Message, found: _Resolution) -> bytes:
     if found.other:
-        return messages.relayed(asked, found.other)
+        fits = len(found.other.wire) <= host.udp_limit
+        return messages.relayed(asked, found.other) if fits else asked.reply(NOERROR, TC)
     if host.role == "referrer":
         return asked.reply(NOERROR, records=_ROOT_REFERRAL, authorities=1)
     addresses = [] if host.role in ("filter", "cutter") else found.addresses * (1 + (host.habit == "doubles_address"))
     with_question = host.habit != "drops_question"
-    wire = messages.reply(asked, found.rcode, found.aliases, addresses, host.role == "cutter", with_question)
+    ttl = 3600 if host.habit == "raises_ttl" else 60
+    wire = messages.reply(asked, found.rcode, found.aliases, addresses, host.role == "cutter", with_question, ttl)
     if host.habit == "passes_512_bytes" and len(wire) > 512:
         return messages.reply(asked, found.rcode, [], [], cut=True, with_question=True)
     return wire[:-3] if host.role == "babbler" else wire

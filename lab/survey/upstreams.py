@@ -1,7 +1,7 @@
 """The recursive services behind the lab's forwarders. Their shares are chosen to give the paper's chain lengths."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 # The share of lone resolvers with each trait. These are made up.
@@ -41,9 +41,16 @@ def _in_one_subnet(subnet: int, size: int) -> list[str]:
 LONE = [lone_resolver(f"127.32.{index}.53", _LONE_SHARE / _LONE_SERVICES) for index in range(_LONE_SERVICES)]
 PUBLIC = Service([f"127.40.{host // 2 % 2}.{host + 1}" for host in range(12)], 0.081, frozenset(_TRAITS))
 DUAL_STACK = Service(["127.32.200.53", "::1"], 0, frozenset({"tcp_fallback", "reaches_ipv6"}), in_turn=False)
+LIMITED, ITS_LIMIT = _service(_in_one_subnet(0, 2), 0.034), 20  # it refuses more questions a second than that
+# The source ports of those that do not draw them at random, for the nth query.
+WEAK_PORTS: dict[str, Callable[[int], int]] = {
+    LONE[1].addresses[0]: lambda _: 5300,
+    LONE[2].addresses[0]: lambda query: 20000 + query % 9000,
+    LONE[3].addresses[0]: lambda query: 30000 + random.Random(query).randrange(500),
+}
 SERVICES = [
     *LONE,
-    _service(_in_one_subnet(0, 2), 0.034),
+    LIMITED,
     _service(_in_one_subnet(1, 3), 0.026, in_turn=False),
     _service(["127.35.0.1", "127.36.0.1"], 0.009),
     _service(_in_one_subnet(2, 3), 0.014),

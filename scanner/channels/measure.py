@@ -12,6 +12,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ...base.errors import DnsurveyError, IncompleteError, quoted
+from ...db.opt_outs import ListStamp, list_stamp, prefixes_in
 from ...db.store import Database, DatabaseError
 from ...inputs.anchors import Anchors, read_root_hints, read_trust_anchors
 from ...inputs.blocklist import Blocklist, read_blocklist
@@ -89,13 +90,16 @@ class RoundSummary:
     counters: dict[str, int]
 
 
-def read_inputs(options: MeasureOptions) -> RoundInputs:
+def read_inputs(options: MeasureOptions, db: Path) -> RoundInputs:
     if options.shard and not options.name:
         raise DnsurveyError("--shard needs a --name, by which the shards are joined into one round")
     if options.name is not None and (not options.name.strip() or options.name.isdecimal()):
         raise DnsurveyError(f"{quoted(options.name)} cannot name a round: it would be taken for a round's number")
     listed = read_top_list(options.path, options.top, options.skip_invalid)
     blocked = read_blocklist(options.blocklists, options.allow_reserved)
+    if db.exists() and db.stat().st_size:
+        with Database(db, untouched=True) as database, database.read() as connection:
+            blocked = blocked.with_prefixes(prefixes_in(connection))
     roots, anchors = read_root_hints(options.root_hints), read_trust_anchors(options.trust_anchor)
     if not options.resolver:
         _refuse_if_blocked(roots, blocked)
@@ -111,7 +115,7 @@ def _refuse_if_blocked(roots: Sequence[str], blocked: Blocklist) -> None:
 
 def measure(options: MeasureOptions, db: Path, clock: Callable[[], float] = time.time) -> RoundSummary:
     """Measures the list into the database. `clock` dates the round; signatures are checked against the real time."""
-    inputs = read_inputs(options)
+    inputs = read_inputs(options, db)
     listed, shard = inputs.listed, options.shard
     about = {
         "started": clock(),
@@ -133,7 +137,7 @@ def measure(options: MeasureOptions, db: Path, clock: Callable[[], float] = time
     }
 
     async def run(database: Database) -> RoundSummary:
-        work = _Run(options, inputs, clock)
+        work = _Run(options, inputs, clock, database)
         await work.begin()
         round_ = RoundWriter(database, inputs.ranks, about, parameters, options.resume)
         await work.run(round_)
@@ -144,8 +148,12 @@ def measure(options: MeasureOptions, db: Path, clock: Callable[[], float] = time
 
 
 class _Run:
-    def __init__(self, options: MeasureOptions, inputs: RoundInputs, clock: Callable[[], float]) -> None:
-        self._options, self._inputs = options, inputs
+    def __init__(
+        self, options: MeasureOptions, inputs: RoundInputs, clock: Callable[[], float], database: Database
+    ) -> None:
+        self._options, self._inputs, self._database = options, inputs, database
+        self._blocked = inputs.blocked
+        self._list_stamp: ListStamp | None = None
         pacer = Pacer(options.rate, options.rate_for_each_server)
         self._client = PatientClient(inputs.blocked, options.timeout, options.port, pacer)
         cache = Cache(inputs.roots, _CACHE)
@@ -194,6 +202,7 @@ class _Run:
                 batch, self._batch = self._batch, []
                 try:
                     await asyncio.to_thread(round_.store, batch, self.counters, bool(ended))
+                    self._take_in_opt_outs()
                 except DatabaseError as error:
                     raise IncompleteError(
                         f"{error}; {round_.done:,} domains are stored; continue with --resume"
@@ -201,6 +210,12 @@ class _Run:
                 progress.update(len(batch))
         with contextlib.suppress(asyncio.CancelledError):
             await workers
+
+    def _take_in_opt_outs(self) -> None:
+        with self._database.read() as connection:
+            if (stamp := list_stamp(connection)) != self._list_stamp:
+                self._list_stamp, self._blocked = stamp, self._blocked.with_prefixes(prefixes_in(connection))
+                self._client.set_blocklist(self._blocked)
 
     async def _measure(self, name: str) -> None:
         rows = await self._prober.measure(name)

@@ -21,7 +21,7 @@ from ...db.schema.scans import replies, scans
 from ...db.surveys import Survey, all_surveys
 from ...inputs import columns
 from ...protocol.address_set import AddressSet
-from ...protocol.outcomes import Reply
+from ...protocol.outcomes import MOST_COPIES, Reply
 from .events import NO_UPSTREAM, UpstreamsOf
 
 log = logging.getLogger(__name__)
@@ -34,17 +34,26 @@ class EarlierOptOuts(NamedTuple):
     lists: list[Path]
 
 
-def targets_again(connection: Connection, source: Survey, which: str) -> AddressSet:
-    received = [frame for scan in source.scans for frame in read_replies(connection, scan)]
-    best = best_replies(pl.concat(received))
+def targets_again(connection: Connection, source: Survey, again: str | None) -> AddressSet:
+    """Without `again`, those of a profile. Only a new look at the open resolvers includes those that repeat a reply."""
+    received = [pl.concat(read_replies(connection, scan)) for scan in source.scans]
+    best, which = best_replies(pl.concat(received)), again or "found"
     addresses = (best if which == "silent" else best.filter(pl.col("outcome") == Reply.ANSWER))["target"].to_numpy()
-    replied = AddressSet(addresses, addresses)
+    replied = AddressSet.of_each(addresses)
     targets = replied if which == "found" else _passed(connection, source) - replied
+    if again != "found" and (spared := targets & AddressSet.union(map(_repeaters, received))):
+        log.info("%s targets that repeat their reply are left out", f"{len(spared):,}")
+        targets -= spared
     sought = "open resolver" if which == "found" else f"{which} target"
     if not targets:
         raise DnsurveyError(f"survey {source.name} has no {sought}")
     log.info("survey %s has %s %ss", source.name, f"{len(targets):,}", sought)
     return targets
+
+
+def _repeaters(received: pl.DataFrame) -> AddressSet:
+    copies = received.filter(pl.col("outcome") < Reply.OTHER_SCAN).group_by("target", "attempt").len()
+    return AddressSet.of_each(copies.filter(pl.col("len") > MOST_COPIES)["target"].to_numpy())
 
 
 def _passed(connection: Connection, source: Survey) -> AddressSet:
@@ -53,15 +62,15 @@ def _passed(connection: Connection, source: Survey) -> AddressSet:
     parts = []
     for order in orders:
         scan = order.scan
-        fellows = [o.scan for o in orders if (o.scan.allowed_digest, o.scan.seed) == (scan.allowed_digest, scan.seed)]
+        fellows = [o.scan for o in orders if o.identity == order.identity]
         done = {other.shard: other.position for other in fellows if other.shards == scan.shards}
-        if sum(done.values()) == order.targets.total:
+        if sum(done.values()) == order.targets.total and not scan.sample:
             parts.append(order.allowed)
         elif scan.position > MOST_LISTED:
             raise DnsurveyError(f"--again needs a whole survey, or a part of at most {MOST_LISTED:,} targets")
         else:
             addresses = order.permutation.addresses(0, scan.position)
-            parts.append(AddressSet(addresses, addresses) & order.allowed)
+            parts.append(AddressSet.of_each(addresses) & order.allowed)
     return AddressSet.union(parts)
 
 

@@ -25,6 +25,9 @@ class Heard(NamedTuple):
     rcode: int
     upstream: int  # the mark of the first requester in its chain
     reached_server: bool
+    source: int = 0
+    copy: int = 1  # how many such replies have come
+    size: int = 0
 
 
 @dataclass(eq=False, slots=True)

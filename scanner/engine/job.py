@@ -37,6 +37,10 @@ class Job(Protocol):
 
     def take_replies(self) -> list[Heard]: ...
 
+    def take_repeats(self) -> list[tuple[int, int, int]]:
+        """Each target that has sent copies of a reply that got no row, with their number and their bytes."""
+        ...
+
     def take_rows(self) -> tuple[list[object], Callable[[], None]]:
         """For the writer's thread: the new rows of its log, flat, and a function to call once they are stored."""
         ...

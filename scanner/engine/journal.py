@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Table
 
-from ...db.schema.scans import blocks, checks, exclusions, pauses, repairs, stretches
+from ...db.schema.scans import blocks, checks, exclusions, pauses, repairs, repeats, stretches
 from ...protocol.address_set import AddressSet
 from ...protocol.outcomes import Exclusion
 from .sweeps.block import Pass, Recheck, Review
@@ -30,6 +30,7 @@ class Journal:
         self._stretch: dict[str, Any] | None = None
         self._pause: dict[str, Any] | None = None
         self._left_out: dict[Exclusion, dict[str, Any]] = {}
+        self._repeats: dict[int, dict[str, Any]] = {}
 
     def _new(self, **values: Any) -> dict[str, Any]:
         return {"run_id": self.run_id, "number": next(self._numbers), **values}
@@ -66,6 +67,12 @@ class Journal:
         else:
             row = self._new(time=time.time(), position=0, reason=reason)
         self._left_out[reason] = self._put(exclusions, row | {"addresses": addresses.to_bytes()})
+
+    def repeated(self, target: int, packets: int, size: int) -> None:
+        row = self._repeats.get(target) or self._new(target=target, packets=0, bytes=0)
+        self._repeats[target] = self._put(
+            repeats, row | {"packets": row["packets"] + packets, "bytes": row["bytes"] + size}
+        )
 
     def store(self, record: Recheck | Pass | Review) -> None:
         now = time.time()

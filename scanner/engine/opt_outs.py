@@ -1,13 +1,20 @@
-"""A scan's opt-out lists. Blocks only grow, so a list that is emptied, renamed or put back lifts nothing."""
+"""A scan's blocklists, and the database's standing list.
 
+Blocks only grow, so a list that is emptied, renamed or put back lifts nothing.
+"""
+
+import contextlib
 import logging
 import stat
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...base.errors import InputError
+from ...db.opt_outs import ListStamp, StandingList, read_standing_list
+from ...db.store import DatabaseError
 from ...inputs.blocklist import read_blocklist
 from ...protocol.address_set import AddressSet
 
@@ -57,28 +64,61 @@ class OptOutLists:
         return replace(lists, blocked=lists.blocked | stored, stamps=lists.stamps | dict.fromkeys(gone))
 
 
+class StandingListWatch:
+    """Finding the forwarders that lead to a new entry takes a pass over the logs, so a thread does it."""
+
+    def __init__(self, db: Path, stamp: ListStamp) -> None:
+        self.latest = stamp  # the writer's thread renews it at each commit
+        self._db, self._stamp = db, stamp
+        self._reader, self._reading = ThreadPoolExecutor(1), list[Future[StandingList]]()
+
+    @property
+    def is_changing(self) -> bool:
+        return self.latest > self._stamp
+
+    def blocked(self) -> AddressSet | None:
+        """Once it has been read anew."""
+        if self.is_changing and not self._reading:
+            self._reading.append(self._reader.submit(read_standing_list, self._db))
+        elif self._reading and self._reading[0].done():
+            with contextlib.suppress(DatabaseError):  # it is tried again, and nothing is sent meanwhile
+                standing = self._reading.pop().result()
+                self._stamp = standing.stamp
+                return standing.blocked
+        return None
+
+
 class OptOuts:
-    def __init__(self, blocked: AddressSet, stamps: Mapping[Path, Stamp], events: Counter[str]) -> None:
-        self.blocked = blocked
+    def __init__(
+        self, blocked: AddressSet, stamps: Mapping[Path, Stamp], standing: StandingListWatch, events: Counter[str]
+    ) -> None:
+        self.blocked, self.standing = blocked, standing
         self._stamps, self._events = dict(stamps), events
         self._due: float | None = None
 
     @property
     def is_changing(self) -> bool:
         """Nothing is sent meanwhile."""
-        return self._due is not None
+        return self._due is not None or self.standing.is_changing
 
     def additions(self, now: float, at_once: bool) -> AddressSet | None:
         """The addresses that are newly blocked, if it is time to read the lists again."""
         stamps = {path: stamp_of(path) for path in self._stamps}
         if stamps != self._stamps:
             self._stamps, self._due = stamps, now + SETTLED_AFTER
-        if not (at_once or (self._due is not None and now >= self._due)):
+        before, standing = self.blocked, self.standing.blocked()
+        is_due = at_once or (self._due is not None and now >= self._due)
+        if standing is None and not is_due:
             return None
-        self._due = None
         self._events["reloads"] += 1
-        before = self.blocked
-        for path, stamp in stamps.items():
+        self.blocked |= standing or AddressSet()
+        if is_due:
+            self._read_files()
+        return self.blocked - before
+
+    def _read_files(self) -> None:
+        self._due = None
+        for path, stamp in self._stamps.items():
             try:
                 if stamp:
                     self.blocked |= read_blocklist([path], True, ipv4_only=True, on_error=self._complain).ipv4
@@ -86,7 +126,6 @@ class OptOuts:
                     log.warning("%s cannot be read again; what it blocked stays blocked", path)
             except InputError as error:
                 self._complain(error)
-        return self.blocked - before
 
     def _complain(self, error: InputError) -> None:
         self._events["unread_blocklist_lines"] += 1

@@ -58,7 +58,7 @@ def run(job: Job, plan: Plan, options: ScanOptions, db: Path) -> RunSummary:
         canaries = [(to_number(canary.address), canary.port) for canary in plan.canaries]
         engine = Engine(plan.opt_outs, canaries, options.max_outage, secrets.randbits(64), time.monotonic())
         engine.schedule = job.schedule(engine, time.monotonic())
-        loop = Loop(plan, outlet, engine, job, journal, signals)
+        loop = Loop(plan, outlet, engine, job, journal, signals, db)
         offer_metrics(loop.metrics)
         log.info("scan %d: %s", journal.scan_id, job.forecast())
         with BackgroundWriter(database, journal.run_id, job.table, job.columns, loop.collect) as writer:
@@ -99,6 +99,7 @@ def _parameters(plan: Plan, options: ScanOptions) -> dict[str, object]:
         "answer_prefix": str(plan.answer_prefix),
         "canaries": list(map(str, plan.canaries)),
         "interface": options.interface,
+        "source_address": plan.source_address,
         "repairs": plan.repairs,
         "columns": columns.choices(),
     }

@@ -5,12 +5,20 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...protocol.outcomes import Reply
-from ...protocol.questions import MOST_QUESTIONS, PROMPT_MS, Question
+from ...protocol.questions import MOST_NUMBERS, MOST_QUESTIONS, PROMPT_MS, Question
 from ...protocol.wire import NXDOMAIN, REFUSED, SERVFAIL
+from .extras import in_turn
 
 SILENCES_TO_GIVE_UP = 5
 REFUSALS_TO_SETTLE = 2
 ANSWERS_WANTED = 3  # since a lost packet can make a resolver skip minimisation once
+MOST_BYTES = 16_384  # from one resolver, after which it is asked for nothing large
+
+
+class Wanted(NamedTuple):
+    traits: Sequence[Question]
+    software: bool = False
+    amplification: bool = False
 
 
 class ProfileReply(NamedTuple):
@@ -32,11 +40,12 @@ class Questioning:
     replies: dict[int, ProfileReply] = field(default_factory=dict[int, ProfileReply])
     strained: set[int] = field(default_factory=set[int])  # the numbers that failed while its upstream was failing
     doubted_from: int = 0  # only an answer from this number on shows that it works
+    received: int = 0  # bytes
     is_over: bool = False
 
     @property
     def left(self) -> int:
-        return MOST_QUESTIONS - len(self.asked)
+        return MOST_QUESTIONS - sum(question.is_for_traits for question in self.asked)
 
     @property
     def answered(self) -> list[int]:
@@ -50,7 +59,25 @@ class Questioning:
         if number not in self.replies or reply.outcome < self.replies[number].outcome:
             self.replies[number] = reply
 
-    def next_question(self, wanted: Sequence[Question]) -> Question | None:
+    def next_question(self, wanted: Wanted) -> Question | None:
+        extras = len(self.asked) - (MOST_QUESTIONS - self.left)
+        if not extras and (question := self._next_for_traits(wanted.traits)):
+            return question
+        if not self.answered or extras >= MOST_NUMBERS - MOST_QUESTIONS:
+            return None
+        is_large_allowed = wanted.amplification and self.received + 4096 <= MOST_BYTES
+        return next(filter(self._is_open, in_turn(wanted.software, is_large_allowed, self._is_answered)), None)
+
+    def _is_answered(self, question: Question) -> bool:
+        return any(self.asked[number] is question for number in self.answered)
+
+    def _is_open(self, extra: Question) -> bool:
+        """It gets a second try after silence, after SERVFAIL, and after any failure while its upstream was failing."""
+        replies = (reply for n, reply in self.replies.items() if self.asked[n] is extra and n not in self.strained)
+        is_settled = self._is_answered(extra) or any(reply.rcode != SERVFAIL for reply in replies)
+        return not is_settled and self.asked.count(extra) < 2
+
+    def _next_for_traits(self, wanted: Sequence[Question]) -> Question | None:
         """The open question that has had least attention, and then a control to close."""
         if not self.left or self._has_gone():
             return None

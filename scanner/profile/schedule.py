@@ -12,12 +12,12 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 
 from ...protocol.address_set import AddressSet
-from ...protocol.outcomes import Exclusion, Reply
+from ...protocol.outcomes import MOST_COPIES, Exclusion, Reply
 from ...protocol.questions import CALM_SECONDS, Question
 from ..engine.core import LONGEST_WAIT, Engine, InOrder
 from ..engine.events import Ask, Exclude, Heard
 from ..engine.path import PATIENCE, State
-from .questioning import ProfileReply, Questioning
+from .questioning import ProfileReply, Questioning, Wanted
 
 RETRY_GAP = 0.5
 SHUNNING_GAP = 20.0  # after an outage, a resolver may refuse for a minute to ask the server that failed it
@@ -29,7 +29,7 @@ class Questionings:
     """`targets` come in the order of their positions, from `start` on."""
 
     def __init__(
-        self, engine: Engine, targets: Iterator[Questioning], start: int, wanted: Sequence[Question], cooldown: float
+        self, engine: Engine, targets: Iterator[Questioning], start: int, wanted: Wanted, cooldown: float
     ) -> None:
         self.has_begun = False
         self._engine, self._targets, self._wanted, self._cooldown = engine, targets, wanted, cooldown
@@ -93,7 +93,7 @@ class Questionings:
         """Only a control is sure to be answered. The others are meant to fail at times, and may take long to."""
         own.asked.append(question)
         is_control = question is Question.CONTROL
-        timeout = max(1.5, self._engine.reply_wait) if is_control else LONGEST_WAIT
+        timeout = max(1.5, self._engine.reply_wait) if is_control or question is Question.VERSION else LONGEST_WAIT
         return Ask(own.address, own.address, len(own.asked) - 1, own, shows_limit=is_control, timeout=timeout)
 
     def _end(self, own: Questioning) -> None:
@@ -121,12 +121,18 @@ class Questionings:
         own, number = question.about, question.attempt
         is_awaited = number == len(own.asked) - 1 and question.timeout is not None
         question.timeout = None  # so a later reply to it leads to no second next question
+        if reply and reply.copy > MOST_COPIES:
+            self._end(own)
+            self.block(AddressSet.of_each([own.address]))
         if reply:
+            own.received += reply.size
             self._unreplied -= number not in own.replies
             own.note(number, ProfileReply(reply.outcome, reply.rcode, round(1000 * (now - question.sent_at))))
             if own.asked[number] is Question.CONTROL and own.replies[number].is_prompt_refusal:
                 self._refused_at[own.upstream] = now
-        if reply and reply.outcome == Reply.ANSWER:
+        # A refusal settles a further question, unless the upstream's limit may have caused it.
+        is_limited = self._engine.upstreams.paces[own.upstream].is_limited
+        if reply and (reply.outcome == Reply.ANSWER or not (own.asked[number].is_for_traits or is_limited)):
             self.has_begun = True
             if is_awaited:
                 self._ask_next(own, first=True)

@@ -33,6 +33,7 @@ class SurveyJob:
         self._plan, self._key, self._zone = plan, ProbeKey(plan.key), name_to_wire(plan.zone)
         self._receiver = Receiver(ReplyRule(self._key, self._zone, plan.answer_prefix))
         self.receive, self.take_replies = self._receiver.receive, self._receiver.take_replies
+        self.take_repeats = self._receiver.take_repeats
         is_scattered = len(plan.allowed) > max(4096, _WHOLE_RANGES * len(plan.allowed.firsts)) and not plan.again
         self._course = Course(plan.order(), plan.size, plan.highest_rate, cooldown, plan.repairs, None, is_scattered)
         self._past = Past(plan.position)
@@ -60,7 +61,8 @@ class SurveyJob:
         return f"{left:,} targets{pace}; then it waits {self._course.cooldown:g} s for late replies"
 
     def counters(self) -> Mapping[str, int]:
-        return {"answers": self._receiver.answers} if self._receiver.answers else {}
+        counts = {"answers": self._receiver.answers, "unstored_strays": self._receiver.unstored}
+        return {name: count for name, count in counts.items() if count}
 
     def remark(self, counters: Mapping[str, int]) -> str:
         repaired = f", {counters['repaired']:,} asked again" if "repaired" in counters else ""

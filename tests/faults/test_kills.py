@@ -1,6 +1,7 @@
 """kill -9, 50 times for each command that writes. Each moment is a point in the command's progress, not a time."""
 
 import itertools
+import json
 import random
 import socket
 import sqlite3
@@ -103,7 +104,9 @@ def test_serve(db):
     stored = [name[:16] for (name,) in sql(db, "SELECT qname FROM arrivals")]
     assert len(must_have) > 100 and must_have <= set(stored) and len(set(stored)) == len(stored)
     assert sql(db, "SELECT sum(stored) FROM runs") == [(len(stored),)]
-    assert "were killed" in run("pools", "--db", db).stdout
+    assert {server["state"] for server in json.loads(run("status", "--db", db, "--json").stdout)["servers"]} == {
+        "interrupted"
+    }
 
 
 def test_channels(network, tmp_path, db):

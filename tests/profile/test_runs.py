@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
@@ -21,7 +22,7 @@ from support.profiles import profile, profile_arguments, profile_server
 from support.real_survey import survey
 from support.sink import busiest_second
 
-HOSTS = make_population(200, seed=2)
+HOSTS = [replace(host, habit=None, replies=1) if host.habit == "repeats" else host for host in make_population(200, 2)]
 OPENED = {host.address: host for host in HOSTS if host.role in OPEN}
 
 

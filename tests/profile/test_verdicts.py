@@ -9,7 +9,7 @@ from dnsurvey.protocol.outcomes import Reply
 from dnsurvey.protocol.questions import Question
 from support.profiles import letters
 
-CONTROL, BOGUS, IPV6, TCP, ALIAS = Question
+CONTROL, BOGUS, IPV6, TCP, ALIAS, *_ = Question
 ANSWER, PROMPT, SLOW, SILENT = (Reply.ANSWER, 0, 5), (Reply.ERROR, 2, 5), (Reply.ERROR, 2, 1500), (None, 0, 0)
 QUESTIONS = {"target": pl.UInt32} | dict.fromkeys(["number", "question", "outcome", "rcode"], pl.UInt8)
 WHOLE = {

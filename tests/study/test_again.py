@@ -1,36 +1,20 @@
 """Asking again, and looking up what was asked, on real sockets."""
 
 import time
-from ipaddress import IPv4Address
+from collections import Counter
+from ipaddress import IPv4Network
 
-import dns.message
-import dns.rrset
 import pytest
 
 from dnsurvey.analysis.study.lookup import look_up
 from dnsurvey.db.log_index import read_log_index
 from dnsurvey.db.store import Database
-from dnsurvey.protocol.addresses import ipv4_text
-from dnsurvey.protocol.probe import ProbeKey, target_in
 from support.commands import refusal, run, run_json, saved, sql
-from support.sink import Sink, scan_arguments
+from support.sink import answering, scan_arguments
 
 
 def hosts(*numbers):
     return {f"127.16.0.{number}" for number in numbers}
-
-
-def answering(db, opened, refusing=()):
-    def reply(target, wire):
-        query = dns.message.from_wire(wire)
-        name, response = query.question[0].name, dns.message.make_response(query)
-        key, named = ProbeKey(sql(db, "SELECT key FROM scans ORDER BY id DESC")[0][0]), target_in(name[0].decode())
-        attempt = next(attempt for attempt in range(16) if key.label(named, attempt) == name[0].decode())
-        response.answer = [dns.rrset.from_text(name, 1, "IN", "A", ipv4_text(key.answer(named, attempt)))]
-        response.set_rcode(5 * (target in refusing))
-        return [(target, response.to_wire())] * (target in opened or target in refusing)
-
-    return Sink(reply)
 
 
 def again(db, which, *more):
@@ -128,7 +112,7 @@ def test_lookup_finds_early_late_and_new_replies_once_the_log_is_indexed(db, mon
 
     def outcomes():
         with Database(db) as database:
-            return [[visit.outcome for visit in look_up(database, IPv4Address(a)).scans] for a in order]
+            return [[visit.outcome for visit in look_up(database, IPv4Network(a)).scans] for a in order]
 
     with Database(db) as database, database.write() as connection:
         (index := read_log_index(connection)).save(connection)
@@ -138,3 +122,27 @@ def test_lookup_finds_early_late_and_new_replies_once_the_log_is_indexed(db, mon
     with answering(db, order[30:]):
         run(*arguments, "--survey", "second")
     assert outcomes() == [[outcome, "answer" if n >= 30 else None] for n, outcome in enumerate(first)]
+
+
+def test_resume_goes_by_the_survey_that_the_targets_come_from(db):
+    for name, opened in (("a", hosts(1, 2)), ("b", hosts(3))):
+        with answering(db, opened):
+            run(*scan_arguments(db, "127.16.0.0/29", "--survey", name, "--cooldown", 0.3))
+    for name, opened in (("a", hosts(1, 2)), ("b", hosts(3)), ("a", set())):
+        with answering(db, hosts(1, 2, 3)) as sink:
+            run(*again(db, "found", "--from", name, "--resume"))
+        assert set(sink.targets) == opened
+
+
+def test_failed_targets_duplicates_and_rechecks_are_accounted_for(db):
+    sink = answering(db, hosts(*range(1, 21)), hosts(21))
+    reply = sink.reply
+    sink.reply = lambda target, wire: reply(target, wire) * 2
+    with sink:
+        run(*scan_arguments(db, "127.16.0.0/27", "--cooldown", 0.3, "--rate", 20))
+    assert run_json("status", "--db", db)["scans"][0]["hit_rate"] == 20 / 32
+    assert listed(*again(db, "failed")) == hosts(0, *range(21, 32))
+    with Database(db) as database:
+        visits = {a: look_up(database, IPv4Network(a)).scans[0] for a in hosts(*range(32))}
+    assert {a: len(visit.times) for a, visit in visits.items()} == Counter(sink.targets)
+    assert sum(visit.rechecks for visit in visits.values()) == len(sink.targets) - 32 > 0

@@ -17,7 +17,8 @@ from dnsurvey.lab.survey.networks import as_table_text
 from dnsurvey.lab.survey.population import OPEN, make_population
 from dnsurvey.protocol.address_set import AddressSet
 from dnsurvey.protocol.outcomes import Exclusion
-from dnsurvey.scanner.engine.plan import ScanOptions, make_plan
+from dnsurvey.scanner.engine.plan import ScanOptions
+from dnsurvey.scanner.engine.planning import make_plan
 from support.commands import exported, refusal, run, run_json, saved
 from support.survey import Survey
 

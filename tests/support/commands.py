@@ -42,8 +42,9 @@ def run_json(*arguments, **options):
     return json.loads(run(*arguments, "--json", **options).stdout)
 
 
-def exported(table, db):
-    return [json.loads(line) for line in run("export", table, "--db", db, "--format", "jsonl").stdout.splitlines()]
+def exported(table, db, *options):
+    lines = run("export", table, "--db", db, "--format", "jsonl", *options).stdout.splitlines()
+    return list(map(json.loads, lines))
 
 
 @contextlib.contextmanager

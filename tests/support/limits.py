@@ -68,6 +68,7 @@ def findings(db, truth, began):
     keys = {key: found[key] for key in ("open_resolvers", "pooled_share", "recall", "cautions")}
     return keys | {
         "truth": truth,
+        "has_pool": bool(sql(db, "SELECT 1 FROM arrivals WHERE source = ? LIMIT 1", POOL[0])),
         "seconds": round(time.monotonic() - began),
         "counters": found["scans"][0]["counters"],
     }

@@ -24,16 +24,25 @@ def dropping(match):
 
 
 @contextlib.contextmanager
-def captured_queries(folder):
-    """Fills a list with the time and destination of each UDP query and each TCP connection."""
+def captured(folder, wanted, *fields):
+    """Fills a list with these fields of each wanted packet, as tshark reads them."""
     require_isolation()
-    path, log, seen = folder / "queries.pcapng", folder / "dumpcap.log", []
-    command = ["dumpcap", "-q", "-i", "lo", "-f", "ip and dst port 53 and (udp or tcp[13] == 2)", "-w", path]
-    with running(command, log, lambda: b"File:" in log.read_bytes()):
+    path, log, seen = folder / "packets.pcapng", folder / "dumpcap.log", []
+    with running(["dumpcap", "-q", "-i", "lo", "-f", wanted, "-w", path], log, lambda: b"File:" in log.read_bytes()):
         yield seen
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
             sock.sendto(_MARKER, (_MARKER_ADDRESS, 53))
         assert wait_until(lambda: _MARKER in path.read_bytes(), 30)
-    fields = ["tshark", "-n", "-r", path, "-T", "fields", "-e", "frame.time_epoch", "-e", "ip.dst"]
-    lines = subprocess.run(fields, capture_output=True, text=True, check=True).stdout.splitlines()
-    seen += [(float(line.split()[0]), line.split()[1]) for line in lines if _MARKER_ADDRESS not in line]
+    words = ["tshark", "-n", "-r", path, "-Y", f"ip.dst != {_MARKER_ADDRESS}", "-T", "fields"]
+    words += [word for field in fields for word in ("-e", field)]
+    lines = subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines()
+    seen += [line.split("\t") for line in lines]
+
+
+@contextlib.contextmanager
+def captured_queries(folder):
+    """Fills a list with the time and destination of each UDP query and each TCP connection."""
+    seen = []
+    with captured(folder, "ip and dst port 53 and (udp or tcp[13] == 2)", "frame.time_epoch", "ip.dst") as packets:
+        yield seen
+    seen += [(float(time), address) for time, address in packets]

@@ -4,8 +4,14 @@ import socket
 import struct
 import threading
 
-from dnsurvey.protocol.addresses import Endpoint
+import dns.message
+import dns.rrset
+
+from dnsurvey.protocol.addresses import Endpoint, ipv4_text
+from dnsurvey.protocol.probe import ProbeKey, target_in
 from dnsurvey.transport.sockets import receive_drops, udp_socket
+
+from .commands import sql
 
 IP_PKTINFO, SO_TIMESTAMPNS = 8, 35
 PORT = 5300
@@ -14,7 +20,7 @@ PORT = 5300
 class Sink:
     def __init__(self, reply=None, port=PORT):
         self.times, self.targets = [], []
-        self._reply = reply
+        self.reply = reply
         self._socket = udp_socket(Endpoint("0.0.0.0", port))
         self._socket.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
         self._socket.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
@@ -46,7 +52,7 @@ class Sink:
             target = socket.inet_ntoa(data[IP_PKTINFO][8:])
             self.times.append(seconds + nanoseconds / 1e9)
             self.targets.append(target)
-            for source, reply in self._reply(target, wire) if self._reply else ():
+            for source, reply in self.reply(target, wire) if self.reply else ():
                 local = struct.pack("i4s4x", 0, socket.inet_aton(source))
                 self._socket.sendmsg([reply], [(socket.IPPROTO_IP, IP_PKTINFO, local)], 0, peer)
 
@@ -62,3 +68,17 @@ def busiest_second(times):
             start += 1
         most = max(most, end - start + 1)
     return most
+
+
+def answering(db, opened, refusing=()):
+    def reply(target, wire):
+        query = dns.message.from_wire(wire)
+        name, response = query.question[0].name, dns.message.make_response(query)
+        key, named = ProbeKey(sql(db, "SELECT key FROM scans ORDER BY id DESC")[0][0]), target_in(name[0].decode())
+        attempt = next(attempt for attempt in range(16) if key.label(named, attempt) == name[0].decode())
+        response.answer = [dns.rrset.from_text(name, 1, "IN", "A", ipv4_text(key.answer(named, attempt)))]
+        response.answer *= target not in refusing
+        response.set_rcode(5 * (target in refusing))
+        return [(target, response.to_wire())] * (target in opened or target in refusing)
+
+    return Sink(reply)

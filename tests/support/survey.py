@@ -21,7 +21,8 @@ from dnsurvey.lab.survey.population import OPEN
 from dnsurvey.protocol.addresses import pack, to_number
 from dnsurvey.protocol.probe import ProbeKey
 from dnsurvey.protocol.replies import ReplyRule
-from dnsurvey.scanner.engine.plan import ScanOptions, make_plan
+from dnsurvey.scanner.engine.plan import ScanOptions
+from dnsurvey.scanner.engine.planning import make_plan
 from dnsurvey.scanner.survey import receiver
 
 ZONE = ProbeZone("probe.example", "ns1.probe.example", ["127.0.1.53", "::1"], "Survey. Opt out: dns@example.org")
@@ -33,6 +34,7 @@ class Survey:
         self.began = self.now = time.time()
         self.plan = make_plan(ScanOptions("probe.example", [targets], allow_reserved=True, **options), db)
         self.server = responder.Responder(ZONE, b"sixteen byte key", max_chain)
+        self.ports = lambda source: 4000
         self.use_key(self.plan.key)
 
     def use_key(self, key):
@@ -43,8 +45,9 @@ class Survey:
         return f"{self.key.label(to_number(target), attempt)}.probe.example."
 
     def ask(self, name, source, kind="A", **options):
+        port = self.ports(source)
         query = dns.message.make_query(name, kind, **options)
-        return dns.message.from_wire(self.server.answer(query.to_wire(), pack(source), 4000, False, self.now))
+        return dns.message.from_wire(self.server.answer(query.to_wire(), pack(source), port, False, self.now))
 
     def follow(self, name, sources):
         """The records that these requesters get, one after another."""
@@ -81,7 +84,7 @@ class Survey:
             scan_id = self.plan.record(connection)
             connection.execute(scans.update().where(scans.c.id == scan_id).values(position=scans.c.size))
             run_id = begin_run(
-                connection, "scan", {"rate": 0, "allow_reserved": True, "blocklists": {}}, scan_id=scan_id
+                connection, "scan", {"rate": 0, "allow_reserved": True, "blocklists": {}, "edns": True}, scan_id=scan_id
             )
             _store(connection, run_id, replies, receiver.COLUMNS, self.scanner.take())
         self.save_server_log(server_db)

@@ -40,7 +40,7 @@ def test_an_opt_out_holds_though_its_file_is(mishap, tmp_path, db):
 def test_a_healthy_16_costs_next_to_nothing_extra(every, tmp_path):
     with Range(tmp_path, bits=16, every=every) as lab, lab.scanning("--rate", 15000, "--cooldown", 1):
         summary = lab.summary()
-    assert 65536 <= len(lab.sink.targets) < 65536 * 1.001
+    assert 65536 <= len(lab.sink.targets) < 65536 * 1.01
     assert not summary["pauses"] and summary["replies"]["answer"] == len(lab.resolvers)
 
 

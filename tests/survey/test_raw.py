@@ -29,6 +29,7 @@ def test_raw_frames_give_the_results_and_the_rate_of_the_udp_path(arrived, tmp_p
     options, found = ["--max-targets", 3000, "--rate", 3000, "--cooldown", 0.5], []
     for index, way in enumerate(ways):
         summary = run_json(*scan(db := tmp_path / f"{index}.db", *options, *way))
+        del summary["survey"]
         summary["counters"] = {name: n for name, n in summary["counters"].items() if "checks" not in name}
         found.append((summary, [(row["target"], row["source"]) for row in exported("replies", db)]))
     assert found[0] == found[1] == found[2] and found[0][0]["replies"]["empty"] == 3000

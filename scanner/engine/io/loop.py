@@ -6,11 +6,13 @@ import select
 import time
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 
 from sqlalchemy import Connection
 
 from ....base.durations import duration
 from ....base.errors import IncompleteError
+from ....db.opt_outs import list_stamp
 from ....db.schema.scans import scans
 from ....db.writer import BackgroundWriter, Batch
 from ....protocol.address_set import AddressSet
@@ -22,7 +24,7 @@ from ..core import Engine
 from ..events import Action, Ask, Exclude, GoOn, Pause, Rate, Store, Sweep, Warn
 from ..job import Job
 from ..journal import Journal
-from ..opt_outs import OptOuts
+from ..opt_outs import OptOuts, StandingListWatch
 from ..plan import Plan
 from ..progress import progress
 from .backoff import Backoff
@@ -46,14 +48,16 @@ class Signals:
 
 class Loop:
     def __init__(
-        self, plan: Plan, outlet: Outlet, engine: Engine, job: Job, journal: Journal, signals: Signals
+        self, plan: Plan, outlet: Outlet, engine: Engine, job: Job, journal: Journal, signals: Signals, db: Path
     ) -> None:
         self._plan, self._engine, self._job, self._journal, self._signals = plan, engine, job, journal, signals
         self._socket, self._datagrams = outlet.udp, Datagrams(outlet.udp)
         self._sending = Sending(plan, outlet, engine, job)
         self._backoff = Backoff(self._sending.sender, plan.rate, time.monotonic())
         self._events: Counter[str] = Counter()
-        self._opt_outs = OptOuts(plan.opt_outs, plan.lists.stamps, self._events)
+        self._opt_outs = OptOuts(
+            plan.opt_outs, plan.lists.stamps, StandingListWatch(db, plan.standing.stamp), self._events
+        )
         self._clock = ClockWatch()
         self._checkpoint = self._journalled = plan.position
         self._room = 1 + int(OUTBOX_SECONDS * min(plan.highest_rate, 20_000))
@@ -75,6 +79,7 @@ class Loop:
                         break
                 self._listen(self._send(now, writer))
             self._listen(0)
+            self._journal_progress()
             self._take_in_opt_outs(now, at_once=self._opt_outs.is_changing)
         return outage
 
@@ -161,6 +166,8 @@ class Loop:
         if reached > self._journalled:
             self._journal.sent(self._journalled, reached, since=self._ticked)
         self._journalled, self._ticked = reached, now
+        for target, packets, size in self._job.take_repeats():
+            self._journal.repeated(target, packets, size)
         self._journal.drop_stored()
 
     def _take_in_opt_outs(self, now: float, at_once: bool) -> None:
@@ -192,6 +199,7 @@ class Loop:
         def write(connection: Connection) -> None:
             connection.execute(checkpoint)
             write_journal(connection)
+            self._opt_outs.standing.latest = list_stamp(connection)
 
         return Batch(values, self._counters(), write, lambda: (journal_stored(), rows_stored()))
 

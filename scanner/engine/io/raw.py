@@ -1,4 +1,4 @@
-"""Raw sending: a packet socket, and the frame around a probe. The source is always the interface's own."""
+"""Raw sending: a packet socket, and the frame around a probe. The source is always this machine's own."""
 
 import errno
 import logging
@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from ....base.errors import DnsurveyError, quoted
+from ....base.errors import DnsurveyError, IncompleteError, quoted
 from .ring import Ring
 
 _ETHERNET = 1
@@ -38,7 +38,8 @@ def packet_socket(interface: str) -> tuple[socket.socket, Ring]:
         return sock, Ring(sock)
     except OSError as error:
         sock.close()
-        raise DnsurveyError(f"--interface {quoted(interface)}: {error.strerror}") from None
+        kind = IncompleteError if error.errno == errno.ENETDOWN else DnsurveyError
+        raise kind(f"--interface {quoted(interface)}: {error.strerror}") from None
 
 
 def find_link(interface: str, gateway_mac: str | None, targets: Iterable[str]) -> Link:
@@ -49,15 +50,16 @@ def find_link(interface: str, gateway_mac: str | None, targets: Iterable[str]) -
     from scapy.config import conf
 
     if (address := get_if_addr(interface)) == _NOWHERE:
-        raise DnsurveyError(f"{interface} has no IPv4 address")
+        raise IncompleteError(f"{interface} has no IPv4 address")
     mac = get_if_hwaddr(interface)
     if gateway_mac is None:
         gateways = {conf.route.route(target, dev=interface)[2] for target in targets} - {_NOWHERE}
         if len(gateways) != 1:
             found = ", ".join(sorted(gateways)) or "no gateway"
-            raise DnsurveyError(f"the targets' routes on {interface} lead to {found}; give one --gateway-mac")
+            kind = DnsurveyError if gateways else IncompleteError  # a route may come up late
+            raise kind(f"the targets' routes on {interface} lead to {found}; give one --gateway-mac")
         if not (gateway_mac := _resolve(gateway := gateways.pop(), interface, address, mac)):
-            raise DnsurveyError(f"the gateway {gateway} does not answer ARP on {interface}; give --gateway-mac")
+            raise IncompleteError(f"the gateway {gateway} does not answer ARP on {interface}; give --gateway-mac")
     elif not re.fullmatch(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", gateway_mac, re.IGNORECASE):
         raise DnsurveyError(f"--gateway-mac {quoted(gateway_mac)}: write it as 02:00:5e:00:53:01")
     if int(gateway_mac[:2], 16) & _GROUP_BIT:

@@ -119,7 +119,7 @@ class Block:
         """The addresses that a repair of these groups leaves out."""
         is_listed = SILENT not in groups
         listed = [address for address, group in self.replies.values() if (group in groups) == is_listed]
-        return ~AddressSet(listed, listed) if is_listed else AddressSet(listed, listed)
+        return ~AddressSet.of_each(listed) if is_listed else AddressSet.of_each(listed)
 
     def dip(self) -> range | None:
         controls = [c for c in self.first.telling_controls() if self._last_pass(SILENT, c.position) is self.first]
@@ -171,9 +171,8 @@ class Block:
             strained = _strained(lost, passed, 2)
             for part in (strained, {*found, *lost, *passed} - strained):
                 if part:
-                    yield MissTally(
-                        group, CONTROLS, *(sum(n[key] for key in part) for n in (found, lost, passed)), size
-                    )
+                    base, missed, others = (sum(counts[key] for key in part) for counts in (found, lost, passed))
+                    yield MissTally(group, CONTROLS, base, missed, others, size)
 
     def strained_upstreams(self) -> set[int]:
         """Those that lost more than their share of the last pass's controls."""

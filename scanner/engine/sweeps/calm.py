@@ -108,6 +108,7 @@ class Calm:
         else:
             members = [(position, address) for position, (address, own) in block.replies.items() if own == group]
         members = [member for member in members if self._known.checks[member[1]] < MOST_CHECKS]
+        members = [member for member in members if member[1] not in self._known.spared]
         return [
             Recheck(address, Purpose.SAMPLE, at) for at, address in chance.sample(members, min(count, len(members)))
         ]

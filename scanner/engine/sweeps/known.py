@@ -36,11 +36,14 @@ class KnownResolvers:
         self.resolvers: list[KnownResolver] = []
         self.checks: Counter[int] = Counter()  # by address
         self.failing: dict[int, KnownResolver] = {}  # by address
+        self.spared: set[int] = set()  # addresses that are asked nothing more
         self._chance, self._seen, self._has_answered = chance, 0, False
         self._suspects: deque[int | None] = deque(maxlen=8)
         self._failing_upstreams: set[int] = set()  # the latest check through them failed
 
     def add(self, resolver: KnownResolver) -> None:
+        if resolver.address in self.spared:
+            return
         self._seen += 1
         if len(self.resolvers) < KEPT:
             self.resolvers.append(resolver)
@@ -57,7 +60,12 @@ class KnownResolvers:
         self.failing = {address: own for address, own in self.failing.items() if address not in addresses}
 
     def may_ask(self, resolver: KnownResolver) -> bool:
-        return self.checks[resolver.address] < MOST_CHECKS
+        return self.checks[resolver.address] < MOST_CHECKS and resolver.address not in self.spared
+
+    def spare(self, addresses: set[int]) -> None:
+        if new := addresses - self.spared:
+            self.spared |= new
+            self.resolvers = [resolver for resolver in self.resolvers if resolver.address not in new]
 
     def note(self, resolver: KnownResolver, failure: int | None, is_calm: bool) -> None:
         resolver.failure = failure
@@ -85,7 +93,7 @@ class KnownResolvers:
         """Each keeps two checks back, which will tell whether it has gone."""
         for resolver in self._some(among):
             is_spare = self.checks[resolver.address] < MOST_CHECKS - 2 and not resolver.has_gone
-            if is_spare and resolver.is_open and now - resolver.asked_at > REST:
+            if is_spare and self.may_ask(resolver) and resolver.is_open and now - resolver.asked_at > REST:
                 return resolver
         return None
 

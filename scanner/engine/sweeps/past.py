@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,10 +43,15 @@ def read_past(connection: Connection, scan_id: int, position: int) -> Past:
 
 
 def _replies(rows: list[Row[Any]]) -> Iterator[tuple[float, Heard | Recheck | Pass]]:
+    copies = Counter[tuple[int, int, int]]()
     for row in (row for row in rows if row.target is not None):
+        copies[reply := (row.target, row.attempt, row.outcome)] += 1
         reached_server = row.outcome == Reply.ANSWER or row.upstream is not None
         upstream = NO_UPSTREAM if row.upstream is None else row.upstream
-        yield row.time, Heard(row.target, 0, row.outcome, row.rcode or 0, upstream, reached_server)
+        yield (
+            row.time,
+            Heard(row.target, 0, row.outcome, row.rcode or 0, upstream, reached_server, row.source, copies[reply]),
+        )
 
 
 def _check(row: Row[Any]) -> Recheck:

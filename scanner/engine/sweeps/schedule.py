@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....protocol.address_set import AddressSet
-from ....protocol.outcomes import Exclusion, Purpose, Reply
+from ....protocol.outcomes import MOST_COPIES, Exclusion, Purpose, Reply
 from ....protocol.permutation import Permutation
 from ....protocol.probe import CHECK_ATTEMPT
 from ....protocol.recall import ANSWERED, SILENT, group_of
@@ -95,10 +95,10 @@ class Sweeps:
         for _ in self._sweep(block.first, start, AddressSet()):
             is_full = self._now - began + earlier > BLOCK_SECONDS and block.found >= BLOCK_FINDS
             sweeping = self._sweeping
-            if sweeping and (is_full or len(block.replies) > BLOCK_REPLIES) and block.first.stop == course.size:
-                if course.size - sweeping.reached > (sweeping.reached - block.first.start) / 4:
-                    sweeping.cut()
-                    block.first.stop = sweeping.reached
+            is_due = (is_full or len(block.replies) > BLOCK_REPLIES) and block.first.stop == course.size
+            if sweeping and is_due and course.size - sweeping.reached > (sweeping.reached - block.first.start) / 4:
+                sweeping.cut()
+                block.first.stop = sweeping.reached
             yield
         return min(course.rate, block.first.rate, len(block.positions) / max(self._sent_until - began + earlier, 0.01))
 
@@ -170,7 +170,9 @@ class Sweeps:
         self._engine.counters["repaired"] += repair.targets
         self._control_gap = len(repair.stretch) / repair.controls
         self._engine.act(Store(own))
-        yield from self._sweep(own, own.start, block.all_but(repair.groups))
+        yield from self._sweep(
+            own, own.start, block.all_but(repair.groups) | AddressSet.of_each(list(self._known.spared))
+        )
         self._control_gap = None
         yield from self._calm.sleep(self._sent_until + self._engine.reply_wait - self._now)
         repairs.note(repair, own, self._sent_until - began)
@@ -229,7 +231,7 @@ class Sweeps:
             sweeping.follow_path(now)
             self._watch(sweeping, now)
             self._mix_in_controls(sweeping, now)
-        if self._sweeping or not self._is_stopping:
+        if self._engine.path.is_open and (self._sweeping or not self._is_stopping):
             next(self._steps, None)
 
     def swept(self, position: int, reached: int, now: float) -> None:
@@ -252,6 +254,10 @@ class Sweeps:
         """Returns the positions of those of this attempt that show that the path works."""
         block, hits, attempt = self._block, [], (self._attempts - 1) % CHECK_ATTEMPT
         addresses = np.array([reply.named for reply in replies], np.uint32)
+        is_relayed_to_blocked = self._engine.blocked.holds(np.array([reply.source for reply in replies], np.uint32))
+        self._known.spare(
+            {*addresses[is_relayed_to_blocked].tolist(), *(r.named for r in replies if r.copy > MOST_COPIES)}
+        )
         positions = np.where(self._engine.blocked.holds(addresses), -1, self._course.order.positions(addresses))
         for position, reply in zip(positions.tolist(), replies, strict=True):
             is_new = position >= 0 and position not in block.replies
@@ -365,6 +371,8 @@ class Sweeps:
                 self._engine.act(Exclude(question.address, Exclusion.OPT_OUT))
 
     def ended(self, question: Ask, reply: Heard | None, now: float) -> None:
+        if reply and reply.copy > MOST_COPIES:
+            self._known.spare({question.address})
         if not isinstance(check := question.about, Recheck) or check.group == ANSWERED:
             return
         is_late = check.group is not None
@@ -401,11 +409,18 @@ class Sweeps:
         if idle > 1 and silence.latest != self._doubted_after and silence.is_silent_up_to(sweeping.at(now - IN_FLIGHT)):
             self._doubted_after = silence.latest
             path.doubt(now, STOPPED)
-        elif (silent := silence.silent_stretch(sweeping.at(now - PATIENCE))) and silent.stop > self._repeated:
+        elif (silent := self._silent_stretch(sweeping, now)) and silent.stop > self._repeated:
             rate = (sweeping.position - sweeping.sweep.start) / max(now - sweeping.began, 0.001)
             self._back_to_silence = max(sweeping.sweep.start, silent.start - math.ceil(PATIENCE * rate))
             path.pause(now, "a stretch drew no answers")
         self._watch_for_interception(sweeping)
+
+    def _silent_stretch(self, sweeping: Sweeping, now: float) -> range | None:
+        """The last one of a sweep has no answer after it, but a check that shows the path to work again."""
+        silence, engine = self._silence, self._engine
+        if engine.path.worked_at > sweeping.ended and silence.is_silent_up_to(sweeping.at(now - 2 * engine.reply_wait)):
+            return range(silence.latest + 1, sweeping.position)
+        return silence.silent_stretch(sweeping.at(now - PATIENCE))
 
     def _watch_for_interception(self, sweeping: Sweeping) -> None:
         block, counters = self._block, self._engine.counters

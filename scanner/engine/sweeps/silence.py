@@ -82,6 +82,6 @@ def _evidence(inside: NDArray[np.int64], tries: NDArray[np.int64], answers: int,
 
 def _log_likelihood(answers: NDArray[np.int64], tries: NDArray[np.int64]) -> NDArray[np.float64]:
     def x_log_x(count: NDArray[np.int64]) -> NDArray[np.float64]:
-        return count * np.log(np.maximum(count, 1).astype(np.float64))
+        return np.log(np.maximum(count, 1).astype(np.float64)) * count.astype(np.float64)
 
     return x_log_x(answers) + x_log_x(tries - answers) - x_log_x(tries)

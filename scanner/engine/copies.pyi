@@ -1,0 +1,4 @@
+MOST_STORED: int
+
+class Copies:
+    def count(self, target: int, attempt: int, outcome: int) -> int: ...
