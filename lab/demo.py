@@ -5,6 +5,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ..analysis.report.page import write_report
@@ -36,10 +37,11 @@ def run_demo(out: Path, layout: Layout) -> tuple[str, bool]:
     logging.getLogger("dnsurvey").setLevel(logging.WARNING)
     logging.getLogger("dnsurvey.lab").setLevel(logging.INFO)
     log.info("starting a miniature Internet on this machine; the demo takes about a minute")
-    with internet(layout, out / "lab", db) as lab:
-        parts = list(study(lab))
+    # A scan spends much of its time waiting, so the other work is done meanwhile.
+    with internet(layout, out / "lab", db) as lab, ThreadPoolExecutor(4) as meanwhile:
         log.info("measuring the lab's top domains over four weeks, and counting the clients in its captures")
-        parts += [channels(lab), landscape(lab)]
+        others = meanwhile.submit(lambda: [channels(lab), landscape(lab)])
+        parts = [part for step in [*study(lab, meanwhile), others] for part in step.result()]
     scope = Scope(FIRST, table=read_as_table(lab.as_table), operators=read_operators([("public", lab.public_ranges)]))
     with Database(db) as database:
         write_report(database, out / "report.html", scope, banner=f"{BANNER} {_ON_PURPOSE}", compare_with=SECOND)

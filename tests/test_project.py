@@ -67,7 +67,7 @@ EDGES = [
 # Within these folders too, each subfolder imports only from those in earlier groups.
 SUBFOLDERS = {
     "scanner": ["engine", "survey profile channels"],
-    "analysis": ["views", "survey channels dpar simulations", "profile", "study", "report"],
+    "analysis": ["views", "survey channels dpar", "profile simulations", "study", "report"],
 }
 
 

@@ -27,11 +27,12 @@ def largest_answers(questions: pl.DataFrame) -> pl.DataFrame:
     Its largest answer is null if it returned none, or if a larger one failed only while its path was not calm.
     """
     is_any, is_calm = pl.col("question") == Question.ANY, pl.col("was_calm").fill_null(False)
+    is_replied = is_calm & pl.col("outcome").is_not_null()
     tried = questions.filter(pl.col("question") != Question.VERSION).group_by("target", "question")
     tried = tried.agg(
         size=pl.col("size").filter(ANSWERED).max(),
         is_calm=is_calm.any(),
-        is_refused=(is_calm & pl.col("outcome").is_not_null() & (pl.col("rcode") != SERVFAIL)).any(),
+        is_refused=(is_replied & (pl.col("rcode") != SERVFAIL)).any() | (is_replied.sum() >= 2),
     )
     is_returned = pl.col("size").is_not_null()
     return tried.group_by(address="target").agg(

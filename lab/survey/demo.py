@@ -4,7 +4,9 @@ import logging
 import math
 import signal
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,7 @@ log = logging.getLogger(__name__)
 
 SAMPLE, FIRST, SECOND = "sample", "week-1", "week-2"
 RATE = 6000
+LIMIT = 14  # questions a second, so that even the sample passes it
 OUTAGE_AT = 2000  # targets; early, so that there is little to repeat
 LONGEST_OUTAGE = 6
 PROFILED = 400
@@ -45,15 +48,26 @@ _EXTRAS: dict[str, tuple[Callable[[dict[str, Any]], object], Callable[[Host], ob
 }
 
 
-def study(lab: Internet) -> Iterator[Part]:
+def study(lab: Internet, analyse: Executor) -> Iterator[Future[list[Part]]]:
+    """Each step is analysed while the next one sends."""
     log.info("scanning a tenth of the lab, and then all of it, with the probe server killed in mid-scan")
-    yield _sample(lab)
-    yield from _survey(lab)
+    lab.simulated.limit = LIMIT
+    _scan(lab, SAMPLE, "--sample", "10%")
+    yield analyse.submit(_sample, lab, lab.simulated.refusals)
+    lab.simulated.limit = math.inf  # to keep the rest short
+    lab.simulated.sent.clear()
+    _scan(lab, FIRST, with_outage=True)
+    yield analyse.submit(list, _survey(lab, +lab.simulated.sent))
     log.info("profiling some of the open resolvers, and scanning the lab again a week later")
-    yield _profile(lab)
-    yield _second_survey(lab)
+    options = ["--survey", FIRST, "--max-targets", PROFILED, "--seed", lab.layout.seed, "--rate", RATE / 4]
+    options += ["--software", "--amplification"]
+    result(lab, "profile", "--zone", PROBE_ZONE, "--bogus-zone", BOGUS_ZONE, "--allow-reserved", *options)
+    yield analyse.submit(_profile, lab)
+    lab.simulated.become(later := next_week(lab.hosts, lab.layout.seed))
+    _scan(lab, SECOND)
+    yield analyse.submit(_change, lab, later)
     if lab.real:
-        yield _real_programs(lab)
+        yield analyse.submit(_real_programs, lab)
 
 
 def _scan(lab: Internet, survey: str, *options: object, with_outage: bool = False) -> None:
@@ -90,18 +104,25 @@ def _times_probed(lab: Internet, survey: str) -> list[int]:
     return [sum(row.start <= position < row.stop for row in sent) for position in positions.tolist()]
 
 
-def _sample(lab: Internet) -> Part:
-    _scan(lab, SAMPLE, "--sample", "10%")
+def _sample(lab: Internet, refusals: int) -> list[Part]:
     found, probed = result(lab, "pools", "--survey", SAMPLE), _times_probed(lab, SAMPLE)
     met = sum(host.role in OPEN for host, times in zip(lab.hosts, probed, strict=True) if times)
     estimate = "{value:,} ({low:,} to {high:,})".format(**found["estimate"]["open_resolvers"])
-    finding = f"a tenth of the range suggests {estimate} open resolvers"
-    return Part("Sample", finding, list(compared(found, {"open_resolvers": met})))
+    recall = found["recall"] and found["recall"]["value"]
+    limited = (
+        f"an upstream's rate limit refused {'some' if refusals else 'no'} probes; recall ends at {percent(recall)}"
+    )
+    return [
+        Part(
+            "Sample",
+            f"a tenth of the range suggests {estimate} open resolvers",
+            [*compared(found, {"open_resolvers": met})],
+        ),
+        Part("Rechecks", limited, [Check("recall", recall, 1, recall == 1)]),
+    ]
 
 
-def _survey(lab: Internet) -> Iterator[Part]:
-    lab.simulated.sent.clear()
-    _scan(lab, FIRST, with_outage=True)
+def _survey(lab: Internet, sent: Counter[str]) -> Iterator[Part]:
     found, truth = result(lab, "pools", "--survey", FIRST), true_summary(lab.hosts)
     del truth["replies"]["duplicate"]  # which depends on who was probed again, and is checked host by host below
     harm = {key: truth.pop(key) for key in ("amplification", "manipulation")} | {"exposure": true_exposure(lab.hosts)}
@@ -112,26 +133,19 @@ def _survey(lab: Internet) -> Iterator[Part]:
     checks.append(one_by_one("resolvers right in kind and chain", resolvers, true_resolvers))
     finding = f"{found['open_resolvers']:,} open resolvers, served by {found['rdns_addresses']:,} recursive servers"
     yield Part("Survey", finding, checks)
-    refusals, recall = lab.simulated.refusals, found["recall"]["value"]
-    finding = f"an upstream's rate limit refused {'some' if refusals else 'no'} probes; recall is {percent(recall)}"
-    yield Part("Rechecks", finding, [Check("recall", recall, 1, recall == 1)])
     packets = {row["address"]: row["reply_packets"] for row in exported(lab, "responders", "--survey", FIRST)}
-    checks = [*compared(found, harm), one_by_one("targets right in their reply packets", packets, +lab.simulated.sent)]
+    checks = [*compared(found, harm), one_by_one("targets right in their reply packets", packets, sent)]
     false, behind = found["manipulation"], found["exposure"]["open_resolvers_behind"]
     finding = (
         f"{false['changed']} liars, {false['conflicting']} injectors, {found['amplification']['repeaters']} repeaters"
     )
     yield Part("Exposure", f"{finding}; {behind} behind weak ports", checks)
-    lab.simulated.limit = math.inf  # to keep the rest short
     pools = {row["first"]: set(row["members"]) for row in exported(lab, "pools", "--survey", FIRST)}
     finding = f"{percent(found['pooled_share'])} ask through a pool: several addresses that share a look-up"
     yield Part("Pools", finding, [one_by_one("pools right in every member", pools, true_pools(lab.hosts))])
 
 
-def _profile(lab: Internet) -> Part:
-    options = ["--survey", FIRST, "--max-targets", PROFILED, "--seed", lab.layout.seed, "--rate", RATE / 4]
-    options += ["--software", "--amplification"]
-    result(lab, "profile", "--zone", PROBE_ZONE, "--bogus-zone", BOGUS_ZONE, "--allow-reserved", *options)
+def _profile(lab: Internet) -> list[Part]:
     time.sleep(0.5)  # for the probe server to store its last rows
     rows = [row for row in exported(lab, "resolvers", "--survey", FIRST) if row["validates_reason"] != "not profiled"]
     hosts = {host.address: host for host in lab.hosts}
@@ -150,20 +164,18 @@ def _profile(lab: Internet) -> Part:
     tcp, dnssec = (
         f"{sum(bool(row[trait]) for row in rows) / len(rows):.0%}" for trait in ("tcp_fallback", "validates")
     )
-    return Part("Profile", f"of {len(rows):,} asked, {tcp} fall back to TCP and {dnssec} validate DNSSEC", checks)
+    return [Part("Profile", f"of {len(rows):,} asked, {tcp} fall back to TCP and {dnssec} validate DNSSEC", checks)]
 
 
-def _second_survey(lab: Internet) -> Part:
-    lab.simulated.become(later := next_week(lab.hosts, lab.layout.seed))
-    _scan(lab, SECOND)
+def _change(lab: Internet, later: list[Host]) -> list[Part]:
     found = result(lab, "compare", FIRST, SECOND)
     finding = "{stayed:,} stayed, {appeared:,} appeared and {gone:,} went".format(**found)
     true, series = true_comparison(lab.hosts, later), result(lab, "trend", FIRST, SECOND)["surveys"][-1]
     checks = [*compared(found, true), *compared(series, {"survivors": true["stayed"], "gone": true["gone"]}, "trend")]
-    return Part("A week later", finding, checks)
+    return [Part("A week later", finding, checks)]
 
 
-def _real_programs(lab: Internet) -> Part:
+def _real_programs(lab: Internet) -> list[Part]:
     """In a database of their own, so that the study's figures are the simulated hosts' alone."""
     db = lab.folder / "real-programs.db"
     remove_database(db)
@@ -177,7 +189,7 @@ def _real_programs(lab: Internet) -> Part:
         same = row["kind"] == kind and set() < set(row["egress"]) <= set(resolver.sources)
         among = f"some of {len(resolver.sources)}" if len(resolver.sources) > 1 else resolver.sources[0]
         checks.append(Check(name, f"{row['kind']} via {' '.join(row['egress'])}", f"{kind} via {among}", same))
-    return Part("Real programs", f"{len(found)} set-ups of real resolvers, in a survey of their own", checks)
+    return [Part("Real programs", f"{len(found)} set-ups of real resolvers, in a survey of their own", checks)]
 
 
 def remove_database(db: Path) -> None:

@@ -101,7 +101,7 @@ def _again(connection: Connection, options: ScanOptions, standing: StandingList)
 
 
 def _fresh(options: ScanOptions, targets: AddressSet, lists: OptOutLists, standing: StandingList) -> Plan:
-    opt_outs = lists.blocked | standing.blocked
+    opt_outs, share = lists.blocked | standing.blocked, _sample_share(options)
     allowed = targets - opt_outs - read_blocklist([], options.allow_reserved).ipv4
     if not len(allowed):
         hint = "" if options.allow_reserved else "; --allow-reserved lifts the block on special-purpose space"
@@ -114,7 +114,6 @@ def _fresh(options: ScanOptions, targets: AddressSet, lists: OptOutLists, standi
     if shards > 1 and options.seed is None:
         raise DnsurveyError("--shard needs --seed, the same for every shard, or the shards would overlap")
     seed = secrets.randbits(62) if options.seed is None else options.seed
-    share = _sample_share(options)
     chosen = Targets(allowed, sample=LastingSample(share, seed) if share else None)
     if not chosen.total:
         raise DnsurveyError(f"the sample holds none of the {len(allowed):,} targets; take a larger one")

@@ -75,7 +75,8 @@ def test_no_outage_is_seen_in(options):
 
 
 def test_nor_when_nearly_all_resolvers_opt_out():
-    most = AddressSet.of_each([host.address for host in (own := world(8192)).hosts[8:]])
+    own = world(8192)
+    most = AddressSet.of_each([host.address for host in own.hosts[8:]])
     scan = Scan(own, 1000, [(1.5, partial(Scan.opt_out, addresses=most))]).run()
     assert not scan.pauses and not scan.has_caution
 

@@ -128,7 +128,9 @@ def test_a_refusal_before_the_whole_name_was_fetched_needs_a_requester_that_vali
     cut_short, lenient = [WORKS, (BOGUS, PROMPT, {"depth": 1})], [WORKS, (BOGUS, ANSWER, SEEN)]
     assert judged(cut_short)[0][0]["validates"] is None
     assert judged(cut_short, key_askers=["a"])[0][0]["validates"] is True
-    assert judged(cut_short, lenient, key_askers=["a"])[0][0]["validates"] is None
+    # A forwarder may validate behind an upstream that does not. One that refuses only at times is under a limit.
+    assert judged(cut_short, lenient, key_askers=["a"])[0][0]["validates"] is True
+    assert judged(cut_short, [*cut_short, *lenient[1:]], key_askers=["a"])[0][0]["validates"] is None
 
 
 def test_under_a_deep_zone_nobody_is_said_not_to_minimise():

@@ -105,7 +105,7 @@ def test_lookup_finds_early_late_and_new_replies_once_the_log_is_indexed(db, mon
     monkeypatch.setattr("dnsurvey.db.columns.CHUNK", 4)
     arguments = scan_arguments(db, "127.16.0.0/27", "--seed", 1, "--cooldown", 0.3)
     order = run(*arguments, "--dry-run").stdout.split()
-    with answering(db, order[:20], order[20:24]):
+    with answering(db, order[::2], order[1::4]):
         run(*arguments)
 
     sql(db, "UPDATE replies SET id = 100 WHERE id = 1")  # the first target's reply came last
@@ -117,11 +117,11 @@ def test_lookup_finds_early_late_and_new_replies_once_the_log_is_indexed(db, mon
     with Database(db) as database, database.write() as connection:
         (index := read_log_index(connection)).save(connection)
         assert sum(map(len, index.ids_of_replies(connection, {1: 22}))) <= 8
-    first = ["answer"] * 20 + ["error"] * 4 + [None] * 8
+    first = ["answer", "error", "answer", None] * 8
     assert outcomes() == [[outcome] for outcome in first]
-    with answering(db, order[30:]):
+    with answering(db, order[3::4]):
         run(*arguments, "--survey", "second")
-    assert outcomes() == [[outcome, "answer" if n >= 30 else None] for n, outcome in enumerate(first)]
+    assert outcomes() == [[outcome, "answer" if n % 4 == 3 else None] for n, outcome in enumerate(first)]
 
 
 def test_resume_goes_by_the_survey_that_the_targets_come_from(db):

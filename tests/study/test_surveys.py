@@ -178,7 +178,9 @@ def test_operators_ases_and_countries(sampled, tmp_path):
             "open_resolvers": len(own),
             "share": len(own) / len(hosts),
             "rdns_addresses": len({address for chain in chains for address in chain if address.startswith(starts)}),
-            "pools": len({chain[0] for chain in chains if len(chain) > 1}),
+            "pools": (pools := len({chain[0] for chain in chains if len(chain) > 1})),
+            "pools_within": pools,
+            "pools_within_share": pools / found["pools"],
         }
         assert {row["address"] for row in rows if name in (row["operator"] or "")} == set(own) and bool(own) == bool(
             starts
