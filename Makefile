@@ -49,8 +49,7 @@ check: .venv/installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/pyright
 
-bench: .venv/installed-dev
-	.ci/system-packages bench
+bench: .venv/installed-dev test-servers
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 fuzz: .venv/installed-dev

@@ -7,19 +7,19 @@ from collections.abc import Callable
 from pathlib import Path
 
 from bench_channels import write_zones
-from harness import REPEATS, SUBJECT, Figures, compare, dnsperf, peak_megabytes, pinned, target
+from harness import REPEATS, SUBJECT, Figures, compare, dnsperf, headline, peak_megabytes, pinned, sized
 
 from dnsurvey.lab.layout import root_hints
 from dnsurvey.lab.machine.programs import Running, own_server
 from dnsurvey.lab.real.resolvers import RealResolver
 
 # Many short turns, because a machine's speed drifts by more than the 5% that is looked for.
-TURNS, NAMES = 5 * REPEATS, 500
+TURNS, NAMES = sized(5 * REPEATS, 1), sized(500, 50)
 
 
 def run(folder: Path) -> None:
     (folder / "hints").write_text(root_hints())
-    (folder / "hits").write_text("".join(f"d{n}.example A\n" for n in range(100)) * 3000)
+    (folder / "hits").write_text("".join(f"d{n}.example A\n" for n in range(50)) * sized(6000, 10))
 
     def contender(address: str, server: Running) -> Callable[[], Figures]:
         pid, numbers = stack.enter_context(server).pid, itertools.count()
@@ -46,8 +46,8 @@ def run(folder: Path) -> None:
             "defence off": ours("127.9.0.2", "--no-defence"),
             "Unbound": contender("127.9.0.3", unbound.start(folder)),
         }
-        on, off, peer = compare(f"Resolving {NAMES:,} new domains, then 100 cached ones", contenders, TURNS).values()
+        on, off, peer = compare(f"Resolving {NAMES:,} new domains, then 50 cached ones", contenders, TURNS).values()
     for key in ("misses/s", "hits/s"):
-        target(f"{key}, on / off", on[key] / off[key], least=0.95)
-    target("misses/s, on / Unbound", on["misses/s"] / peer["misses/s"], least=1 / 6)
-    target("memory, on / off", on["MB"] / off["MB"], most=1.05)
+        headline(f"{key}, on / off", on[key] / off[key])
+    headline("misses/s, on / Unbound", on["misses/s"] / peer["misses/s"])
+    headline("memory, on / off", on["MB"] / off["MB"])

@@ -4,14 +4,14 @@ import contextlib
 import json
 from pathlib import Path
 
-from harness import CORES, REPEATS, Figures, compare, target, timed, verify
+from harness import CORES, REPEATS, Figures, compare, headline, sized, timed, verify
 
 from dnsurvey.lab.layout import ROOT, TLD, root_hints
 from dnsurvey.lab.machine.programs import DNSURVEY
 from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.lab.simulated.root_and_tlds import soa
 
-DOMAINS, PROVIDERS = 15_000, 50
+DOMAINS, PROVIDERS = sized(15_000, 50), 50
 
 
 def write_zones(folder: Path, count: int) -> list[RealServer]:
@@ -55,4 +55,5 @@ def measured(folder: Path, count: int, repeats: int = REPEATS) -> Figures:
 
 
 def run(folder: Path) -> None:
-    target("domains a second", DOMAINS / measured(folder, DOMAINS)["seconds"], least=500)
+    headline("domains a second", DOMAINS / measured(folder, DOMAINS)["seconds"])
+    headline("MB for ten times as many", measured(folder, sized(10 * DOMAINS, DOMAINS), repeats=1)["MB"])

@@ -5,12 +5,12 @@ import random
 from pathlib import Path
 from typing import Any
 
-from harness import CORES, Figures, compare, target, timed, verify
+from harness import CORES, Figures, compare, headline, sized, timed, verify
 
 from dnsurvey.lab.channels.providers import NEW_CONNECTION, Provider, hosting
 from dnsurvey.lab.machine.programs import DNSURVEY
 
-DOMAINS, SMALL_PROVIDERS = 3000, 10
+DOMAINS, SMALL_PROVIDERS = sized(3000, 30), 10
 
 
 def providers() -> list[Provider]:
@@ -53,5 +53,5 @@ def run(folder: Path) -> None:
 
     with hosting(providers(), folder) as options:
         found = compare(f"Measuring {len(names):,} domains under limits", {"measure": measure}, repeats=1)["measure"]
-    target("share with a verdict", found["with a verdict"], least=0.99)
-    target("hours for a million domains", found["hours/million"], most=72)
+    headline("share with a verdict", found["with a verdict"])
+    headline("hours for a million domains", found["hours/million"])

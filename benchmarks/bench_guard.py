@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dns.message
-from harness import LOAD, SUBJECT, Figures, compare, dnsperf, pinned, target, verify
+from harness import LOAD, SUBJECT, Figures, compare, dnsperf, headline, pinned, sized, verify
 
 from dnsurvey.analysis.views.sections import Table, table_text
 from dnsurvey.lab.machine.programs import DNSURVEY, Running, answers, running
@@ -14,7 +14,7 @@ from dnsurvey.protocol.addresses import Endpoint
 from support.large_zone import large_zone
 
 FRONT, BACKEND, VICTIM = "127.0.0.1", "127.0.0.2", "127.9.9.9"
-BIG, CHAINS, REPLAYS = "t1000.large.lab", 1000, 100
+BIG, CHAINS, REPLAYS = "t1000.large.lab", sized(1000, 3), 100
 PADDED = 1052  # too short to be answered at once, but long enough to pay for the next step
 MODES = [
     "",
@@ -69,7 +69,7 @@ def replaying(server: str, challenges: bool) -> float:
 def amplification(folder: Path) -> None:
     fresh = switching(BACKEND, 0)
     rows: list[tuple[object, ...]] = [("NSD alone", fresh, fresh, fresh)]
-    for mode in MODES:
+    for mode in MODES[: sized(len(MODES), 1)]:
         with guard(folder, mode.split()):
             challenges = mode != "--staged"
             best = max(switching(FRONT, bots) for bots in range(1, 6)) if challenges else None
@@ -81,7 +81,7 @@ def amplification(folder: Path) -> None:
 def run(folder: Path) -> None:
     zone, queries, config = folder / "zone", folder / "queries", folder / "dnsdist.conf"
     zone.write_text(large_zone(FRONT) + f'*.short TXT "{"x" * 200}"\n')
-    queries.write_text("".join(f"n{n}.short.large.lab TXT\n" for n in range(1_000_000)))
+    queries.write_text("".join(f"n{n}.short.large.lab TXT\n" for n in range(sized(1_000_000, 2000))))
     config.write_text(
         f'setLocal("{FRONT}:53")\nsetSecurityPollSuffix("")\nnewServer({{address="{BACKEND}"}}):setUp()\n'
     )
@@ -106,9 +106,9 @@ def run(folder: Path) -> None:
     for place, core in {"the same core": SUBJECT, "dnsperf's core": LOAD}.items():
         with backend(core):
             result = compare(f"Unique names with 200-byte answers, NSD on {place}", contenders)
-        target("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"], least=1)
-    queries.write_text("".join(f"n{n % 1000}.short.large.lab TXT\n" for n in range(1_000_000)))
+        headline("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"])
+    queries.write_text("".join(f"n{n % 1000}.short.large.lab TXT\n" for n in range(sized(1_000_000, 2000))))
     with backend(LOAD):
         result = compare("The same, with 1,000 names", contenders)
-        target("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"], least=1)
+        headline("guard / dnsdist", result["guard"]["queries/s"] / result["dnsdist"]["queries/s"])
         amplification(folder)

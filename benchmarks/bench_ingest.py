@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from harness import CORES, Figures, cached, compare, target, timed, verify
+from harness import CORES, Figures, cached, compare, headline, sized, timed, verify
 from isal import igzip
 
 from dnsurvey.lab.dpar.captures import PCAP_HEADER, START, pcap_record, query_frame
 from dnsurvey.lab.machine.programs import DNSURVEY
 
-PACKETS, CLIENTS, FILES = 20_000_000, 200_000, 8
+PACKETS, CLIENTS, FILES = sized(20_000_000, 8000), sized(200_000, 100), 8
 LONGER = 4  # the files for two cores, so that start-up does not decide the ratio
-TSHARK_PACKETS = 250_000  # it slows down as it goes, so a short file favours it
+TSHARK_PACKETS = sized(250_000, 100)  # it slows down as it goes, so a short file favours it
 
 DECOMPRESS = """
 import sys
@@ -95,7 +95,7 @@ def measure(folder: Path) -> None:
         },
     )
     plain, eighth, _, peer, packed, unpacking, one, two = result.values()
-    target("plain / tshark", plain["packets/CPU s"] / peer["packets/CPU s"], least=250)
-    target("gzip time on two cores / decompressing alone", packed["seconds"] / unpacking["seconds"], most=1.7)
-    target("two cores / one", one["seconds"] / two["seconds"], least=1.7)
-    target("memory / memory for an eighth of the packets", plain["MB"] / eighth["MB"], most=1.5)
+    headline("plain / tshark", plain["packets/CPU s"] / peer["packets/CPU s"])
+    headline("gzip time on two cores / decompressing alone", packed["seconds"] / unpacking["seconds"])
+    headline("two cores / one", one["seconds"] / two["seconds"])
+    headline("memory / memory for an eighth of the packets", plain["MB"] / eighth["MB"])

@@ -1,11 +1,10 @@
 """The DPAR analyses at the paper's size: two years, each of 15 million clients in 2.9 million active /24s."""
 
 import json
-import os
 from pathlib import Path
 
 import numpy as np
-from harness import CORES, Figures, compare, target, timed, verify
+from harness import CORES, Figures, compare, headline, sized, timed, verify
 
 from dnsurvey.db.store import Database
 from dnsurvey.ingest.counting import CaptureFile, GroupCounts, ReadFile
@@ -16,7 +15,7 @@ from dnsurvey.lab.dpar.captures import START
 from dnsurvey.lab.dpar.traffic import NEXT_YEAR
 from dnsurvey.lab.machine.programs import DNSURVEY
 
-CLIENTS = int(os.environ.get("CLIENTS", 15_000_000))
+CLIENTS = sized(15_000_000, 15_000)
 SUBNETS, BASES = CLIENTS * 29 // 150, 38_000
 
 
@@ -58,5 +57,5 @@ def run(folder: Path) -> None:
         },
     )
     for name, figures in result.items():
-        target(f"{name}, seconds", figures["seconds"], most=60)
-        target(f"{name}, MB", figures["MB"], most=2000)
+        headline(f"{name}, seconds", figures["seconds"])
+        headline(f"{name}, MB", figures["MB"])

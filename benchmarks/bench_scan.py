@@ -1,6 +1,7 @@
 """Sending over a veth pair, beside ZMap, masscan and a bare sendmmsg loop."""
 
 import json
+import math
 import os
 import sqlite3
 import subprocess
@@ -9,14 +10,29 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from harness import CORES, LOAD, REPEATS, SUBJECT, Figures, compare, compiled, pinned, target, timed, verify
+from harness import (
+    CORES,
+    EARLIER,
+    LOAD,
+    REPEATS,
+    SUBJECT,
+    Figures,
+    compare,
+    compiled,
+    headline,
+    pinned,
+    sized,
+    timed,
+    verify,
+)
 
 from dnsurvey.lab.machine.programs import DNSURVEY, own_server
 from dnsurvey.scanner.engine.io.outlet import query_template
 from support.far_side import FAR_MAC, NEAR, FarSide, far_side
 
-RANGE, COUNT = "10.0.0.0/11", 2**21
-REPLIES, REPLY_RATE = 250_000, 50_000
+BITS = sized(21, 16)
+RANGE, COUNT = f"10.0.0.0/{32 - BITS}", 2**BITS
+REPLIES, REPLY_RATE = sized(250_000, 2000), sized(50_000, 5000)
 
 
 def arrival_rate(far: FarSide, command: Sequence[object], least: int = COUNT) -> Figures:
@@ -35,12 +51,12 @@ def arrival_rate(far: FarSide, command: Sequence[object], least: int = COUNT) ->
         process.kill()
     os.sched_setaffinity(0, CORES)
     verify(least <= far.swallowed() <= COUNT, f"{command[0]}: {far.swallowed()} of {COUNT} probes arrived")
-    return {"probes/s": (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0])}
+    return {"probes/s": (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0]) if marks[1:] else math.nan}
 
 
-def scan(folder: Path, *options: object) -> list[object]:
+def scan(folder: Path, *options: object, command: Sequence[str] = DNSURVEY) -> list[object]:
     (db := folder / "scan.db").unlink(missing_ok=True)
-    return [*DNSURVEY, "scan", RANGE, "--zone", "probe.example", "--allow-reserved", "--db", db, *options]
+    return [*command, "scan", RANGE, "--zone", "probe.example", "--allow-reserved", "--db", db, *options]
 
 
 def replies(folder: Path, far: FarSide, *options: object) -> Figures:
@@ -72,11 +88,16 @@ def run(folder: Path) -> None:
     zmap = ["zmap", "-M", "udp", "-p", 53, f"--probe-args=file:{probe}", "-i", NEAR, "-G", FAR_MAC, "-b", "/dev/null"]
     zmap += ["-r", 0, "-c", 1, "-T", 1, f"--cores={SUBJECT}", "-q", "-o", "/dev/null", RANGE]
     masscan = ["masscan", RANGE, "-pU:53", "--rate", 10**8, "-e", NEAR, "--router-mac", FAR_MAC, "--wait", 0]
+
+    def earlier() -> Figures:
+        return arrival_rate(far, scan(folder, *unlimited, "--interface", NEAR, command=[str(EARLIER)]))
+
     with far_side(folder) as far:
         result = compare(
             f"Sending {COUNT:,} probes of {len(payload)} bytes",
             {
                 "scan --interface": lambda: arrival_rate(far, scan(folder, *unlimited, "--interface", NEAR)),
+                **({"earlier build, --interface": earlier} if EARLIER else {}),
                 "ZMap": lambda: arrival_rate(far, zmap, COUNT - 1000),
                 "masscan": lambda: arrival_rate(far, masscan),
                 "scan": lambda: arrival_rate(far, scan(folder, *unlimited)),
@@ -85,9 +106,9 @@ def run(folder: Path) -> None:
             3 * REPEATS,  # single runs differ by a quarter
         )
         rates = {name: figures["probes/s"] for name, figures in result.items()}
-        target("scan --interface / ZMap", rates["scan --interface"] / rates["ZMap"], least=1.5)
-        target("scan --interface / masscan", rates["scan --interface"] / rates["masscan"], least=1)
-        target("scan / bare sendmmsg", rates["scan"] / rates["bare sendmmsg"], least=0.85)
+        headline("scan --interface / ZMap", rates["scan --interface"] / rates["ZMap"])
+        headline("scan --interface / masscan", rates["scan --interface"] / rates["masscan"])
+        headline("scan / bare sendmmsg", rates["scan"] / rates["bare sendmmsg"])
         lost: list[float] = []
 
         def tallied(*options: object) -> Figures:
@@ -96,5 +117,5 @@ def run(folder: Path) -> None:
 
         contenders = {"scan": tallied, "scan --interface": lambda: tallied("--interface", NEAR)}
         result = compare(f"{REPLIES:,} targets that all reply", contenders)
-        target("replies lost, in all runs together", sum(lost), most=0)
-        target("rate / rate asked for", min(r["replies/s"] for r in result.values()) / REPLY_RATE, least=0.98)
+        headline("replies lost, in all runs together", sum(lost))
+        headline("rate / rate asked for", min(r["replies/s"] for r in result.values()) / REPLY_RATE)

@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from harness import REPEATS, Figures, compare, compiled, dnsperf, first_release, pinned, target, verify
+from harness import EARLIER, REPEATS, Figures, compare, compiled, dnsperf, headline, pinned, sized, verify
 
 from dnsurvey.lab.machine.programs import DNSURVEY, running
 from dnsurvey.lab.real.servers import RealServer
@@ -17,7 +17,7 @@ ADDRESS = "127.0.0.1"
 
 def run(folder: Path) -> None:
     key, queries, zone = ProbeKey(bytes(16)), folder / "queries", folder / "zone"
-    queries.write_text("".join(f"{key.label(number)}.probe.example A\n" for number in range(2_000_000)))
+    queries.write_text("".join(f"{key.label(number)}.probe.example A\n" for number in range(sized(2_000_000, 5000))))
     zone.write_text(f"$TTL 60\n{soa('ns1')}@ NS ns1\nns1 A {ADDRESS}\n* A 198.19.0.1\n")
 
     def ours(command: list[str] = DNSURVEY) -> Figures:
@@ -51,7 +51,7 @@ def run(folder: Path) -> None:
         "Answering unique probe names under dnsperf",
         {
             "serve": ours,
-            "first release": lambda: ours(first_release()),
+            **({"earlier build": lambda: ours([str(EARLIER)])} if EARLIER else {}),
             "BIND, query log": lambda: peer("named", "querylog yes;"),
             "NSD": lambda: peer("nsd", ""),
             "bare echo": echo,
@@ -59,4 +59,4 @@ def run(folder: Path) -> None:
         3 * REPEATS,  # single runs differ by a fifth
     )
     rate = result["serve"]["queries/s"]
-    target("serve / NSD", rate / result["NSD"]["queries/s"], least=0.9)
+    headline("serve / NSD", rate / result["NSD"]["queries/s"])

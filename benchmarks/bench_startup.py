@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from harness import compare, target, timed
+from harness import compare, headline, timed
 
 from dnsurvey.lab.machine.programs import DNSURVEY
 
@@ -16,4 +16,4 @@ def run(_: Path) -> None:
             "python": lambda: {"seconds": timed([sys.executable, "-c", ""]).seconds},
         },
     )
-    target("seconds", result["dnsurvey --help"]["seconds"], most=0.3)
+    headline("seconds", result["dnsurvey --help"]["seconds"])

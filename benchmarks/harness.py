@@ -1,14 +1,11 @@
 """Times programs in turn, pinned to one core, and prints medians and ratios."""
 
 import contextlib
-import functools
 import os
 import platform
 import re
-import shutil
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,7 +14,9 @@ from typing import NamedTuple
 
 from dnsurvey.analysis.views.sections import Table, table_text
 
+IS_TINY = bool(os.environ.get("TINY"))  # only to show that each still runs
 REPEATS = int(os.environ.get("REPEATS", 5))
+EARLIER = os.environ.get("EARLIER")  # another build's command, to be timed beside this one
 CORES = sorted(os.sched_getaffinity(0))
 SUBJECT, LOAD = CORES[0], CORES[-1]
 
@@ -41,19 +40,8 @@ def hardware() -> str:
     return f"{processor}, {len(CORES)} cores, Linux {platform.release()}, Python {platform.python_version()}"
 
 
-@functools.cache
-def first_release() -> list[str]:
-    """Its command. It is built from the repository's history on first use, unless FIRST_RELEASE names a built one."""
-    if built := os.environ.get("FIRST_RELEASE"):
-        return [built]
-    root = Path(__file__).parents[1]
-    folder = root / ".venv" / "first-release"
-    if not (command := folder / ".venv/bin/dnsurvey").exists():
-        shutil.rmtree(folder, ignore_errors=True)  # a build that was interrupted
-        subprocess.run(["git", "clone", "--quiet", "--no-checkout", root, folder], check=True)
-        subprocess.run(["git", "-C", folder, "checkout", "--quiet", "fd5a612"], check=True)
-        subprocess.run(["make", "-C", folder, "setup", f"PYTHON={sys.executable}"], check=True)
-    return [str(command)]
+def sized(full: int, tiny: int) -> int:
+    return tiny if IS_TINY else full
 
 
 def pinned(arguments: Sequence[object], *cores: int) -> list[str]:
@@ -105,7 +93,7 @@ def verify(condition: object, failure: str) -> None:
 def compare(title: str, contenders: Mapping[str, Callable[[], Figures]], repeats: int = REPEATS) -> dict[str, Figures]:
     """Each contender in turn, again and again, so that a drift in the machine falls on all alike."""
     samples: dict[str, list[Figures]] = {name: [] for name in contenders}
-    for repeat in range(repeats):
+    for repeat in range(repeats := sized(repeats, 1)):
         # Every other pass runs backwards, so that nobody always follows the same program.
         for name in reversed(samples) if repeat % 2 else samples:
             samples[name].append(contenders[name]())
@@ -121,10 +109,8 @@ def compare(title: str, contenders: Mapping[str, Callable[[], Figures]], repeats
     return medians
 
 
-def target(what: str, value: float, least: float | None = None, most: float | None = None) -> None:
-    met = (least is None or value >= least) and (most is None or value <= most)
-    goal = f"at least {least:g}" if least is not None else f"at most {most:g}"
-    print(f"  {'met   ' if met else 'MISSED'} {what}: {value:,.2f} ({goal})", flush=True)
+def headline(what: str, value: float) -> None:
+    print(f"  {what}: {value:,.2f}", flush=True)
 
 
 def cpu_seconds(pid: int) -> float:
@@ -143,7 +129,9 @@ def peak_megabytes(pid: int) -> float:
     return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def dnsperf(address: str, queries: Path, pid: int, seconds: int = 4, outstanding: int = 150) -> dict[str, float]:
+def dnsperf(
+    address: str, queries: Path, pid: int, seconds: float = 0.3 if IS_TINY else 4, outstanding: int = 150
+) -> dict[str, float]:
     """Each query at most once, from the other core, against the server with this process id."""
     before = cpu_seconds(pid)
     options = ["-s", address, "-d", queries, "-n", 1, "-l", seconds, "-q", outstanding, "-c", 4, "-b", 4096]

@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from harness import sized
 from numpy.typing import NDArray
 from sqlalchemy import Connection, Table
 
@@ -22,7 +23,7 @@ from dnsurvey.protocol.probe import ProbeKey
 from dnsurvey.scanner.engine.plan import ScanOptions
 from dnsurvey.scanner.engine.planning import make_plan
 
-RESOLVERS, SOURCES, POOLS, POOL_SIZE = 10_300_000, 85_000, 660, 8
+RESOLVERS, SOURCES, POOLS, POOL_SIZE = sized(10_300_000, 2000), 85_000, 660, 8
 LENGTHS = np.diff([0, 76.2, 81.0, 84.1, 86.4, 88.2, 90.4, 91.5, 100]) / 100  # the paper's Table 1
 CHUNK = 100_000
 
@@ -48,11 +49,11 @@ def write_survey(db: Path, count: int, week: int = 0) -> list[float]:
     opened = Permutation(plan.allowed, 0).addresses(week * (count // 10), week * (count // 10) + count)
     positions = plan.order().positions(opened)
     opened, positions = opened[order := np.argsort(positions)], positions[order]
-    began, rate = 1.8e9 + week * 7 * 86400, 20_000
+    began, rate = 1.8e9 + week * 7 * 86400, sized(20_000, 20_000_000)
     sources = np.array([ipv4_text(0x64400000 + 47 * n) for n in range(SOURCES)], object)
     names = np.array(["n" * (16 if not step else 28 + 4 * step) + ".probe.example" for step in range(8)], object)
     with Database(db, create=True) as database, database.write() as connection:
-        about = {"rate": 0, "allow_reserved": True, "blocklists": {}}
+        about = {"rate": 0, "allow_reserved": True, "blocklists": {}, "edns": True}
         scan = begin_run(connection, "scan", about, scan_id=plan.record(connection))
         connection.execute(scans.update().values(position=scans.c.size))
         journal = [
@@ -78,7 +79,7 @@ def write_survey(db: Path, count: int, week: int = 0) -> list[float]:
             macs = draw.integers(2**40, size=len(chain))
             store(
                 connection, arrivals, serve, time=times[chain] + step / 20, source=sources[base[chain] + member],
-                port=40000, tcp=0, qname=names[step], qtype=1, size=80, edns_size=1232, dnssec_ok=1, cookie=0,
+                port=draw.integers(1024, 65536, len(chain)), tcp=0, qname=names[step], qtype=1, size=80, edns_size=1232, dnssec_ok=1, cookie=0,
                 mixed_case=0, target=targets[chain], tag=tags_of(ProbeKey(plan.key), targets)[chain], step=step,
                 outcome=np.select([~last, own == 8], [Arrival.CHALLENGED, Arrival.EXHAUSTED], Arrival.ACCEPTED),
                 asked=np.where(step > 0, np.roll(macs, 1), -1), issued=np.where(last, -1, macs),
@@ -89,7 +90,7 @@ def write_survey(db: Path, count: int, week: int = 0) -> list[float]:
 
 
 def in_first_format(db: Path, copy: Path) -> Path:
-    """The same surveys, as the first release would have stored them."""
+    """The same surveys in the format that every release opens."""
     shutil.copy(Path(__file__).parents[1] / "tests/db/first_format.db", copy)
     with closing(sqlite3.connect(copy)) as connection:
         connection.execute("ATTACH ? AS later", (str(db),))

@@ -15,7 +15,6 @@ NAMES = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).paren
 def main() -> None:
     if unknown := set(sys.argv[1:]) - set(NAMES):
         sys.exit(f"no benchmark {min(unknown)}; there are: {' '.join(NAMES)}")
-    importlib.import_module("harness").first_release()  # while packages can still be fetched
     if not enter_namespace() or ways_out():
         sys.exit("the benchmarks need a private network namespace")
     sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for its `support`
