@@ -1,3 +1,3 @@
 """The version that the package, `--version` and the database records all use."""
 
-VERSION = "1.1.0"
+VERSION = "1.2.0"

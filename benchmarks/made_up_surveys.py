@@ -79,7 +79,8 @@ def write_survey(db: Path, count: int, week: int = 0) -> list[float]:
             macs = draw.integers(2**40, size=len(chain))
             store(
                 connection, arrivals, serve, time=times[chain] + step / 20, source=sources[base[chain] + member],
-                port=draw.integers(1024, 65536, len(chain)), tcp=0, qname=names[step], qtype=1, size=80, edns_size=1232, dnssec_ok=1, cookie=0,
+                port=draw.integers(1024, 65536, len(chain)), tcp=0, qname=names[step], qtype=1, size=80,
+                edns_size=1232, dnssec_ok=1, cookie=0,
                 mixed_case=0, target=targets[chain], tag=tags_of(ProbeKey(plan.key), targets)[chain], step=step,
                 outcome=np.select([~last, own == 8], [Arrival.CHALLENGED, Arrival.EXHAUSTED], Arrival.ACCEPTED),
                 asked=np.where(step > 0, np.roll(macs, 1), -1), issued=np.where(last, -1, macs),

@@ -10,12 +10,14 @@ import polars as pl
 from sqlalchemy import Connection, Table, func, select
 
 from ..base.errors import DnsurveyError
+from .joined_text import END, parsed, spread
+from .resting import RestingLog, resting_log
 from .store import driver_of
 
 CHUNK = 250_000
-_READERS = 2
+LEAST_FOR_PAGES = 50_000  # rows
+_READERS, _CHECKED_ROWS = 2, 200
 _WORD_BITS = 63
-_END, _NO_SEPARATOR = "\x1e", "\x1f"
 _UNSIGNED = ((1, pl.Boolean), (8, pl.UInt8), (16, pl.UInt16), (32, pl.UInt32), (64, pl.UInt64))
 
 
@@ -63,30 +65,16 @@ def read_columns(connection: Connection, columns: Columns, source: str) -> pl.Da
     others = {name: column for name, column in columns.items() if not isinstance(column, Bits | Sparse)}
     words = _packed(numbers | {name: Bits.flag(f"{sql} IS NOT NULL") for name, sql in sparse.items()})
     wanted = [*(_sql_of(word) for word in words), *(sql for sql, _ in others.values()), *sparse.values()]
-    joined = ", ".join(f"CAST(group_concat({sql}, '{_END}') AS BLOB)" for sql in wanted)
+    joined = ", ".join(f"CAST(group_concat({sql}, '{END}') AS BLOB)" for sql in wanted)
     count, *texts = driver_of(connection).execute(f"SELECT count(*), {joined} FROM {source}").fetchone()
     found: dict[str, pl.Series] = {}
     for word in words:
         if (fields := _unpacked(texts.pop(0), word, count)) is None:
             raise _misfit(connection, numbers, source)
         found |= fields.to_dict()
-    found |= {name: _parsed(texts.pop(0), name, kind) for name, (_, kind) in others.items()}
-    found |= {name: _spread(texts.pop(0), found[name]) for name in sparse}
+    found |= {name: parsed(texts.pop(0), name, kind) for name, (_, kind) in others.items()}
+    found |= {name: spread(texts.pop(0), found[name]) for name in sparse}
     return pl.DataFrame(found[name] for name in columns)
-
-
-def _spread(text: bytes | None, is_present: pl.Series) -> pl.Series:
-    places = pl.select(pl.when(is_present).then(is_present.cum_sum() - 1)).to_series()
-    return _parsed(text, is_present.name, pl.String).gather(places)
-
-
-def _parsed(text: bytes | None, name: str, kind: type[pl.DataType]) -> pl.Series:
-    if text is None:
-        return pl.Series(name, dtype=kind)
-    text += _END.encode()  # or an empty last value would be lost
-    return pl.read_csv(
-        text, has_header=False, schema={name: kind}, separator=_NO_SEPARATOR, eol_char=_END, quote_char=None
-    ).to_series()
 
 
 def _packed(numbers: Mapping[str, Bits]) -> list[_Word]:
@@ -121,7 +109,7 @@ def _sql_of(word: _Word) -> str:
 def _unpacked(text: bytes | None, word: _Word, count: int) -> pl.DataFrame | None:
     """None if a field did not fit."""
     try:
-        packed = _parsed(text, "word", pl.UInt64)
+        packed = parsed(text, "word", pl.UInt64)
     except pl.exceptions.ComputeError:
         return None
     if len(packed) != count or (packed >= 2 ** _width(word)).any():  # SQLite leaves a NULL out
@@ -147,19 +135,40 @@ def last_id(connection: Connection, table: Table) -> int:
     return connection.execute(select(func.max(table.c.id))).scalar() or 0
 
 
+def _from_pages(log: RestingLog, columns: Columns, where: str, ids: range) -> pl.DataFrame | None:
+    """None also if a number does not fit, for which `read_columns` has the words."""
+    if (rows := log.read({name: column[0] for name, column in columns.items()}, where, ids)) is None:
+        return None
+    numbers = {name: column for name, column in columns.items() if isinstance(column, Bits)}
+    for name, field in numbers.items():
+        values = rows[name] if rows[name].dtype.is_integer() else rows[name].cast(pl.Int8, strict=False)
+        if values.has_nulls() or rows[name].dtype.is_float() or not values.is_between(0, 2**field.width - 1).all():
+            return None
+    return rows.cast({name: field.kind for name, field in numbers.items()})
+
+
 def read_chunks(
     connection: Connection, table: Table, columns: Columns, where: str, ids: range | None = None
 ) -> Iterator[pl.DataFrame]:
     """The matching rows of a log in the order they were stored, CHUNK ids at a time; at least one frame.
 
-    They are read ahead on other connections. A log only grows, so those see the caller's snapshot too.
+    They are read ahead on other connections. A log only grows, so those see the caller's snapshot too. A large log is
+    read faster if the expressions keep to what Polars' SQL knows: BIGINT, comparisons for truth, and no shifts.
     """
     wanted = range(last_id(connection, table) + 1) if ids is None else ids
+    resting = resting_log(connection, table.name) if len(wanted) >= LEAST_FOR_PAGES else None
+
+    def by_sql(ids: range) -> pl.DataFrame:
+        with connection.engine.connect() as own:
+            return read_columns(own, columns, f"{table.name} WHERE id >= {ids.start} AND id < {ids.stop} AND {where}")
 
     def read(start: int) -> pl.DataFrame:
-        span = f"id >= {start} AND id < {min(start + CHUNK, wanted.stop)}"
-        with connection.engine.connect() as own:
-            return read_columns(own, columns, f"{table.name} WHERE {span} AND {where}")
+        """The pages are believed only if their first rows are as SQLite reads them."""
+        ids = range(start, min(start + CHUNK, wanted.stop))
+        rows = _from_pages(resting, columns, where, ids) if resting else None
+        if rows is not None and (first := by_sql(ids[:_CHECKED_ROWS])).equals(rows.head(len(first))):
+            return rows
+        return by_sql(ids)
 
     with ThreadPoolExecutor(_READERS) as readers:
         ahead: deque[Future[pl.DataFrame]] = deque()

@@ -85,14 +85,14 @@ class LogIndex:
                 yield rows, range(start, min(start + columns.CHUNK, ids.stop))
 
     def catch_up(self, connection: Connection) -> None:
-        wanted = {"outcome": Bits("outcome", 4), "number": Bits.lowest(f"ifnull({SCAN_NUMBER}, 0)", 16)}
+        wanted = {"outcome": Bits("outcome", 4), "number": Bits.lowest(f"CAST(ifnull(tag, 0) / {2**32} AS BIGINT)", 16)}
         for rows, ids in self._new_rows(connection, arrivals, wanted):
             self.outcomes.update({Arrival(code).name.lower(): n for code, n in rows["outcome"].value_counts().rows()})
             _extend(self.steps, rows.filter(pl.col("outcome").is_in(STEPS))["number"], ids)
             _extend(self.forged, rows.filter(outcome=int(Arrival.FORGED))["number"], ids)
             _extend(self.questions, rows.filter(outcome=int(Arrival.PROFILE))["number"], ids)
             _extend(self.bogus_keys, rows.filter(outcome=int(Arrival.BOGUS_KEY))["number"], ids)
-        target = f"ifnull(target, 0) * (outcome != {Reply.OTHER_SCAN:d})"  # or 0, if it is none of the run's
+        target = f"CASE WHEN outcome = {Reply.OTHER_SCAN:d} THEN 0 ELSE ifnull(target, 0) END"
         orders = _Orders(connection)
         for rows, ids in self._new_rows(connection, replies, {"run": Bits("run_id", 31), "target": Bits(target, 32)}):
             _extend(self.replies, rows["run"], ids)

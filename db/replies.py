@@ -30,11 +30,13 @@ _COLUMNS = {
     "challenge": Bits.lowest("ifnull(challenge, 0)", CHALLENGE_BITS),
     "outcome": Bits("outcome", 4),
     "is_denial": Bits.flag(f"rcode = {NXDOMAIN}"),
-    "time": Bits("CAST(time * 1000 AS INTEGER)", 42),
+    "time": Bits("CAST(time * 1000 AS BIGINT)", 42),
     "attempt": Bits(f"ifnull(attempt, {_UNKNOWN_ATTEMPT})", 5),
     "source": Bits("source", 32),
     "size": Bits("size", 16),
-    "ttl": Bits(f"ifnull(min(ttl, {LONGEST_TTL}), {_UNKNOWN_TTL})", 14, always_fits=True),
+    "ttl": Bits(
+        f"CASE WHEN ttl > {LONGEST_TTL} THEN {LONGEST_TTL} ELSE ifnull(ttl, {_UNKNOWN_TTL}) END", 14, always_fits=True
+    ),
 }
 _AS_JUDGED = {**schema_of(_COLUMNS), "is_judged_again": pl.Boolean}
 _MAY_BE_ANSWERS = [int(outcome) for outcome in (Reply.CHANGED, Reply.TRUNCATED, Reply.MALFORMED, Reply.STRAY)]

@@ -86,9 +86,17 @@ class Database:
     def close(self) -> None:
         self._connection.close()
 
-    def read(self) -> contextlib.AbstractContextManager[Connection]:
+    @contextlib.contextmanager
+    def read(self) -> Iterator[Connection]:
         """A snapshot: writers carry on, and what they add stays out of it."""
-        return self._transaction("BEGIN", LOCK_PATIENCE)
+        with self._transaction("BEGIN", LOCK_PATIENCE) as connection:
+            driver_of(connection).execute("PRAGMA main.schema_version").fetchall()  # the first read begins it
+            is_resting = self._size_of("wal") <= 0 and not self._set_up  # see resting.py
+            connection.info["resting_file"] = self._real_path if is_resting else None
+            try:
+                yield connection
+            finally:
+                connection.info["resting_file"] = None
 
     @contextlib.contextmanager
     def write(self, patience: float = LOCK_PATIENCE) -> Iterator[Connection]:
@@ -236,6 +244,9 @@ class Database:
                 elif found != REVISION:
                     log.info("%s: migrating from format %s to %s", self.path, found, REVISION)
                     formats.upgrade(connection)
+            if found and not needed:  # so that the file rests again; this kind of checkpoint holds the write lock
+                with self._explained():
+                    _when_unlocked(driver_of(self._connection), "PRAGMA wal_checkpoint(TRUNCATE)", 0)
         except DatabaseError:
             if needed:
                 raise

@@ -20,7 +20,7 @@ from . import chains as stages
 from . import clocks
 from .derived import Derived, Tallies, renumbered
 from .onlookers import unanswered_lookups
-from .ports import first_ports, port_lists
+from .ports import FirstPorts
 from .responders import IS_CHANGED, ResponderReader
 from .steps import COUNTED, StepReader
 
@@ -48,14 +48,13 @@ def derive(connection: Connection, basis: Basis) -> Derived:
     title = f"deriving scan {basis.scan.id}"
     with tqdm(desc=title, total=2 * basis.rows, unit=" rows", unit_scale=True, delay=2, disable=None) as progress:
         replies = _by_target(read_replies(connection, basis.scan, basis.reply_ids), count, progress)
-        steps = _by_target(reader.read(connection, basis.step_ids), count, progress)
+        steps = _by_target((ports := FirstPorts()).noting(reader.read(connection, basis.step_ids)), count, progress)
         parts, delays, sending = [], [], SendingTimes(connection, basis.scan)
-        responders, ports = ResponderReader(connection, basis.scan, sending), []
+        responders = ResponderReader(connection, basis.scan, sending)
         while steps:
             part_steps, part_replies = pl.concat(steps.pop(), rechunk=True), pl.concat(replies.pop(), rechunk=True)
             part = _Part(part_steps, part_replies, sending)
             parts.append(part.derived(reader.addresses, responders))
-            ports.append(part.ports())
             delays.append(part.delays)
             part.count(tallies)
             progress.update(len(part_steps) + len(part_replies))
@@ -69,7 +68,7 @@ def derive(connection: Connection, basis: Basis) -> Derived:
         whole,
         responders=whole.responders.with_columns(scan=pl.lit(basis.scan.id, pl.UInt32)),
         false_answers=false_answers.join(lying, on="address", how="semi", maintain_order="left"),
-        ports=port_lists(pl.concat(ports), reader.addresses),
+        ports=ports.lists(reader.addresses),
         tallies=dict(tallies),
         clock_offsets={basis.servers[place]: ahead for place, ahead in offsets.rows()},
     )
@@ -129,15 +128,12 @@ class _Part:
         serving, onlooking = self._used["source"].unique(), self._onlooking["source"].unique()
         return unanswered_lookups(first_steps(unanswered), usual, serving, onlooking)
 
-    def ports(self) -> pl.DataFrame:
-        return first_ports(self._used)
-
     def derived(self, addresses: pl.Series, responders: ResponderReader) -> Derived:
         chains = stages.chains(self._used, addresses)
         resolvers = stages.resolvers(self._open, self._timely, chains)
         features, onlookers = stages.own_features(self._used, COUNTED), self._onlookers["source"].value_counts()
-        distinct = chains.select(_CHAIN).unique().with_row_index("id")
-        chains = chains.join(distinct, on=_CHAIN).select("in_table_1", address="target", chain_id="id")
+        distinct, ids = _numbered(chains, in_order=False)
+        chains = chains.select("in_table_1", address="target", chain_id=ids)
         chosen = chains.filter("in_table_1").drop("in_table_1")
         return replace(
             Derived.empty(),
@@ -181,11 +177,20 @@ class _Part:
         )
 
 
+def _numbered(chains: pl.DataFrame, in_order: bool = True) -> tuple[pl.DataFrame, pl.Series]:
+    """The distinct ones with an `id`, and the id of each row."""
+    groups = chains.select(_CHAIN).with_row_index("rows").group_by(_CHAIN).agg("rows")
+    groups = (groups.sort(_CHAIN) if in_order else groups).with_row_index("id")
+    ids = np.empty(len(chains), np.uint32)
+    ids[groups["rows"].explode().drop_nulls().to_numpy()] = np.repeat(
+        groups["id"].to_numpy(), groups["rows"].list.len()
+    )
+    return groups.drop("rows"), pl.Series(ids)
+
+
 def _joined(parts: list[Derived]) -> Derived:
     """Each part numbered its own chains, and here they get one numbering."""
-    all_chains = pl.concat(part.chains.select(_CHAIN) for part in parts)
-    distinct = all_chains.unique().sort(_CHAIN).with_row_index("id")
-    ids = all_chains.join(distinct, on=_CHAIN, maintain_order="left")["id"]
+    distinct, ids = _numbered(pl.concat(part.chains for part in parts))
     resolvers, further, start = [], [], 0
     for part in parts:
         own = ids.slice(start, len(part.chains))

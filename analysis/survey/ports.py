@@ -3,8 +3,11 @@
 docs/methods.md gives the chance of a wrong verdict. A NAT in front of a sound resolver can make it weak too.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 KEPT = 32  # ports of one address
 LEAST_FOR_FIXED, LEAST = 6, 12  # look-ups from one port; ports
@@ -13,20 +16,44 @@ ONE_WAY, SMALL_STEP = 0.85, 64
 VERDICTS = ("fixed", "sequential", "narrow", "random")
 WEAK = VERDICTS[:3]
 
-
-def first_ports(steps: pl.DataFrame) -> pl.DataFrame:
-    """Source, time and port of each requester's first UDP queries. A port counts once for one target's look-up."""
-    early = steps.select("source", "target", "time", "port", "row").filter(pl.col("port") > 0).sort("row")
-    early = early.filter(pl.int_range(pl.len()).over("source") < 2 * KEPT)
-    return early.unique(["source", "target", "port"], keep="first", maintain_order=True).select(
-        "source", "time", "port"
-    )
+_QUERIES = 2 * KEPT
 
 
-def port_lists(ports: pl.DataFrame, addresses: pl.Series) -> pl.DataFrame:
-    """Address, and its `ports` in the order of time."""
-    lists = ports.sort("time", maintain_order=True).group_by("source").agg(ports=pl.col("port").head(KEPT))
-    return lists.select(address=addresses.gather(lists["source"]), ports="ports").sort("address")
+class FirstPorts:
+    """Takes steps in the order of each server's log, and keeps every requester's first UDP queries."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, NDArray[np.int64]] = {}  # by server and then by source
+        self._rows: list[pl.DataFrame] = []
+
+    def noting(self, frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """The same frames, without `port`."""
+        for steps in frames:
+            rows = steps.select("source", "server", "target", "port").filter(steps["port"] > 0)
+            self._rows.append(rows.clear())
+            for (server,), own in rows.partition_by("server", as_dict=True).items():
+                sources, seen = own["source"].to_numpy(), self._seen.get(server, np.zeros(0, np.int64))
+                counts = np.bincount(sources, minlength=len(seen))
+                seen = np.pad(seen, (0, len(counts) - len(seen)))
+                self._rows.append(own.filter(seen[sources] < _QUERIES))
+                self._seen[server] = seen + counts
+            yield steps.drop("port")
+
+    def lists(self, addresses: pl.Series) -> pl.DataFrame:
+        """Address, and its `ports` in order. A port counts once for one target's look-up."""
+        rows = pl.concat(self._rows)
+        rows = _firsts(
+            rows.sort(pl.col("source").cast(pl.UInt64) * 2**16 + pl.col("server"), maintain_order=True), _QUERIES
+        )
+        look_up = pl.col("target").cast(pl.UInt64) * 2**16 + pl.col("port")
+        rows = _firsts(rows.filter((look_up ^ pl.col("source").hash()).is_first_distinct()), KEPT)
+        lists = rows.set_sorted("source").group_by("source", maintain_order=True).agg(ports="port")
+        return lists.select(address=addresses.gather(lists["source"]), ports="ports").sort("address")
+
+
+def _firsts(rows: pl.DataFrame, count: int) -> pl.DataFrame:
+    """Of each source. The rows are in the order of their sources."""
+    return rows.filter(pl.col("source").ne_missing(pl.col("source").shift(count)))
 
 
 def port_verdicts(lists: pl.DataFrame) -> pl.DataFrame:

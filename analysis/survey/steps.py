@@ -18,25 +18,26 @@ from ...protocol.probe import CHECK_ATTEMPT, ProbeKey
 FEATURES = ["cookie", "mixed_case", "client_subnet", "dnssec_ok"]
 COUNTED = ["edns", *FEATURES]
 
+_LABEL = "substr(qname, 1, 32)"
 _COLUMNS = {
     "tag": Bits.lowest("tag", 32),
-    "time": Bits("CAST(time * 1e3 AS INTEGER)", 42),
+    "time": Bits("CAST(time * 1e3 AS BIGINT)", 42),
     "asked": Bits.lowest("ifnull(asked, 0)", CHALLENGE_BITS),
     "issued": Bits.lowest("ifnull(issued, 0)", CHALLENGE_BITS),
     "target": Bits("target", 32),
     "step": Bits("step", 3),
     "outcome": Bits("outcome", 2, always_fits=True),  # since only steps are read
     "edns": Bits.flag("edns_size IS NOT NULL"),
-    "cookie": Bits.flag("cookie"),
-    "dnssec_ok": Bits.flag("dnssec_ok"),
+    "cookie": Bits.flag("cookie != 0"),
+    "dnssec_ok": Bits.flag("dnssec_ok != 0"),
     # The label alone: the server echoes the zone's name as it was asked, so that part may be a client's doing.
-    "mixed_case": Bits.flag("CASE WHEN mixed_case THEN substr(qname, 1, 32) GLOB '*[A-Z]*' ELSE 0 END"),
-    "port": Bits.lowest("port * NOT tcp", 16),
+    "mixed_case": Bits.flag(f"CASE WHEN mixed_case != 0 THEN {_LABEL} != lower({_LABEL}) END"),
+    "port": Bits.lowest("port * (1 - tcp)", 16),
     "address": ("source", pl.String),
     "subnet": Sparse("client_subnet"),
 }
 # One log is in order as it stands. Several are put in order by their times.
-_OF_SEVERAL_SERVERS = {"server": Bits("run_id", 32), "time": Bits("CAST(time * 1e6 AS INTEGER)", 52)}
+_OF_SEVERAL_SERVERS = {"server": Bits("run_id", 32), "time": Bits("CAST(time * 1e6 AS BIGINT)", 52)}
 
 
 class StepReader:

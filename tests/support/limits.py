@@ -116,7 +116,7 @@ def of_a_profile(upstream, folder, count=800):
 
 
 def after(first, last, share):
-    return f"udp dport 53 numgen inc mod 1000000000 {first}-{last} numgen inc mod 10 < {share}"
+    return f"udp dport 53 numgen inc mod 1000000000 {first}-{last} numgen inc mod 10 <= {share - 1}"
 
 
 DROP_20 = behind_dnsdist("addAction(MaxQPSIPRule(20), DropAction())")
@@ -147,7 +147,7 @@ CASES = USUAL | {
     "unbound-backoff": partial(of_a_list, limited("unbound", "ratelimit: 50\nratelimit-backoff: yes")),
     "unbound-few-queries": partial(of_a_list, limited("unbound", "num-queries-per-thread: 1"), rate=5000),
     "bind-rate-limit": partial(of_a_list, limited("named", "rate-limit { all-per-second 20; };")),
-    "bind-fetches": partial(of_a_list, limited("named", "fetches-per-zone 1; recursive-clients 2;"), rate=5000),
+    "bind-fetches": partial(of_a_list, limited("named", "fetches-per-zone 4; recursive-clients 10;"), rate=5000),
     "knot-policy": partial(of_a_list, limited("kresd", KNOT_RULE)),
     "powerdns-few-threads": partial(of_a_list, limited("pdns_recursor", "max-mthreads=2"), rate=5000),
     "dnsmasq-forward-max": partial(of_a_list, DROP_20, settings="dns-forward-max=50"),
