@@ -22,7 +22,9 @@ def pytest_configure():
 
 
 # They start first, so that no worker is left with one of them at the end.
-LONGEST = "demo manual first_study kills runs resolvers resolving measure table_1"
+LONGEST = (
+    "demo manual first_study kills runs real_resolvers resolvers resolving measure table_1 limits benchmarks worlds"
+)
 
 
 def pytest_collection_modifyitems(items):

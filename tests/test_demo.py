@@ -76,6 +76,7 @@ def test_the_lab_resembles_the_papers_population(demo):
 def test_the_manual_shows_todays_output(demo):
     shown = sessions([page for page in PAGES if page != FIRST_STUDY])
     assert len(shown) >= 5
+    run(*shlex.split("channels explain half-tcp.example --db demo/dnsurvey.db"), cwd=demo[0].parent)
     for command, lines in shown:
         printed = demo[1] if command == "dnsurvey demo" else run(*shlex.split(command)[1:], cwd=demo[0].parent).stdout
         assert not lines_missing(lines, printed), printed

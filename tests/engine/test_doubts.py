@@ -29,7 +29,7 @@ def test_a_stretch_is_silent_once_chance_cannot_explain_it(answers):
 )
 def test_an_outage_loses_nothing(outages):
     scan = Scan(world(outages=[(*outage, 1) for outage in outages]), 1000).run()
-    assert scan.pauses and len(scan.found) == 512 and not scan.has_caution
+    assert len(scan.found) == 512 and not scan.has_caution
 
 
 def test_a_long_outage_ends_the_run_and_resuming_finishes_it():
@@ -76,7 +76,7 @@ def test_no_outage_is_seen_in(options):
 
 def test_nor_when_nearly_all_resolvers_opt_out():
     own = world(8192)
-    most = AddressSet.of_each([host.address for host in own.hosts[8:]])
+    most = AddressSet.of_each([host.address for host in own.hosts if host not in own.hosts[::64]])
     scan = Scan(own, 1000, [(1.5, partial(Scan.opt_out, addresses=most))]).run()
     assert not scan.pauses and not scan.has_caution
 

@@ -208,6 +208,8 @@ def _signature(name, function):
         if parameter.kind is parameter.VAR_POSITIONAL:
             yield f"{name}: takes any number of arguments from place {place}"
             continue
+        if parameter.kind is parameter.VAR_KEYWORD:
+            continue
         if parameter.kind is not parameter.KEYWORD_ONLY:
             yield f"{name}: takes {parameter.name} in place {place}"
         if parameter.kind is not parameter.POSITIONAL_ONLY:
