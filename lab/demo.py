@@ -1,11 +1,12 @@
 """Runs the real commands against the lab, and says whether what they find is the truth."""
 
+import itertools
 import logging
 import shlex
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 from ..analysis.report.page import write_report
@@ -40,8 +41,10 @@ def run_demo(out: Path, layout: Layout) -> tuple[str, bool]:
     # A scan spends much of its time waiting, so the other work is done meanwhile.
     with internet(layout, out / "lab", db) as lab, ThreadPoolExecutor(4) as meanwhile:
         log.info("measuring the lab's top domains over four weeks, and counting the clients in its captures")
-        others = meanwhile.submit(lambda: [channels(lab), landscape(lab)])
-        parts = [part for step in [*study(lab, meanwhile), others] for part in step.result()]
+        others, steps = [meanwhile.submit(use, lab) for use in (channels, landscape)], study(lab, meanwhile)
+        surveyed = list(itertools.islice(steps, 2))
+        wait(others)  # they run in this process, as the simulated hosts do, and a profile goes by how fast those reply
+        parts = [part for step in [*surveyed, *steps] for part in step.result()] + [use.result() for use in others]
     scope = Scope(FIRST, table=read_as_table(lab.as_table), operators=read_operators([("public", lab.public_ranges)]))
     with Database(db) as database:
         write_report(database, out / "report.html", scope, banner=f"{BANNER} {_ON_PURPOSE}", compare_with=SECOND)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ...protocol.outcomes import Reply
 from ...protocol.questions import LIMITS, Question
-from ...protocol.wire import SERVFAIL
+from ...protocol.wire import NOTIMP, SERVFAIL
 from .evidence import ANSWERED
 
 COLUMNS = {"largest_answer": pl.UInt16, "serves_any": pl.Boolean}
@@ -28,11 +29,12 @@ def largest_answers(questions: pl.DataFrame) -> pl.DataFrame:
     """
     is_any, is_calm = pl.col("question") == Question.ANY, pl.col("was_calm").fill_null(False)
     is_replied = is_calm & pl.col("outcome").is_not_null()
+    is_policy = (pl.col("rcode") == NOTIMP) | pl.col("outcome").eq_missing(Reply.EMPTY)  # no limit shows in that way
     tried = questions.filter(pl.col("question") != Question.VERSION).group_by("target", "question")
     tried = tried.agg(
         size=pl.col("size").filter(ANSWERED).max(),
         is_calm=is_calm.any(),
-        is_refused=(is_replied & (pl.col("rcode") != SERVFAIL)).any() | (is_replied.sum() >= 2),
+        is_refused=(is_policy | (is_replied & (pl.col("rcode") != SERVFAIL))).any() | (is_replied.sum() >= 2),
     )
     is_returned = pl.col("size").is_not_null()
     return tried.group_by(address="target").agg(

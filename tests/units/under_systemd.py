@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
@@ -65,8 +64,7 @@ class Machine:
 
     @property
     def _init(self):
-        pid = self._outer.pid
-        return "".join(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[-1:])
+        return subprocess.run(["pgrep", "-nP", str(self._outer.pid)], capture_output=True, text=True).stdout.strip()
 
     def cut_power(self):
         if self._outer.poll() is None:
