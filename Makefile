@@ -30,7 +30,7 @@ test-servers:
 	.ci/system-packages test
 
 test: .venv/installed-dev test-servers
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m "not soak"
 
 quick: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 -m "not slow"
@@ -38,6 +38,8 @@ quick: .venv/installed-dev
 soak: .venv/installed-dev test-servers
 	SOAK_SEEDS="$(SOAK_SEEDS)" SOAK_EVENTS=$(SOAK_EVENTS) $(BIN)/pytest tests/faults/test_soak.py
 	FAULT_SECONDS=8 $(BIN)/pytest tests/faults/test_outages.py
+	KILLS=50 $(BIN)/pytest tests/faults/test_kills.py
+	$(BIN)/pytest -m soak
 	ALL_LIMITS=1 $(BIN)/pytest -rP tests/faults/test_limits.py
 	SOAK_WORLDS=10 $(BIN)/pytest --timeout 3600 tests/engine
 

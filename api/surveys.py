@@ -1,5 +1,6 @@
 """The analyses of open-resolver surveys, and the export tables."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -16,7 +17,7 @@ from ..analysis.study.summary import Summary, summarise, summary_json, summary_s
 from ..analysis.study.trend import trend as series
 from ..analysis.study.trend_view import trend_json, trend_section
 from ..analysis.survey.scope import Scope, scope_of
-from ..analysis.views.sections import joined_sections
+from ..analysis.views.sections import Picture, joined_sections
 from ..db.store import Database
 from ..inputs.keys import read_pseudonym_key
 from ..inputs.operators import read_operators
@@ -64,7 +65,8 @@ def trend(
     with Database(Path(db)) as database:
         found = series(database, surveys, vantage, _scope(None, (), asn, operators))
     data = trend_json(found)
-    return Result(data, trend_section(found), surveys=_frame(data["surveys"]), **found.groups)
+    rows = json.loads(json.dumps(data["surveys"]))  # Polars takes only text for the keys of a nested value
+    return Result(data, trend_section(found), surveys=_frame(rows), **found.groups)
 
 
 def lookup(address: str, db: File = DB) -> Result:
@@ -88,10 +90,12 @@ def pools(
     """
     with Database(Path(db)) as database:
         summary = summarise(database, _scope(survey, scans, asn, operators), seed)
-    found = summary.survey
+    found, sections = summary.survey, summary_sections(summary)
+    if len(names := [record.name for record in found.surveys if not record.is_follow_up]) > 1:
+        sections[0].pictures.append(Picture("The trend.", lambda: trend(db, names).figures()[0]))
     return Result(
         summary_json(summary),
-        joined_sections(summary_sections(summary)),
+        joined_sections(sections),
         chain_cdf=pl.DataFrame(found.lengths.cdf).with_row_index("challenges", 1),
         kinds=two_columns(found.resolvers.kinds, "kind", "open_resolvers"),
         coverage=two_columns(found.lengths.coverage, "prefix", "share"),

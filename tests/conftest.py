@@ -22,9 +22,7 @@ def pytest_configure():
 
 
 # They start first, so that no worker is left with one of them at the end.
-LONGEST = (
-    "demo manual first_study kills runs real_resolvers resolvers resolving measure table_1 limits benchmarks worlds"
-)
+LONGEST = "demo manual first_study kills runs real_resolvers resolvers resolving measure limits benchmarks worlds"
 
 
 def pytest_collection_modifyitems(items):

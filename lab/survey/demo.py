@@ -53,7 +53,7 @@ def study(lab: Internet, analyse: Executor) -> Iterator[Future[list[Part]]]:
     log.info("scanning a tenth of the lab, and then all of it, with the probe server killed in mid-scan")
     lab.simulated.limit = LIMIT
     _scan(lab, SAMPLE, "--sample", "10%")
-    yield analyse.submit(_sample, lab, lab.simulated.refusals)
+    yield analyse.submit(_sample, lab)
     lab.simulated.limit = math.inf  # to keep the rest short
     lab.simulated.sent.clear()
     _scan(lab, FIRST, with_outage=True)
@@ -104,14 +104,12 @@ def _times_probed(lab: Internet, survey: str) -> list[int]:
     return [sum(row.start <= position < row.stop for row in sent) for position in positions.tolist()]
 
 
-def _sample(lab: Internet, refusals: int) -> list[Part]:
+def _sample(lab: Internet) -> list[Part]:
     found, probed = result(lab, "pools", "--survey", SAMPLE), _times_probed(lab, SAMPLE)
     met = sum(host.role in OPEN for host, times in zip(lab.hosts, probed, strict=True) if times)
     estimate = "{value:,} ({low:,} to {high:,})".format(**found["estimate"]["open_resolvers"])
     recall = found["recall"] and found["recall"]["value"]
-    limited = (
-        f"an upstream's rate limit refused {'some' if refusals else 'no'} probes; recall ends at {percent(recall)}"
-    )
+    limited = f"one upstream limits its rate; with rechecks, recall is {percent(recall)}"
     return [
         Part(
             "Sample",

@@ -51,7 +51,6 @@ class SimulatedHosts:
         self._front_door = network.on_udp(Endpoint(_FRONT_DOOR, port), lambda *_: None)
         self._bound: set[str] = set()
         self.limit: float = ITS_LIMIT
-        self.refusals = 0  # by the upstream that limits its rate
         self.sent: Counter[str] = Counter()  # by host, its replies to a survey's probes
         self._recent: list[float] = []
         self._queries, self._weak_turns = Counter[str](), defaultdict[str, asyncio.Lock](asyncio.Lock)
@@ -96,9 +95,8 @@ class SimulatedHosts:
     def _is_over_the_limit(self) -> bool:
         now = time.monotonic()
         self._recent = [moment for moment in self._recent if moment > now - 1]
-        if is_over := len(self._recent) >= self.limit:
-            self.refusals += 1
-        elif self.limit < math.inf:
+        is_over = len(self._recent) >= self.limit
+        if not is_over and self.limit < math.inf:
             self._recent.append(now)
         return is_over
 

@@ -2,7 +2,7 @@ import pytest
 
 from support.commands import run_json
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.soak]
 
 
 def test_only_cguard_holds():

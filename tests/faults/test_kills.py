@@ -1,7 +1,8 @@
-"""kill -9, 50 times for each command that writes. Each moment is a point in the command's progress, not a time."""
+"""kill -9, many times for each command that writes. Each moment is a point in the command's progress, not a time."""
 
 import itertools
 import json
+import os
 import random
 import socket
 import sqlite3
@@ -20,19 +21,19 @@ from support.kills import counting_statements, killed_at
 from support.sink import Sink, scan_arguments
 from support.survey import Survey
 
-KILLS = 50
+KILLS = int(os.environ.get("KILLS", "15"))
 PATIENCE = 60
 
 
 def moments(amounts):
     """Pairs of an SQL statement's number, or None, and an amount of work. The kill comes at whichever is first.
 
-    Twenty fall where the database is made, ten after `amounts` of work, and twenty where it is opened again.
+    Some fall where the database is made, some after `amounts` of work, and some where it is opened again.
     """
-    enough = max(amounts)
-    yield from ((statement, enough) for statement in range(2, 42, 2))
+    enough, step = max(amounts), max(1, 50 // KILLS)
+    yield from ((statement, enough) for statement in range(2, 42, 2 * step))
     yield from ((None, amount) for amount in amounts)
-    yield from ((statement, enough) for statement in range(1, 21))
+    yield from ((statement, enough) for statement in range(1, 21, step))
 
 
 def assert_sound(db):

@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 
 from dnsurvey.lab.machine.programs import wait_until
-from support.commands import saved
+from support.commands import exported, run_json, saved
 from support.outages import PATIENCE, Range, side_by_side
 
 SEEDS = [int(seed) for seed in os.environ.get("SOAK_SEEDS", "1 2").split()]
@@ -19,7 +19,7 @@ STEP = 1200  # the most probes between two events
 
 
 def soak(seed, new_range):
-    chance, blocked_at = random.Random(seed), {}
+    chance, blocked_at, server_kills = random.Random(seed), {}, []
     with new_range(bits=32 - (EVENTS * STEP).bit_length(), apart=seed % 2) as lab, contextlib.ExitStack() as run:
         opt_out = saved(lab.folder, "127.9.9.9\n")
 
@@ -40,7 +40,8 @@ def soak(seed, new_range):
             assert wait_until(lambda goal=goal: len(lab.sink.targets) > goal or not lab.scan.is_alive(), PATIENCE)
             if chance.random() < 0.4 and len(blocked_at) < 8:
                 opt_a_subnet_out()
-            with chance.choice(FAULTS)(lab):
+            with (fault := chance.choice(FAULTS))(lab):
+                server_kills += [time.time()] * (fault is Range.server_killed)
                 time.sleep(chance.uniform(0.5, 4))
                 if chance.random() < 0.4:
                     kill_and_resume()
@@ -49,6 +50,13 @@ def soak(seed, new_range):
                 kill_and_resume()
         assert lab.summary()["finished"]
         found = lab.found()
+
+    # A server that is back before the scan pauses has lost its last chains. Their resolvers count, with a caution.
+    chainless = [row for row in exported("resolvers", lab.whole_db) if not row["kind"]]
+    assert all(any(abs(kill - row["time"]) < 3 for kill in server_kills) for row in chainless)
+    cautions = run_json("pools", "--db", lab.whole_db)["cautions"]
+    assert bool(chainless) == any("no whole chain" in caution["text"] for caution in cautions)
+    found |= {row["address"] for row in chainless}
 
     def deadline(target):
         return blocked_at.get(target[: target.rindex(".") + 1])

@@ -21,7 +21,12 @@ from support.commands import DATA, needs_data, run, run_json, saved
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["ip2asn-v6.tsv.gz", "ip2asn-v4.part.tsv", "ip2asn-combined.part.tsv.gz", "ip2asn-v4-u32.part.tsv"],
+    [
+        pytest.param("ip2asn-v6.tsv.gz", marks=pytest.mark.soak),
+        "ip2asn-v4.part.tsv",
+        "ip2asn-combined.part.tsv.gz",
+        "ip2asn-v4-u32.part.tsv",
+    ],
 )
 def test_look_ups_agree_with_every_iptoasn_row(name):
     path = DATA / "as-tables" / name
@@ -61,6 +66,7 @@ def test_the_narrowest_of_nested_ranges_wins(tmp_path):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.soak
 def test_ipasn_look_ups_agree_with_pyasns_own_reader():
     path = DATA / "as-tables/ipasn-2021-09-20.dat.gz"
     table, reference = read_as_table(path), pyasn.pyasn(str(path))

@@ -138,7 +138,9 @@ def test_the_manual_names_every_command_and_only_real_options_and_files():
     assert all(f"`{' '.join(path)}`" in (ROOT / "docs/commands.md").read_text() for path, _ in commands())
     for page in PAGES:
         assert set(re.findall(r"`(--[a-z][a-z0-9-]*)", page.read_text())) <= options, page
-        assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", page.read_text())), page
+        assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())), (
+            page
+        )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

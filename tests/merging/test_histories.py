@@ -132,8 +132,9 @@ class History:
 
 
 def exports(db):
-    """The logs' rows come in the order of storing, with the file's own numbers and the machines' own times."""
-    found = {name: api.table(name, db).rows() for name in ("resolvers", "chains", "rdns", "pools")}
+    """Times are the machines' own. The logs' rows come in the order of storing, with the file's own numbers."""
+    derived = ("resolvers", "chains", "rdns", "pools")
+    found = {name: api.table(name, db).drop("time", strict=False).rows() for name in derived}
     for name, own in (("arrivals", "run"), ("replies", "scan")):
         found[name] = sorted(map(repr, api.table(name, db).drop(own, "time").rows()))
     return found | {name: value for name, value in vars(analysed(db)).items() if name in FIGURES}

@@ -1,7 +1,7 @@
 """Where an old file cannot tell, the answer is "unknown"."""
 
 import json
-from ipaddress import IPv4Address
+from ipaddress import IPv4Network
 
 import pytest
 
@@ -19,7 +19,7 @@ ALONE = ["127.1.0.1"] * 2
 
 def probed(db, address):
     with Database(db) as database:
-        return look_up(database, IPv4Address(address)).scans[1].probed
+        return look_up(database, IPv4Network(address)).scans[1].probed
 
 
 @pytest.mark.parametrize(("is_resumed", "gone", "silent_one"), [(True, 1, True), (False, 0, None)])

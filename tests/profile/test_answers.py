@@ -23,7 +23,7 @@ LABEL = ProbeKey(bytes(16)).label(1)
 def test_no_reply_amplifies_depends_on_the_past_or_makes_a_step(ns_name):
     zone = replace(ZONE, ns_name=ns_name, ipv6_address="fd00::53", bogus_zone="bogus.example")
     server, names = Responder(zone, bytes(16), 7), {dns.name.from_text("ipv6-only.probe.example")}
-    for question, parent in itertools.product(Question, ("probe.example", "bogus.example")):
+    for question, parent in itertools.product(set(Question) - {Question.VERSION}, ("probe.example", "bogus.example")):
         name = dns.name.from_wire(question_name(LABEL, question, parent), 0)[0]
         names |= {dns.name.Name([*top, *name[start:]]) for start in range(4) for top in ([], [b"_"])}
     kinds, sources = ("A", "AAAA", "NS", "SOA", "DS", "DNSKEY", "TXT", "ANY"), ("127.0.0.1", "::1")

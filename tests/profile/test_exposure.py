@@ -67,7 +67,8 @@ def test_software_and_large_answers(tmp_path, db):
     assert run_json("pools", "--db", db)["profile"]["software"]["families"]["Unbound"] == 2
 
     sizes = Counter((source, int(length) - 8) for source, _, length, is_reply in packets if is_reply == "1")
-    probe = next(int(length) - 8 for _, port, length, _ in packets if port == "53")
+    probe = len(dns.message.make_query(f"{'a' * 16}.{PROBE_ZONE}", "A", use_edns=0).to_wire())
+    assert [p for p in packets if p[1:] == ["53", str(probe + 8), "0"]]
     for row in exported("responders", db):
         assert sizes[row["address"], row["reply_bytes"]] and row["amplification"] == row["reply_bytes"] / probe
 

@@ -29,6 +29,7 @@ class Range:
         self.resolvers = {str(address) for address in list(IPv4Network(self.prefix))[1::every]} if every else set()
         self.db = self.folder / "scan.db"
         self.server_db = self.folder / "server.db" if apart else self.db
+        self.whole_db = self.folder / "merged.db" if apart else self.db
         self.port = PORT + number
         self.sink = Sink(self._reply, self.port)
         self.ignores = self.fails = self.truncates = lambda target: False
@@ -102,10 +103,9 @@ class Range:
         """The open resolvers that have both an answer and a chain."""
         self.server.terminate()
         self.server.join(PATIENCE)
-        db = self.db
-        if self.server_db != db:
-            run("merge", self.db, self.server_db, "--db", db := self.folder / "merged.db")
-        return {row["address"] for row in exported("resolvers", db) if row["kind"] == "resolver"}
+        if self.server_db != self.db:
+            run("merge", self.db, self.server_db, "--db", self.whole_db)
+        return {row["address"] for row in exported("resolvers", self.whole_db) if row["kind"] == "resolver"}
 
     @contextlib.contextmanager
     def server_killed(self, after=0):

@@ -58,7 +58,10 @@ def test_forwarders_that_ask_two_upstreams_at_once(tmp_path, db):
 def test_forwarders_that_pass_only_512_bytes(tmp_path, db, zone):
     cast = [unbound(POOL, "max-udp-size: 512", egress=EGRESS), dnsmasq(40, [POOL], "edns-packet-max=512")]
     with serving(db, zone=zone), all_running(tmp_path, cast):
-        found = survey(db, "127.0.10.0/26", 40, zone=zone, settled=lambda found: found["arrivals"].get("exhausted"))
+        # So many truncated replies look like a rate limit, and would be asked again at the slowest pace.
+        found = survey(
+            db, "127.0.10.0/26", 40, "--no-recheck", zone=zone, settled=lambda found: found["arrivals"].get("exhausted")
+        )
         advice = run("doctor", zone, "--resolver", POOL, "--db", db).stdout
     cut = found["unconfirmed"]["truncated"]
     assert found["open_resolvers"] + cut == 40 and found["suspect_subnets"] == 0
