@@ -76,7 +76,7 @@ def _insert(connection: Connection, prefixes: list[Network], added: float, note:
 
 def merge_lists(theirs: Connection, ours: Connection) -> int:
     """Returns how many rows were added or lifted."""
-    known = dict(ours.execute(select(opt_outs.c.uuid, opt_outs.c.lifted)).tuples().all())
+    known = {row.uuid: row.lifted for row in ours.execute(select(opt_outs.c.uuid, opt_outs.c.lifted))}
     rows = [
         row._asdict()
         for row in theirs.execute(select(opt_outs))

@@ -133,8 +133,9 @@ class History:
 
 def exports(db):
     """Times are the machines' own. The logs' rows come in the order of storing, with the file's own numbers."""
-    derived = ("resolvers", "chains", "rdns", "pools")
-    found = {name: api.table(name, db).drop("time", strict=False).rows() for name in derived}
+    found = {name: api.table(name, db).drop("time", strict=False).rows() for name in ("resolvers", "chains")}
+    # Which survey saw a server last goes by the scanners' clocks, which here differ by more than the surveys do.
+    found |= {name: api.table(name, db).drop("time", "survey").rows() for name in ("rdns", "pools")}
     for name, own in (("arrivals", "run"), ("replies", "scan")):
         found[name] = sorted(map(repr, api.table(name, db).drop(own, "time").rows()))
     return found | {name: value for name, value in vars(analysed(db)).items() if name in FIGURES}
