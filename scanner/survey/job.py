@@ -16,8 +16,9 @@ from ..engine.core import Engine
 from ..engine.events import Ask
 from ..engine.io.outlet import a_query, query_template
 from ..engine.plan import Plan
+from ..engine.sweeps.course import Course, Past
 from ..engine.sweeps.past import read_past
-from ..engine.sweeps.schedule import Course, Past, Sweeps
+from ..engine.sweeps.schedule import Sweeps
 from .receiver import COLUMNS, Receiver
 
 _FRAME_HEADERS = 42  # Ethernet, IPv4 and UDP

@@ -22,7 +22,8 @@ from dnsurvey.protocol.wire import REFUSED, SERVFAIL
 from dnsurvey.scanner.engine.core import Engine
 from dnsurvey.scanner.engine.events import NO_UPSTREAM, Ask, GoOn, Heard, Pause, Rate, Store, Sweep, Warn
 from dnsurvey.scanner.engine.sweeps.block import Pass, Recheck, Review
-from dnsurvey.scanner.engine.sweeps.schedule import Course, Past, Sweeps
+from dnsurvey.scanner.engine.sweeps.course import Course, Past
+from dnsurvey.scanner.engine.sweeps.schedule import Sweeps
 
 FIRST_ADDRESS, CANARY = 2**24, 9
 ANSWER = (Reply.ANSWER, 0)

@@ -14,7 +14,8 @@ from ....db.schema.scans import blocks, checks, pauses, repairs, replies
 from ....protocol.outcomes import Purpose, Reply
 from ..events import NO_UPSTREAM, Heard
 from .block import Pass, Recheck
-from .schedule import BLOCK_REPLIES, BLOCK_SECONDS, Past
+from .course import Past
+from .schedule import BLOCK_REPLIES, BLOCK_SECONDS
 
 
 def read_past(connection: Connection, scan_id: int, position: int) -> Past:

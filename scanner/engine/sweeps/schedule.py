@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Generator, Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ....protocol.address_set import AddressSet
 from ....protocol.outcomes import MOST_COPIES, Exclusion, Purpose, Reply
-from ....protocol.permutation import Permutation
 from ....protocol.probe import CHECK_ATTEMPT
 from ....protocol.recall import ANSWERED, SILENT, group_of
 from ..core import Engine
-from ..events import Ask, Exclude, Heard, Rate, Store, Sweep, UpstreamsOf, Warn
+from ..events import Ask, Exclude, Heard, Rate, Store, Sweep, Warn
 from ..path import PATIENCE, UNANSWERED, Path, State
 from .block import Block, Pass, Recheck
 from .calm import CALM_GAP, Calm, Waiting
+from .course import Course, Past
 from .known import KEPT, KnownResolver, KnownResolvers
 from .repairs import Repair, Repairs
 from .silence import Silence
@@ -32,27 +30,6 @@ UNPROVEN_WAIT = 8.0  # for resolvers that have never answered a check
 MOST_REPEATS = 3  # of one stretch, after pauses
 HELD_SECONDS = 15.0
 STOPPED = "answers stopped"
-
-
-@dataclass(frozen=True)
-class Course:
-    order: Permutation
-    size: int
-    rate: float  # the highest that the user's limits allow
-    cooldown: float
-    repairs: bool = True
-    upstreams: UpstreamsOf | None = None
-    is_scattered: bool = False  # its targets are whole ranges, where few addresses can be open
-
-
-class Past(NamedTuple):
-    """What a scan's earlier runs did. `log` is in the order of time, from a little before the open block."""
-
-    position: int = 0
-    block_start: int = 0
-    attempts: int = 0
-    log: Iterable[Heard | Recheck | Pass] = ()
-    is_proven: bool = False  # some check has been answered
 
 
 class Sweeps:
