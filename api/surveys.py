@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import polars as pl
@@ -92,7 +92,8 @@ def pools(
         summary = summarise(database, _scope(survey, scans, asn, operators), seed)
     found, sections = summary.survey, summary_sections(summary)
     if len(names := [record.name for record in found.surveys if not record.is_follow_up]) > 1:
-        sections[0].pictures.append(Picture("The trend.", lambda: trend(db, names).figures()[0]))
+        over_time = Picture("The trend.", lambda: trend(db, names).figures()[0])
+        sections[0] = replace(sections[0], pictures=[*sections[0].pictures, over_time])
     return Result(
         summary_json(summary),
         joined_sections(sections),

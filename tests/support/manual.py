@@ -24,7 +24,8 @@ def lines_missing(shown, printed):
     """Those not printed, in that order. Times and spacing may differ, and a line may be cut short by three dots."""
 
     def plain(line):
-        return " ".join(_MOMENT.sub("TIME", line).split())
+        # A target that was drawn for a check by chance has several times.
+        return " ".join(_MOMENT.sub("TIME", line).replace("TIME, ", "").split())
 
     left, missing = list(map(plain, printed.splitlines())), []
     for line in (plain(line) for line in shown if line.strip() not in ("", "...")):
