@@ -22,7 +22,10 @@ def pytest_configure():
 
 
 # They start first, so that no worker is left with one of them at the end.
-LONGEST = "demo manual first_study kills runs real_resolvers resolvers resolving measure limits benchmarks worlds"
+LONGEST = (
+    "demo manual first_study kills runs real_resolvers resolvers resolving measure limits benchmarks worlds"
+    " untidy_resolvers promises migration overload"
+)
 
 
 def pytest_collection_modifyitems(items):

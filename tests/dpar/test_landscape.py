@@ -74,6 +74,7 @@ def test_the_hilbert_curve_fills_the_square_in_single_steps():
 
 @pytest.mark.slow
 @needs_data
+@pytest.mark.soak
 def test_the_2021_table_gives_the_reference_figures():
     found = run_json("dpar", "prefixes", DATA / "as-tables/ipasn-2021-09-20.dat.gz")["ipv4"]
     blocks = found["ases_per_block"]

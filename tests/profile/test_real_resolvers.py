@@ -89,6 +89,7 @@ def test_a_pool_gets_what_its_members_agree_on(anchor, tmp_path, db):
     assert {letters(row) for row in exported("pools", db)} == {"TM--"}
 
 
+@pytest.mark.soak
 def test_a_tenth_of_all_packets_is_lost(anchor, tmp_path, db):
     behind = [row for row in cast_of(anchor) if int(row[0].address.split(".")[3]) in (2, 5, 11, 21, 31)]
     groups = {resolver.address: [f"127.0.{10 + n}.{h}" for h in range(1, 31)] for n, (resolver, _) in enumerate(behind)}

@@ -22,6 +22,7 @@ UNBOUND = f"""server:
 do-not-query-localhost: no
 username: ""
 chroot: ""
+directory: ""
 pidfile: ""
 module-config: "iterator"
 root-hints: /etc/hints
@@ -127,7 +128,7 @@ def test_the_weekly_survey_goes_on_after_a_power_cut(machine):
     machine.until("survey", lambda: any(scan["done"] > 500 for scan in machine.result("status")["scans"]), 180)
     machine.cut_power()
     machine.boot()
-    assert [scan["state"] for scan in machine.result("status")["scans"]] == ["interrupted"]
+    machine.until("survey", lambda: [scan["state"] for scan in machine.result("status")["scans"]] == ["interrupted"])
     machine.until("survey", lambda: "is finished" in machine.log("survey"), 240)
     (survey,) = machine.result("pools")["surveys"]
     assert (survey["name"], survey["open_resolvers"]) == (time.strftime("%G-W%V", time.gmtime()), len(RESOLVERS))
