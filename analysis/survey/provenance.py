@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any, NamedTuple
 
+import numpy as np
 from sqlalchemy import Connection, Row, select
 
 from ...db.erasures import SURVEY_TABLES, Erased, erased_from, has_lost_rows, read_erasures
 from ...db.probed import unrecorded
 from ...db.runs import is_live, runs_of, server_runs, total_counters
-from ...db.scans import PauseRecord, journal_of, pause_records
+from ...db.scans import PauseRecord, pause_records
 from ...db.schema.runs import runs
 from ...db.schema.scans import stretches
 from ...db.surveys import all_profiles, survey_names
@@ -80,7 +81,7 @@ def read_provenance(connection: Connection, tables: DerivedTables, scans: Sequen
     serving, killed, gap = set[int](), set[int](), 0.0
     for scan in scans:
         uptimes = _uptimes(server_runs(connection, scan.zone), tables.clock_offsets[scan.id])
-        gap += sum(_outside(sending, uptimes) for sending in _sending_times(connection, scan)) if uptimes else 0
+        gap += _outside(_sending_times(connection, scan), uptimes) if uptimes else 0
         own = runs_of(connection, scan.id)
         during = [up for up in uptimes if any(up.start <= run.updated and run.started <= up.end for run in own)]
         serving.update(up.run.id for up in during)
@@ -154,19 +155,22 @@ def server_record(run: Row[Any], offsets: Sequence[float | None]) -> ServerRecor
 
 def _sending_times(connection: Connection, scan: Row[Any]) -> list[tuple[float, float]]:
     """A run that sent but kept no stretches, as the first release's did, sent from its start to its cooldown."""
-    sent = journal_of(connection, stretches, scan.id)
-    with_stretches = {row.run_id for row in sent}
-    return [(row.started, row.ended) for row in sent] + [
+    times = select(stretches.c.run_id, stretches.c.started, stretches.c.ended)
+    sent = connection.execute(times.join(runs).where(runs.c.scan_id == scan.id)).all()
+    with_stretches = {run_id for run_id, _, _ in sent}
+    return [(started, ended) for _, started, ended in sent] + [
         (run.started, run.updated - run.closed * run.parameters.get("cooldown", 0))
         for run in runs_of(connection, scan.id)
         if run.id not in with_stretches and run.counters.get("sent") != 0
     ]
 
 
-def _outside(span: tuple[float, float], others: Sequence[_Uptime]) -> float:
-    """How much of a span of time lies in none of the others, which come in order of their starts."""
-    (at, end), total = span, 0.0
-    for start, stop, _ in others:
-        total += max(0, min(start, end) - at)
-        at = max(at, stop)
-    return total + max(0, end - at)
+def _outside(spans: Sequence[tuple[float, float]], uptimes: Sequence[_Uptime]) -> float:
+    """How much of the spans of time lies in none of the uptimes, which come in order of their starts."""
+    starts, ends = np.array(spans, float).reshape(-1, 2).T
+    total, down = 0.0, -math.inf
+    for up, until in [*((uptime.start, uptime.end) for uptime in uptimes), (math.inf, math.inf)]:
+        if down < up:
+            total += float(np.maximum(0, np.minimum(ends, up) - np.maximum(starts, down)).sum())
+        down = max(down, until)
+    return total
