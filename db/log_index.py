@@ -44,6 +44,17 @@ class Span(NamedTuple):
         return range(self.start, self.stop)
 
 
+class Stint(NamedTuple):
+    """Where one server run's log holds one scan's steps. A place is a row's id, give or take erased rows."""
+
+    steps: int
+    first_place: int
+    sum_of_places: int
+
+    def __or__(self, later: "Stint") -> "Stint":
+        return Stint(self.steps + later.steps, self.first_place, self.sum_of_places + later.sum_of_places)
+
+
 class Block(NamedTuple):
     """A scan's replies with ids from `start` up to `stop` are from targets between these positions of its order.
 
@@ -67,6 +78,7 @@ class LogIndex:
     replies: dict[int, Span] = field(default_factory=dict)  # by run
     questions: dict[int, Span] = field(default_factory=dict)  # a profile's arrivals, by scan number
     bogus_keys: dict[int, Span] = field(default_factory=dict)  # all under 0
+    stints: dict[int, dict[int, Stint]] = field(default_factory=dict)  # by scan number, and then by run
     blocks: list[Block] = field(default_factory=list)
     is_stored: bool = False
 
@@ -86,16 +98,26 @@ class LogIndex:
 
     def catch_up(self, connection: Connection) -> None:
         wanted = {"outcome": Bits("outcome", 4), "number": Bits.lowest(f"CAST(ifnull(tag, 0) / {2**32} AS BIGINT)", 16)}
-        for rows, ids in self._new_rows(connection, arrivals, wanted):
-            self.outcomes.update({Arrival(code).name.lower(): n for code, n in rows["outcome"].value_counts().rows()})
-            _extend(self.steps, rows.filter(pl.col("outcome").is_in(STEPS))["number"], ids)
-            _extend(self.forged, rows.filter(outcome=int(Arrival.FORGED))["number"], ids)
-            _extend(self.questions, rows.filter(outcome=int(Arrival.PROFILE))["number"], ids)
-            _extend(self.bogus_keys, rows.filter(outcome=int(Arrival.BOGUS_KEY))["number"], ids)
+        spans = {Arrival.FORGED: self.forged, Arrival.PROFILE: self.questions, Arrival.BOGUS_KEY: self.bogus_keys}
+        spans |= dict.fromkeys(STEPS, self.steps)
+        for rows, ids in self._new_rows(connection, arrivals, wanted | {"run": Bits("run_id", 31)}):
+            place = pl.col("place")
+            sorts = rows.with_columns(place=pl.int_range(pl.len()) + ids.start).group_by("outcome", "number", "run")
+            for code, number, run, *counts in (
+                sorts.agg(pl.len(), first=place.min(), sum=place.sum()).sort("first").rows()
+            ):
+                outcome, stint = Arrival(code), Stint(*counts)
+                self.outcomes[outcome.name.lower()] += stint.steps
+                if outcome in spans:
+                    _extend(spans[outcome], number, stint.steps, ids)
+                if outcome in STEPS:
+                    own = self.stints.setdefault(number, {})
+                    own[run] = own[run] | stint if run in own else stint
         target = f"CASE WHEN outcome = {Reply.OTHER_SCAN:d} THEN 0 ELSE ifnull(target, 0) END"
         orders = _Orders(connection)
         for rows, ids in self._new_rows(connection, replies, {"run": Bits("run_id", 31), "target": Bits(target, 32)}):
-            _extend(self.replies, rows["run"], ids)
+            for run, count in rows["run"].value_counts().rows():
+                _extend(self.replies, run, count, ids)
             for (run,), own in rows.filter(pl.col("target") != 0).group_by("run"):
                 scan_id, order = orders[run]
                 positions = order.positions(own["target"].to_numpy())
@@ -119,9 +141,8 @@ class _Orders(dict[int, tuple[int, Permutation]]):
         return self.setdefault(run, (scan.id, Targets.read(self._connection, scan.id).order(scan)))
 
 
-def _extend(spans: dict[int, Span], keys: pl.Series, ids: range) -> None:
-    for key, rows in keys.value_counts().rows():
-        spans[key] = spans.get(key, Span()) | Span(rows, ids.start, ids.stop)
+def _extend(spans: dict[int, Span], key: int, rows: int, ids: range) -> None:
+    spans[key] = spans.get(key, Span()) | Span(rows, ids.start, ids.stop)
 
 
 def _code() -> str:
@@ -135,8 +156,9 @@ def stored_log_index(connection: Connection) -> LogIndex:
         return LogIndex(edits)
     names = ("steps", "forged", "replies", "questions", "bogus_keys")
     spans = {name: {int(key): Span(*span) for key, span in stored[name].items()} for name in names}
-    blocks = [Block(*block) for block in stored["blocks"]]
-    return LogIndex(edits, stored["next_ids"], Counter(stored["outcomes"]), **spans, blocks=blocks, is_stored=True)
+    stints = {int(key): {int(run): Stint(*own[run]) for run in own} for key, own in stored["stints"].items()}
+    blocks, outcomes = [Block(*block) for block in stored["blocks"]], Counter(stored["outcomes"])
+    return LogIndex(edits, stored["next_ids"], outcomes, **spans, stints=stints, blocks=blocks, is_stored=True)
 
 
 def read_log_index(connection: Connection) -> LogIndex:

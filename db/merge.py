@@ -26,6 +26,7 @@ from .schema.scans import OF_A_SCANS_RUNS, replies, scans
 from .store import Database, driver_of
 from .surveys import all_profiles, all_surveys
 from .targets import Targets
+from .turns import set_turns
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,7 @@ def merge(sources: Sequence[Path], target: Path) -> Counter[str]:
         finally:
             if erased:
                 clear_free_pages(output)
+        set_turns(output)
         with output.read() as ours:
             _warn_of_lone_profiles(ours)
     return added
@@ -108,6 +110,7 @@ class _Merge:
         return self._copied_runs
 
     def _merge_scan(self, row: dict[str, Any]) -> int:
+        del row["turn"]
         scan_id, before = self._adopt(scans, row, progress="position")
         theirs = Targets.read(self._theirs, row["id"])
         if before is None:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ LATEST = "latest"
 SCAN, PROFILE = "scan", "profile"  # the kinds in `scans`. A profile belongs to a survey, but finds no resolvers.
 RETRIES = ("silent", "failed")  # the `again` of a scan that mends a survey
 
-_IN_ORDER = select(scans).order_by(scans.c.started, scans.c.uuid)
+_IN_ORDER = select(scans).order_by(scans.c.turn.nulls_last(), scans.c.started, scans.c.uuid)
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,11 @@ def all_surveys(connection: Connection) -> list[Survey]:
     return [Survey(name, own, name) for name, own in members.items()]
 
 
+def all_scans(connection: Connection) -> list[Row[Any]]:
+    """Oldest first, and the profiles too."""
+    return list(connection.execute(_IN_ORDER))
+
+
 def all_profiles(connection: Connection, of: Sequence[Survey] | None = None) -> list[Row[Any]]:
     """Oldest first."""
     found = connection.execute(_IN_ORDER.where(scans.c.kind == PROFILE))
@@ -73,6 +78,11 @@ def survey_names(connection: Connection) -> dict[int, str]:
     """By scan."""
     names = {scan.id: survey.name for survey in all_surveys(connection) for scan in survey.scans}
     return names | {scan.id: scan.survey for scan in all_profiles(connection)}
+
+
+def oldest_first(connection: Connection, surveys: Iterable[Survey]) -> list[Survey]:
+    turns = {scan.id: turn for turn, scan in enumerate(all_scans(connection))}
+    return sorted(surveys, key=lambda survey: turns[survey.scans[0].id])
 
 
 def named_survey(connection: Connection, name: str) -> Survey:

@@ -12,7 +12,7 @@ from ...base.version import VERSION
 from ...db.output import check_output, whole_file
 from ...db.schema.runs import runs
 from ...db.store import Database
-from ...db.surveys import LATEST, named_survey
+from ...db.surveys import LATEST, named_survey, oldest_first
 from ..channels.support import analyse_channels
 from ..channels.view import channels_section
 from ..dpar.prefixes import analyse_prefixes, prefixes_section
@@ -39,7 +39,7 @@ def report_sections(
         if compare_with:
             with database.read() as connection:
                 pair = [named_survey(connection, name) for name in (scope.survey or LATEST, compare_with)]
-            old, new = (survey.name for survey in sorted(pair, key=lambda survey: survey.scans[0].started))
+                old, new = (survey.name for survey in oldest_first(connection, pair))
             sections.append(comparison_section(compare_surveys(database, old, new, scope)))
         elif len(summary.survey.surveys) > 1 and not scope.is_narrowed:
             latest_two = (survey.name for survey in summary.survey.surveys[-2:])

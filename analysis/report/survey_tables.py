@@ -14,7 +14,7 @@ from ...db.frames import Frames, dotted, frames_of
 from ...db.log_index import of_scan_number
 from ...db.schema.runs import runs
 from ...db.schema.scans import replies, scans
-from ...db.surveys import survey_names
+from ...db.surveys import all_scans, survey_names
 from ...protocol.outcomes import Arrival, Kind, Reply
 from ...protocol.probe import ProbeKey
 from ..profile.profiled import Profiled
@@ -158,8 +158,11 @@ class Findings:
 
     def _latest(self, columns: int, is_counted: NDArray[np.bool_]) -> pl.DataFrame:
         """For each RDNS address that is among the first so many of a counted chain, in order: survey and time."""
-        latest = (pl.col("scan").get(pl.col("time").arg_max()), pl.col("time").max())
-        chains = self._sightings().group_by("chain_id").agg(latest)
+        turns = {scan.id: turn for turn, scan in enumerate(all_scans(self._connection))}
+        turn, sightings = pl.col("turn"), self._sightings()
+        latest = (pl.col("scan").get(turn.arg_max()), pl.col("time").filter(turn == turn.max()).max(), turn.max())
+        chains = sightings.with_columns(turn=pl.col("scan").replace_strict(turns, return_dtype=pl.UInt32))
+        chains = chains.group_by("chain_id").agg(latest)
         chains = chains.filter(is_counted[chains["chain_id"].to_numpy()])
         members = self._population.egress[chains["chain_id"].to_numpy(), :columns]
         rows = pl.concat(chains.with_columns(member=column) for column in members.T).group_by("member").agg(latest)

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from ...base.errors import DnsurveyError, quoted
 from ...db.probed import Addresses, Probed
 from ...db.store import Database
-from ...db.surveys import Survey, all_surveys, named_survey
+from ...db.surveys import Survey, all_surveys, named_survey, oldest_first
 from ...inputs.as_tables.table import AsTable
 from ...protocol.address_set import among
 from ...protocol.outcomes import Kind
@@ -115,7 +115,7 @@ def _chosen(connection: Connection, names: Sequence[str], vantage: str | None) -
         raise DnsurveyError("the database has no survey" + (f" from {quoted(vantage)}" if vantage else ""))
     kept = [survey for survey in surveys if names or not survey.is_follow_up] or surveys
     left_out = [survey.name for survey in surveys if survey not in kept]
-    return sorted(kept, key=lambda survey: survey.scans[0].started), left_out
+    return oldest_first(connection, kept), left_out
 
 
 def _common_responders(looks: Sequence[Look]) -> Addresses:

@@ -38,6 +38,7 @@ scans = Table(
     Column("source", Text, info={"formerly": "CASE again WHEN 'profile' THEN survey END"}),  # a survey's name
     Column("vantage", Text),
     Column("sample", Float),  # the share that --sample takes of the allowed addresses
+    Column("turn", Integer),  # its place among the scans, as the last merge found it; NULL if it began since
 )
 
 # Apart from `scans`, whose row is rewritten at every checkpoint.

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,8 +18,8 @@ from ...db.replies import best_replies, read_replies
 from ...db.runs import runs_of
 from ...db.scans import opt_outs_of
 from ...db.schema.runs import runs
-from ...db.schema.scans import replies, scans
-from ...db.surveys import Survey, all_surveys
+from ...db.schema.scans import replies
+from ...db.surveys import Survey, all_scans, all_surveys
 from ...inputs import columns
 from ...protocol.address_set import AddressSet
 from ...protocol.outcomes import MOST_COPIES, Reply
@@ -76,7 +77,7 @@ def _passed(connection: Connection, source: Survey) -> AddressSet:
 
 def opt_outs_since(connection: Connection, source: Survey) -> EarlierOptOuts:
     """What the survey, and any scan since, was told to leave alone."""
-    since = connection.execute(select(scans).where(scans.c.started >= source.scans[0].started)).all()
+    since = list(dropwhile(lambda scan: scan.id != source.scans[0].id, all_scans(connection)))
     blocked = AddressSet.union(opt_outs_of(connection, scan.id) for scan in since)
     return EarlierOptOuts(blocked, lists_of([run for scan in since for run in runs_of(connection, scan.id)]))
 

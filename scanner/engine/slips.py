@@ -4,16 +4,15 @@ import logging
 import time
 from pathlib import Path
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from ...db.mentions import Mentions
 from ...db.opt_outs import prefixes_in
 from ...db.reuse import Look, is_later_look, looks_of
 from ...db.runs import runs_of
 from ...db.scans import opt_outs_of
-from ...db.schema.scans import scans
 from ...db.store import Database
-from ...db.surveys import RETRIES, SCAN, all_surveys
+from ...db.surveys import RETRIES, SCAN, all_scans, all_surveys
 from ...db.targets import Targets
 from .plan import Plan
 
@@ -32,7 +31,7 @@ def warn_of_slips(plan: Plan, db: Path) -> None:
 def _of_a_forgotten_blocklist(connection: Connection, plan: Plan) -> None:
     """For each address, the last scan counts that either allowed it or was told to block it."""
     undecided = plan.allowed - Mentions(prefixes_in(connection, lifted=True)).ipv4
-    for scan in connection.execute(select(scans).order_by(scans.c.started.desc()).limit(_SCANS_RECALLED)).all():
+    for scan in reversed(all_scans(connection)[-_SCANS_RECALLED:]):
         blocked = opt_outs_of(connection, scan.id)
         lists = {path for run in runs_of(connection, scan.id) for path in run.parameters["blocklists"]}
         if lists and (count := sum(map(len, plan.targets.among(undecided & blocked)))):

@@ -83,6 +83,7 @@ class History:
 
     def scan(self):
         scanner, draw, self.scans = self.draw.choice(self.scanners), self.draw, self.scans + 1
+        began = self.now
         opt_outs = saved(self.folder, "\n".join(["127.250.0.0/16", *map(str, self.erased)]))
         survey = Survey(self.one, targets="127.9.0.0/26", survey=f"week-{self.scans}", blocklists=[opt_outs])
         upstreams = [left for upstream in UPSTREAMS if (left := list(filter(self.is_left, upstream)))]
@@ -105,7 +106,8 @@ class History:
         values = survey.scanner.take()
         for _, connection in self.written(scanner):
             scan_id = survey.plan.record(connection)
-            connection.execute(scans.update().where(scans.c.id == scan_id).values(position=scans.c.size))
+            done = {"position": scans.c.size, "started": began + self.ahead}
+            connection.execute(scans.update().where(scans.c.id == scan_id).values(done))
             about = {"rate": 0, "allow_reserved": True, "blocklists": {}}
             run_id = runs.begin_run(connection, "scan", about, scan_id=scan_id)
             self.store(connection, scanner, run_id, replies, receiver.COLUMNS, values, True)
@@ -133,9 +135,8 @@ class History:
 
 def exports(db):
     """Times are the machines' own. The logs' rows come in the order of storing, with the file's own numbers."""
-    found = {name: api.table(name, db).drop("time", strict=False).rows() for name in ("resolvers", "chains")}
-    # Which survey saw a server last goes by the scanners' clocks, which here differ by more than the surveys do.
-    found |= {name: api.table(name, db).drop("time", "survey").rows() for name in ("rdns", "pools")}
+    found = {name: api.table(name, db).drop("time").rows() for name in ("resolvers", "chains", "rdns", "pools")}
+    found["history"] = api.table("history", db).drop("time").rows()
     for name, own in (("arrivals", "run"), ("replies", "scan")):
         found[name] = sorted(map(repr, api.table(name, db).drop(own, "time").rows()))
     return found | {name: value for name, value in vars(analysed(db)).items() if name in FIGURES}
@@ -147,6 +148,8 @@ def test_every_order_gives_what_one_file_would(tmp_path, monkeypatch, seed):
     events = ["scan"] * 2 + ["merge"] * 4 + ["forget"] * 2 + ["free_space", "restart"]
     for event in ("scan", *history.draw.sample(events, len(events))):
         getattr(history, event)()
+    history.clocks |= dict.fromkeys(history.scanners, -5000)  # so that by the clocks the last survey is the first
+    history.scan()
     expected, files = exports(history.one), [history.archive, *history.machines]
     assert expected["onlookers"]["targets"] and expected["several_chains"]
     assert not {*ONLOOKERS} & {address for address, *_ in expected["rdns"]}

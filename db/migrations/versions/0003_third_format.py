@@ -7,7 +7,7 @@ revision = "0003"
 down_revision = "0002"
 
 _COLUMNS = {
-    "scans": {"kind": sa.Text, "source": sa.Text, "vantage": sa.Text, "sample": sa.Float},
+    "scans": {"kind": sa.Text, "source": sa.Text, "vantage": sa.Text, "sample": sa.Float, "turn": sa.Integer},
     "replies": dict.fromkeys(("attempt", "challenge", "upstream", "ttl"), sa.Integer),
     "questions": {"size": sa.Integer, "text": sa.Text},
     "runs": {"is_thinned": sa.Boolean},
