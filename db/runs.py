@@ -67,11 +67,15 @@ def lasting_secret(connection: Connection, name: str) -> bytes:
 def server_runs(connection: Connection, zone: str) -> list[Row[Any]]:
     """The probe server's runs for a zone, oldest first."""
     found = connection.execute(select(runs).where(runs.c.command == "serve").order_by(runs.c.started))
-    return [run for run in found if run.parameters.get("zone", zone) == zone]
+    return [run for run in found if serves(run, zone)]
+
+
+def serves(server_run: Row[Any], zone: str) -> bool:
+    return server_run.parameters.get("zone", zone) == zone
 
 
 def answer_prefix_of(run: Row[Any]) -> IPv4Network:
-    return IPv4Network(run.parameters.get("answer_prefix", ANSWER_PREFIX))
+    return IPv4Network(run.parameters["answer_prefix"]) if "answer_prefix" in run.parameters else ANSWER_PREFIX
 
 
 def served_prefix(db: Path, zone: str) -> IPv4Network | None:

@@ -56,6 +56,11 @@ class AddressSet:
         return len(self.firsts) > 0
 
     def holds(self, addresses: NDArray[np.uint32]) -> NDArray[np.bool_]:
+        if addresses.ndim == 1 and len(addresses) > 16 * len(self.firsts) and (addresses[1:] >= addresses[:-1]).all():
+            # Finding the few ranges among the many addresses is quicker.
+            edges = np.stack([addresses.searchsorted(self.firsts), addresses.searchsorted(self.lasts, "right")], 1)
+            lengths = np.diff(edges.ravel(), prepend=0, append=len(addresses))
+            return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
         return self.firsts.searchsorted(addresses, "right") > self.lasts.searchsorted(addresses, "left")
 
     def addresses(self, chunk: int = 2**20) -> Iterator[NDArray[np.uint32]]:

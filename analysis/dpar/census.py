@@ -11,8 +11,8 @@ from ...base.errors import DnsurveyError
 from ...db.erasures import Erased, erased_from
 from ...db.schema.captures import TRANSPORTS
 from ...inputs.as_tables.table import AsTable
-from ...protocol.dpar import FAMILIES, Family
-from .clients import client_days, prefix_of
+from ...protocol.dpar import FAMILIES, IPV4, Family
+from .clients import client_days, key_of, prefix_of
 from .evidence import evidence_of
 from .floods import Flood, add_minutes, find_floods, flooded_by_source, is_of_a_flood, longest_brief_stay, minutes_of
 from .policies import Totals, subnets_of, totals_of
@@ -86,28 +86,33 @@ class _Reader:
             for reason, is_kept in self._conditions().items():
                 kept = clients.filter(is_kept)
                 clients, left_out[reason] = kept, len(clients) - len(kept)
-            yield (rows.join(clients, ["high", "low"], "semi") if left_out.total() else rows), clients, left_out
+            yield (rows.join(clients, key_of(self.family), "semi") if left_out.total() else rows), clients, left_out
 
     def _clients(self, rows: pl.DataFrame) -> pl.DataFrame:
         # A client with a row from an earlier release may have been there at any time.
         is_timed = pl.col("first_minute").null_count() == 0
-        clients = rows.group_by("high", "low").agg(
-            pl.col(TRANSPORTS).sum(),
-            pl.min("source", "first_minute"),
-            pl.max("last_minute"),
-            is_timed=is_timed,
-            days=pl.col("day").n_unique(),
+        clients = (
+            rows.sort("high")
+            .group_by(key_of(self.family), maintain_order=True)
+            .agg(
+                pl.col(TRANSPORTS).sum(),
+                pl.min("source", "first_minute"),
+                pl.max("last_minute"),
+                is_timed=is_timed,
+                days=pl.col("day").n_unique(),
+            )
         )
         special = unrouted = is_special(clients["high"], self.family)
         if self.table and covers(self.table, self.family):
             unrouted = owner_indices(clients["high"], self.family, self.table) == 0
         return clients.with_columns(
             pl.when("is_timed").then(pl.col("first_minute", "last_minute")),
+            subnet=prefix_of(self.family, self.family.subnet),
             queries=pl.sum_horizontal(TRANSPORTS),
             special=special,
             unrouted=unrouted,
             unroutable=special | unrouted,
-        )
+        ).sort("subnet")  # Polars groups a sorted column without hashing it
 
     def _conditions(self) -> dict[str, pl.Expr]:
         selection = self.selection
@@ -127,19 +132,19 @@ def _family_census(reader: _Reader, strategy: str, wanted: Sequence[tuple[int, i
     subnets, established, days, minutes, overlaps = [], [], [], [], []
     thresholds = {least: Counter[str]() for least in wanted}
     for rows, clients, excluded in reader.blocks():
-        subnets.append(subnets_of(clients, family))
-        established.append(subnets_of(clients.filter(is_established()), family))
+        subnets.append(subnets_of(clients))
+        established.append(subnets_of(clients.filter(is_established())))
         days.append(_days_of(rows, family))
-        minutes = [add_minutes([*minutes, minutes_of(clients, family, brief_stay)])]
+        minutes = [add_minutes([*minutes, minutes_of(clients, brief_stay)])]
         if has_several_sources:
             overlaps.append(overlaps_of(rows, clients, family))
         left_out.update(excluded)
         for (least_queries, least_days), totals in thresholds.items():
             enough = clients.filter(~_special, _queries >= least_queries, _days >= least_days)
-            totals.update(asdict(totals_of(subnets_of(enough, family), strategy)))  # blocks share no base
+            totals.update(asdict(totals_of(subnets_of(enough), strategy)))  # blocks share no base
     floods = find_floods(minutes[0], brief_stay, reader.chosen.captures)
     if any(flood.repeats for flood in floods):  # rare, so a second pass is cheaper than keeping every client
-        established = [subnets_of(clients.filter(is_established(floods)), family) for _, clients, _ in reader.blocks()]
+        established = [subnets_of(clients.filter(is_established(floods))) for _, clients, _ in reader.blocks()]
     every_subnet = pl.concat(subnets)
     return FamilyCensus(
         subnets=every_subnet,
@@ -154,6 +159,7 @@ def _family_census(reader: _Reader, strategy: str, wanted: Sequence[tuple[int, i
 
 
 def _days_of(rows: pl.DataFrame, family: Family) -> pl.DataFrame:
-    daily = rows.group_by("day", "high", "low").agg(queries=pl.sum_horizontal(TRANSPORTS).sum())
     bases, subnets = (prefix_of(family, length).n_unique() for length in (family.base, family.subnet))
-    return daily.group_by("day").agg(pl.sum("queries"), addresses=pl.len(), bases=bases, subnets=subnets)
+    addresses = (pl.col("high") if family is IPV4 else pl.struct(key_of(family))).n_unique()
+    queries = pl.sum_horizontal(TRANSPORTS).sum()
+    return rows.group_by("day").agg(queries=queries, addresses=addresses, bases=bases, subnets=subnets)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import polars as pl
 from sqlalchemy import Connection
 
+from ...base.ahead import made_ahead
 from ...db.columns import Bits, Columns, read_columns
 from ...db.schema.captures import MINUTES_A_DAY, TRANSPORTS
 from ...db.store import driver_of
@@ -13,7 +14,7 @@ from ...protocol.addresses import Network, unpack
 from ...protocol.dpar import IPV4, IPV6, Family, Policy
 from .selection import Tally
 
-BLOCK_ROWS = 500_000
+BLOCK_ROWS = 200_000
 
 _EVERY_ADDRESS = (-(2**63), 2**63 - 1)
 _MINUTES = ("first_minute", "last_minute")
@@ -34,6 +35,11 @@ def prefix_of(family: Family, length: int) -> pl.Expr:
     return pl.col("high") // 2 ** shift_to(family, length)
 
 
+def key_of(family: Family) -> list[str]:
+    """The columns that tell one client from another. One is much quicker to group by than two."""
+    return ["high"] if family is IPV4 else ["high", "low"]
+
+
 def client_days(
     connection: Connection, tallies: Sequence[Tally], family: Family, span: tuple[int, int] = _EVERY_ADDRESS
 ) -> Iterator[pl.DataFrame]:
@@ -51,8 +57,12 @@ def client_days(
         name: pl.when(day > 0, pl.col(name) < MINUTES_A_DAY).then(day * MINUTES_A_DAY + pl.col(name))
         for name in _MINUTES
     }
-    for start, stop in _blocks(connection, wanted, family, span):
-        rows = read_columns(connection, _COLUMNS, f"{wanted} AND high BETWEEN {start} AND {stop}")
+    columns = {name: column for name, column in _COLUMNS.items() if family is IPV6 or name != "low"}
+    blocks = _blocks(connection, wanted, family, span)
+    for rows in made_ahead(
+        read_columns(connection, columns, f"{wanted} AND high BETWEEN {a} AND {b}") for a, b in blocks
+    ):
+        rows = rows if family is IPV6 else rows.with_columns(low=pl.lit(0, pl.Int64))
         yield rows.join(labels, "tally_id").drop("tally_id").with_columns(**minutes)
 
 

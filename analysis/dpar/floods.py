@@ -8,8 +8,6 @@ import polars as pl
 from sqlalchemy import Row
 
 from ...db.schema.captures import MINUTES_A_DAY
-from ...protocol.dpar import Family
-from .clients import prefix_of
 
 BRIEF_SHARE, BRIEF_MINUTES = 1 / 24, 120  # of the captures' time, and at most
 SURGE = 10  # times the usual number of brief clients
@@ -40,12 +38,12 @@ def longest_brief_stay(hours: float) -> int:
     return max(1, min(int(60 * hours * BRIEF_SHARE), BRIEF_MINUTES))
 
 
-def minutes_of(clients: pl.DataFrame, family: Family, brief_stay: int) -> pl.DataFrame:
+def minutes_of(clients: pl.DataFrame, brief_stay: int) -> pl.DataFrame:
     """For each source and minute in which a client came or left, the brief ones that did, and the newcomers' traits."""
     is_brief = _last - _first <= brief_stay
     subnet = pl.col("subnet")
     is_stranger = is_brief.all().over(subnet) | (is_brief.sum().over(subnet) >= CROWD)
-    came = clients.with_columns(subnet=prefix_of(family, family.subnet)).select(
+    came = clients.select(
         "source",
         minute=_first,
         came=is_brief,

@@ -6,8 +6,7 @@ import polars as pl
 
 from ...base.errors import DnsurveyError
 from ...db.schema.captures import TRANSPORTS
-from ...protocol.dpar import SUBNETS, Family
-from .clients import prefix_of
+from ...protocol.dpar import SUBNETS
 
 STRATEGIES = ("dominant", "least-secure")
 POLICIES = ("none", "udp", "cookie")  # captures can justify no other
@@ -28,14 +27,14 @@ def check_strategy(strategy: str) -> None:
         raise DnsurveyError(f"the strategy is {' or '.join(STRATEGIES)}")
 
 
-def subnets_of(clients: pl.DataFrame, family: Family) -> pl.DataFrame:
+def subnets_of(clients: pl.DataFrame) -> pl.DataFrame:
     """One row for each active subnet: its clients in each class, and what a cookie policy would drop.
 
     A plain query is one over UDP without a cookie, and a plain client has sent one, whatever its class.
     """
     classes = {"udp": (_cookie == 0) & (_udp > 0), "cookie": _cookie > 0, "tcp": (_cookie == 0) & (_udp == 0)}
     marked = clients.select(
-        subnet=prefix_of(family, family.subnet),
+        "subnet",
         **classes,
         clients=pl.lit(True),
         queries=_udp + _cookie + _tcp,

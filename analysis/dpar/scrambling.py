@@ -7,7 +7,7 @@ import polars as pl
 
 from ...inputs.captures.sites import is_root_letter
 from ...protocol.dpar import Family
-from .clients import prefix_of
+from .clients import key_of, prefix_of
 
 LEAST_CLIENTS = 100
 APART = 0.05  # an overlap below this is none
@@ -30,12 +30,9 @@ class Overlap:
 
 def overlaps_of(rows: pl.DataFrame, clients: pl.DataFrame, family: Family) -> pl.DataFrame:
     """For each source, these clients' part of the counts in `Overlap`."""
-    seen = (
-        rows.select("source", "high", "low")
-        .unique()
-        .join(clients.select("high", "low", "special", "unroutable"), ["high", "low"])
-    )
-    seen = seen.with_columns(subnet=prefix_of(family, family.subnet), shared=pl.len().over("high", "low") > 1)
+    key = key_of(family)
+    seen = rows.select("source", *key).unique().join(clients.select(*key, "special", "unroutable"), key)
+    seen = seen.with_columns(subnet=prefix_of(family, family.subnet), shared=pl.len().over(key) > 1)
     subnets = seen.select("source", "subnet").unique().filter(pl.col("subnet").is_unique())
     counts = seen.group_by("source").agg(pl.len().alias("clients"), pl.sum("shared", "special", "unroutable"))
     return counts.join(subnets.group_by("source").len("own_subnets"), "source", "left").fill_null(0)

@@ -19,9 +19,10 @@ from ...protocol.outcomes import Arrival, Kind, Reply
 from ...protocol.probe import ProbeKey
 from ..profile.profiled import Profiled
 from ..profile.traits import TRAITS
+from ..survey.derived import WIDTH, listed
 from ..survey.harm import is_behind_weak
 from ..survey.operators import depends_on
-from ..survey.population import WIDTH, Population
+from ..survey.population import Population
 from ..survey.responders import AMPLIFICATION, IS_REPEATER
 from ..survey.scope import Scope
 from ..survey.table_1 import Replay
@@ -175,7 +176,14 @@ class Findings:
         owners = owners_of(self._connection, self._scope, rows["address"], rows["survey"])
         rows = rows.join(uses, on="address", how="left", maintain_order="left")
         yield rows.select(
-            "address", *TRAITS, owners["asn"], population.port_verdicts, "mixed_case", "cookie", "survey", "time"
+            "address",
+            *TRAITS,
+            owners["asn"],
+            population.port_verdicts.cast(pl.String),
+            "mixed_case",
+            "cookie",
+            "survey",
+            "time",
         )
 
     def pools(self) -> Frames:
@@ -197,9 +205,7 @@ def _in_chunks(rows: pl.DataFrame) -> Frames:
 def _listed_chains(population: Population) -> pl.DataFrame:
     """By chain, its `size` and its `egress`; and last a row for no chain."""
     size = population.size
-    requesters = population.sources.gather(population.egress[np.arange(WIDTH) < size[:, None]])
-    rows = pl.DataFrame({"chain": np.repeat(np.arange(len(size)), size), "egress": requesters}).set_sorted("chain")
-    chains = rows.group_by("chain", maintain_order=True).agg("egress").select("egress", size=pl.Series(size))
+    chains = pl.DataFrame({"egress": listed(population.egress, size, population.sources), "size": size})
     return pl.concat([chains, pl.DataFrame([([], None)], chains.schema, orient="row")], rechunk=True)
 
 

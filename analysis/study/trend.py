@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from sqlalchemy import Connection
 
+from ...base.ahead import made_ahead
 from ...base.errors import DnsurveyError, quoted
 from ...db.probed import Addresses, Probed
 from ...db.store import Database
@@ -96,8 +97,9 @@ def trend(
         surveys, follow_ups = _chosen(connection, names, vantage)
         tables = DerivedTables(database, connection)
         looks = [Look(connection, tables, survey) for survey in surveys]
-        series = _Series(connection, tables, scope, _common_responders(looks))
-        points = list(map(series.add, looks))
+        common, not_common = _responders(looks)
+        series = _Series(scope, common, not_common)
+        points = list(map(series.add, made_ahead(_read(connection, tables, scope, look, not_common) for look in looks)))
     groups = {name: pl.concat(frames, how="diagonal") for name, frames in series.groups.items() if frames}
     open_in = dict(enumerate(np.bincount(series.times_open, minlength=len(points) + 1).tolist()[1:], 1))
     return Trend(points, open_in, groups, follow_ups)
@@ -118,32 +120,56 @@ def _chosen(connection: Connection, names: Sequence[str], vantage: str | None) -
     return oldest_first(connection, kept), left_out
 
 
-def _common_responders(looks: Sequence[Look]) -> Addresses:
-    """In order: the addresses that replied in some survey, and that every survey probed."""
-    replied = pl.Series(dtype=pl.UInt32)
+def _responders(looks: Sequence[Look]) -> tuple[Addresses, Addresses]:
+    """The addresses that replied in some survey, in order: those that every survey probed, and the others."""
+    replied = np.zeros(0, np.uint32)
     for start in range(0, len(looks), 8):
-        replied = pl.concat([replied, *(pl.Series(look.replied()) for look in looks[start : start + 8])]).unique()
-    common = replied.sort().to_numpy()
+        replied = np.sort(np.concatenate([replied, *(look.replied() for look in looks[start : start + 8])]))
+        replied = replied[np.diff(replied, prepend=~replied[:1]) != 0]
+    is_common = np.ones(len(replied), bool)
     for look in looks:
-        common = common[look.had_a_look_at(common)]
-    return common
+        is_common &= look.had_a_look_at(replied)
+    return replied[is_common], replied[~is_common]
+
+
+class _Reading(NamedTuple):
+    """All that a survey's point needs from the database."""
+
+    survey: Survey
+    everyone: Population
+    in_common: Population
+    profiled: Profiled
+    sample: Sample
+    table: AsTable | None
+    standing: Standing
+
+
+def _read(connection: Connection, tables: DerivedTables, scope: Scope, look: Look, not_common: Addresses) -> _Reading:
+    survey, derived = look.survey, look.derived()
+    everyone, kept = population_of(derived), derived.among(lambda found: ~among(found, not_common))
+    in_common = everyone if kept is derived else population_of(kept)
+    return _Reading(
+        survey,
+        everyone,
+        in_common,
+        read_profiled(connection, tables.index, [survey], in_common),
+        Sample(Probed(connection, survey.first_tries) if survey.first_tries != survey.scans else look.probed),
+        scope.table_of(connection, survey.whole_name),
+        look.standing(derived),
+    )
 
 
 class _Series:
     """Takes the surveys in order, and keeps what each common address has been so far."""
 
-    def __init__(self, connection: Connection, tables: DerivedTables, scope: Scope, common: Addresses) -> None:
-        self._connection, self._tables, self._scope, self._common = connection, tables, scope, common
+    def __init__(self, scope: Scope, common: Addresses, not_common: Addresses) -> None:
+        self._scope, self._common, self._not_common = scope, common, not_common
         self.times_open, self._was_open = np.zeros(len(common), np.uint16), np.zeros(len(common), bool)
         self.groups: dict[str, list[pl.DataFrame]] = {name: [] for name in GROUPINGS}
         self._earlier: list[Point] = []
 
-    def add(self, look: Look) -> Point:
-        survey, derived = look.survey, look.derived()
-        standing, table = look.standing(derived), self._scope.table_of(self._connection, survey.whole_name)
-        everyone, in_common = population_of(derived), derived.among(lambda found: among(found, self._common))
-        population = everyone if in_common is derived else population_of(in_common)
-        profiled = read_profiled(self._connection, self._tables.index, [survey], population)
+    def add(self, reading: _Reading) -> Point:
+        survey, everyone, population, profiled, sample, table, standing = reading
         rows = self._next_rows(everyone)
         for name, frame in _grouped(rows, everyone, profiled, table, self._scope):
             self.groups[name].append(
@@ -151,10 +177,8 @@ class _Series:
             )
         counts: dict[str, Any] = rows.select(**_FIGURES).row(0, named=True)
         kinds = {kind.name.lower(): counts.pop(kind.name.lower()) for kind in Kind}
-        counts["pools"] = population.pool_members["first"].n_unique()  # also those of further chains
-        sample = Sample(
-            Probed(self._connection, survey.first_tries) if survey.first_tries != survey.scans else look.probed
-        )
+        firsts = population.egress[:, 0][population.size > 1]  # also of further chains
+        counts["pools"] = int(np.count_nonzero(np.bincount(firsts)))
         pooled = population.size[population.table_1_chains] > 1
         is_estimated = not sample.is_whole and sample.is_even and len(pooled)
         came = counts["appeared"] + counts["returned"]
@@ -188,7 +212,7 @@ class _Series:
     def _next_rows(self, population: Population) -> pl.DataFrame:
         """One for each open resolver, with what _FIGURES needs."""
         rows, surveys = population.resolvers, len(self._earlier)
-        is_common = among(found := rows["address"].to_numpy(), self._common)
+        is_common = ~among(found := rows["address"].to_numpy(), self._not_common)
         places = self._common.searchsorted(found[is_common])
         times, was_open = np.zeros(len(rows), np.uint16), np.zeros(len(rows), bool)
         times[is_common], was_open[is_common] = self.times_open[places], self._was_open[places]

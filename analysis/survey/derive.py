@@ -6,7 +6,7 @@ Rows are split by target into parts, and each part is derived alone, so that a s
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,7 +18,7 @@ from ...db.replies import best_replies, count_replies, read_false_answers, read_
 from ...protocol.outcomes import Reply
 from . import chains as stages
 from . import clocks
-from .derived import Derived, Tallies, renumbered
+from .derived import SCHEMAS, WIDTH, Derived, Tallies, in_address_order, renumbered, rows_of
 from .onlookers import unanswered_lookups
 from .ports import FirstPorts
 from .responders import IS_CHANGED, ResponderReader
@@ -61,14 +61,13 @@ def derive(connection: Connection, basis: Basis) -> Derived:
     tallies["steps"].update(foreign=reader.foreign, checks=reader.checks)
     offsets = pl.concat(delays).group_by("server").agg(pl.col("ahead").median().round(3))
     tallies["replies"]["duplicate"] += int(responders.repeats["packets"].sum())
-    whole = _joined(parts)
+    whole = _joined(parts, reader.addresses, ports.verdicts())
     lying = whole.responders.filter(IS_CHANGED | pl.col("conflicting"))
     false_answers = read_false_answers(connection, basis.scan, basis.reply_ids if len(lying) else range(0))
     return replace(
         whole,
         responders=whole.responders.with_columns(scan=pl.lit(basis.scan.id, pl.UInt32)),
         false_answers=false_answers.join(lying, on="address", how="semi", maintain_order="left"),
-        ports=ports.lists(reader.addresses),
         tallies=dict(tallies),
         clock_offsets={basis.servers[place]: ahead for place, ahead in offsets.rows()},
     )
@@ -83,6 +82,17 @@ def _by_target(frames: Iterator[pl.DataFrame], count: int, progress: tqdm) -> li
             part.append(pieces.get((index,), frame.clear()))
         progress.update(len(frame))
     return parts
+
+
+class _Found(NamedTuple):
+    """What one part adds to Derived. Its chains are text, and its requesters go by their numbers in the steps."""
+
+    resolvers: pl.DataFrame
+    chains: pl.DataFrame
+    further_chains: pl.DataFrame
+    requesters: pl.DataFrame
+    onlookers: pl.DataFrame
+    responders: pl.DataFrame
 
 
 class _Part:
@@ -128,19 +138,18 @@ class _Part:
         serving, onlooking = self._used["source"].unique(), self._onlooking["source"].unique()
         return unanswered_lookups(first_steps(unanswered), usual, serving, onlooking)
 
-    def derived(self, addresses: pl.Series, responders: ResponderReader) -> Derived:
+    def derived(self, addresses: pl.Series, responders: ResponderReader) -> _Found:
         chains = stages.chains(self._used, addresses)
         resolvers = stages.resolvers(self._open, self._timely, chains)
         features, onlookers = stages.own_features(self._used, COUNTED), self._onlookers["source"].value_counts()
         distinct, ids = _numbered(chains, in_order=False)
         chains = chains.select("in_table_1", address="target", chain_id=ids)
         chosen = chains.filter("in_table_1").drop("in_table_1")
-        return replace(
-            Derived.empty(),
+        return _Found(
             resolvers=resolvers.rename({"target": "address"}).join(chosen, on="address", how="left"),
             chains=distinct,
             further_chains=chains.filter(~pl.col("in_table_1")).drop("in_table_1"),
-            requesters=features.select(addresses.gather(features["source"]), *COUNTED),
+            requesters=features,
             onlookers=onlookers.select(address=addresses.gather(onlookers["source"]), targets="count"),
             responders=responders.of(self._replies, self._best),
         )
@@ -188,7 +197,7 @@ def _numbered(chains: pl.DataFrame, in_order: bool = True) -> tuple[pl.DataFrame
     return groups.drop("rows"), pl.Series(ids)
 
 
-def _joined(parts: list[Derived]) -> Derived:
+def _joined(parts: list[_Found], addresses: pl.Series, ports: pl.DataFrame) -> Derived:
     """Each part numbered its own chains, and here they get one numbering."""
     distinct, ids = _numbered(pl.concat(part.chains for part in parts))
     resolvers, further, start = [], [], 0
@@ -197,12 +206,28 @@ def _joined(parts: list[Derived]) -> Derived:
         resolvers.append(renumbered(part.resolvers, own))
         further.append(renumbered(part.further_chains, own))
         start += len(part.chains)
+    features = pl.concat(part.requesters for part in parts).group_by("source").sum()
+    sources = addresses.to_frame("address").with_row_index("source")
+    sources = sources.join(ports, "source", "left").join(features, "source", "left").select(*SCHEMAS["sources"])
+    sources = in_address_order(sources.with_columns(pl.col("ports_seen").fill_null(0)).cast(SCHEMAS["sources"]))
     return replace(
         Derived.empty(),
         resolvers=pl.concat(resolvers).sort("address"),
-        chains=distinct,
+        chains=pl.concat(
+            [Derived.empty().chains, *(_by_rows(rows, sources) for rows in distinct.iter_slices(_ROWS_A_PART))],
+            rechunk=True,
+        ),
         further_chains=pl.concat(further).sort("address", "chain_id"),
-        requesters=pl.concat(part.requesters for part in parts).group_by("address").sum().sort("address"),
+        sources=sources,
         onlookers=pl.concat(part.onlookers for part in parts).group_by("address").sum().sort("address"),
         responders=pl.concat(part.responders for part in parts).sort("address"),
     )
+
+
+def _by_rows(chains: pl.DataFrame, sources: pl.DataFrame) -> pl.DataFrame:
+    """The chains as Derived has them."""
+    requesters = chains["egress"].str.split(" ")
+    sizes = requesters.list.len().to_numpy().astype(np.int64)
+    places = np.where(np.arange(WIDTH) < sizes[:, None], np.arange(WIDTH), 0)
+    egress = rows_of(requesters.explode(), sources)[(np.cumsum(sizes) - sizes)[:, None] + places]
+    return pl.DataFrame({"egress": egress, "size": sizes, "exhausted": chains["exhausted"]}).cast(SCHEMAS["chains"])

@@ -7,7 +7,7 @@ import contextlib
 import hashlib
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -16,7 +16,7 @@ from sqlalchemy import Connection, Row, select
 from ...db.bulk import insert_flat
 from ...db.code import code_digest
 from ...db.log_index import LogIndex, Span, read_log_index
-from ...db.runs import answer_prefix_of, runs_of, server_runs
+from ...db.runs import answer_prefix_of, runs_of, serves
 from ...db.scans import journal_of
 from ...db.schema.derived import DERIVED, FOR_SQL, derivations, frames, log_state
 from ...db.schema.runs import runs
@@ -24,7 +24,8 @@ from ...db.schema.scans import repeats, scans
 from ...db.store import READER_PATIENCE, Database, DatabaseError
 from ...protocol.probe import ProbeKey
 from .derive import Basis, derive
-from .derived import SCHEMAS, Derived
+from .derived import SCHEMAS, Derived, listed
+from .steps import COUNTED
 
 _TABLES = {table.name: table for table in FOR_SQL}
 _ROWS_A_COMMIT = 100_000  # so that a scan or a server beside us never waits long
@@ -41,28 +42,32 @@ class DerivedTables:
     def __init__(self, database: Database, connection: Connection) -> None:
         self._database, self._connection = database, connection
         self.index: LogIndex = read_log_index(connection)
-        self._scans = connection.execute(select(scans)).all()
-        servers = select(runs.c.id).where(runs.c.command == "serve").order_by(runs.c.started, runs.c.uuid)
-        self._servers = connection.execute(servers).scalars().all()
+        self._scans: dict[int, list[Row[Any]]] = {}  # by their number
+        for scan in connection.execute(select(scans)):
+            self._scans.setdefault(ProbeKey(scan.key).number, []).append(scan)
+        servers = select(runs).where(runs.c.command == "serve").order_by(runs.c.started, runs.c.uuid)
+        self.servers = connection.execute(servers).all()
         self.clock_offsets: dict[int, dict[int, float]] = {}  # of each scan that has been handed out
         self._fresh: dict[int, _Packed] = {}  # by scan: derived since the snapshot began, which cannot see it stored
+        self._bases: dict[int, Basis] = {}
         if not self.index.is_stored:
             self._try_to_store(self._store_index)
 
     def of(self, scan: Row[Any]) -> Derived:
-        if not (accounts := self._accounts(basis := self._basis(scan))):
+        if not (accounts := self._accounts(basis := self._basis_of(scan))):
             return self._derive(basis)
         self.clock_offsets[scan.id] = {int(run): seconds for run, seconds in accounts["clock_offsets"].items()}
         return Derived(
-            **{name: self._frame(scan.id, name) for name in SCHEMAS},
+            **self._frames(scan.id, SCHEMAS),
             tallies={name: Counter(counts) for name, counts in accounts["tallies"].items()},
             clock_offsets=self.clock_offsets[scan.id],
         )
 
     def responders_of(self, scan: Row[Any]) -> pl.Series:
         """Only their addresses."""
-        is_derived = self._accounts(self._basis(scan))
-        return (self._frame(scan.id, "responders", "address") if is_derived else self.of(scan).responders)["address"]
+        if not self._accounts(self._basis_of(scan)):
+            return self.of(scan).responders["address"]
+        return self._frames(scan.id, {"responders": {"address": pl.UInt32}})["responders"]["address"]
 
     def _accounts(self, basis: Basis) -> dict[str, Any] | None:
         if basis.scan.id in self._fresh:
@@ -70,12 +75,17 @@ class DerivedTables:
         stored = self._connection.execute(select(derivations).where(derivations.c.scan_id == basis.scan.id)).first()
         return stored.accounts if stored and stored.basis == basis.digest else None
 
-    def _frame(self, scan_id: int, name: str, *only: str) -> pl.DataFrame:
-        stored = select(frames.c.rows).where(frames.c.scan_id == scan_id, frames.c.name == name).order_by("number")
-        fresh, columns = self._fresh.get(scan_id), list(only or SCHEMAS[name])
-        slices = fresh.slices[name] if fresh else self._connection.execute(stored).scalars()
-        empty = pl.DataFrame(schema=SCHEMAS[name]).select(columns)
-        return pl.concat([empty, *(pl.read_ipc(packed, columns=columns) for packed in slices)], rechunk=True)
+    def _frames(self, scan_id: int, schemas: Mapping[str, Any]) -> dict[str, pl.DataFrame]:
+        if fresh := self._fresh.get(scan_id):
+            slices = [(name, packed) for name in schemas for packed in fresh.slices[name]]
+        else:
+            wanted = select(frames.c.name, frames.c.rows).where(frames.c.scan_id == scan_id, frames.c.name.in_(schemas))
+            slices = self._connection.execute(wanted.order_by("name", "number")).all()
+        parts = {name: [pl.DataFrame(schema=schema)] for name, schema in schemas.items()}
+        unpacked = pl.collect_all(pl.scan_ipc(packed).select(*schemas[name]) for name, packed in slices)
+        for (name, _), rows in zip(slices, unpacked, strict=True):
+            parts[name].append(rows)
+        return {name: pl.concat(own, rechunk=True) for name, own in parts.items()}
 
     def _derive(self, basis: Basis) -> Derived:
         derived = derive(self._connection, basis)
@@ -95,21 +105,27 @@ class DerivedTables:
 
     def steps_of_no_scan(self) -> int:
         """The steps whose names carry a scan number that no scan in the database has."""
-        numbers = {ProbeKey(scan.key).number for scan in self._scans}
-        return sum(span.rows for number, span in self.index.steps.items() if number not in numbers)
+        return sum(span.rows for number, span in self.index.steps.items() if number not in self._scans)
+
+    def _basis_of(self, scan: Row[Any]) -> Basis:
+        if scan.id not in self._bases:
+            self._bases[scan.id] = self._basis(scan)
+        return self._bases[scan.id]
 
     def _basis(self, scan: Row[Any]) -> Basis:
         number, replies = ProbeKey(scan.key).number, Span()
-        siblings = [other for other in self._scans if other.id != scan.id and ProbeKey(other.key).number == number]
+        siblings = [other for other in self._scans[number] if other.id != scan.id]
         for run in runs_of(self._connection, scan.id):
             replies |= self.index.replies.get(run.id, Span())
         steps = self.index.steps.get(number, Span())
-        prefixes = sorted(set(map(answer_prefix_of, server_runs(self._connection, scan.zone))))
+        prefixes = sorted({answer_prefix_of(run) for run in self.servers if serves(run, scan.zone)})
         keys = [one.key for one in (scan, *siblings)]
         repeated = sum(row.packets for row in journal_of(self._connection, repeats, scan.id))
         facts = (rules_digest(), self.index.edits, replies.rows, steps.rows, repeated, scan.position, prefixes, keys)
         digest = hashlib.sha256(repr(facts).encode()).hexdigest()
-        return Basis(scan, siblings, self._servers, replies.ids, steps.ids, replies.rows + steps.rows, digest)
+        return Basis(
+            scan, siblings, [run.id for run in self.servers], replies.ids, steps.ids, replies.rows + steps.rows, digest
+        )
 
     def _try_to_store(self, store: Callable[["_Write"], None]) -> None:
         """On a connection of its own, since ours must keep its snapshot."""
@@ -128,15 +144,22 @@ class DerivedTables:
             for table in DERIVED:
                 connection.execute(table.delete().where(table.c.scan_id == scan_id))
             connection.execute(derivations.insert().values(scan_id=scan_id, writer=writer, basis=basis.digest))
+
+        @contextlib.contextmanager
+        def while_ours() -> Iterator[Connection]:
+            with write.transaction() as connection:
+                if not connection.execute(select(derivations).where(ours)).first():
+                    raise _SupersededError
+                yield connection
+
         for name, slices in packed.slices.items():
-            for number, (rows, data) in enumerate(zip(_slices(derived, name), slices, strict=True)):
-                values = _flat(rows) if name in _TABLES else []
-                with write.transaction() as connection:
-                    if not connection.execute(select(derivations).where(ours)).first():
-                        raise _SupersededError
+            for number, data in enumerate(slices):
+                with while_ours() as connection:
                     connection.execute(frames.insert().values(scan_id=scan_id, name=name, number=number, rows=data))
-                    if values:
-                        insert_flat(connection, _TABLES[name], rows.columns, values, scan_id=scan_id)
+        for name, rows in _for_sql(derived):
+            values = _flat(rows)
+            with while_ours() as connection:
+                insert_flat(connection, _TABLES[name], rows.columns, values, scan_id=scan_id)
         with write.transaction() as connection:
             connection.execute(derivations.update().where(ours).values(accounts=packed.accounts))
 
@@ -148,6 +171,17 @@ class _Packed(NamedTuple):
 
 def _slices(derived: Derived, name: str) -> Iterator[pl.DataFrame]:
     return getattr(derived, name).iter_slices(_ROWS_A_COMMIT)
+
+
+def _for_sql(derived: Derived) -> Iterator[tuple[str, pl.DataFrame]]:
+    """The tables' rows, in slices."""
+    for name in ("resolvers", "further_chains", "onlookers"):
+        yield from ((name, rows) for rows in _slices(derived, name))
+    requesters = derived.sources.select("address", *COUNTED).drop_nulls()
+    yield from (("requesters", rows) for rows in requesters.iter_slices(_ROWS_A_COMMIT))
+    for rows in derived.chains.with_row_index("id").iter_slices(_ROWS_A_COMMIT):
+        egress = listed(rows["egress"].to_numpy(), rows["size"].to_numpy(), derived.sources["address"])
+        yield "chains", rows.select("id", egress.list.join(" "), "exhausted")
 
 
 class _SupersededError(Exception):

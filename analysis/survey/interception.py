@@ -84,6 +84,8 @@ def is_intercepted(order: ScanOrder, relayed: Addresses) -> bool:
     targets = np.concatenate(
         [relayed[:0], *(order.permutation.addresses(at, min(at + _SLICE, passed)) for at in starts)]
     )
+    if among(targets, relayed).sum() < LEAST_ANSWERING:
+        return False
     targets = targets[order.probed(targets) & _is_network(order.allowed.holds(_addresses_of(targets // 256).ravel()))]
     answering = targets[among(targets, relayed)]
     is_scattered = len(answering) >= LEAST_ANSWERING and len(np.unique(answering // 256)) >= LEAST_SUBNETS

@@ -39,8 +39,8 @@ class FirstPorts:
                 self._seen[server] = seen + counts
             yield steps.drop("port")
 
-    def lists(self, addresses: pl.Series) -> pl.DataFrame:
-        """Address, and its `ports` in order. A port counts once for one target's look-up."""
+    def verdicts(self) -> pl.DataFrame:
+        """Source, `ports_seen`, and the verdict as `ports`. A port counts once for one target's look-up."""
         rows = pl.concat(self._rows)
         rows = _firsts(
             rows.sort(pl.col("source").cast(pl.UInt64) * 2**16 + pl.col("server"), maintain_order=True), _QUERIES
@@ -48,7 +48,8 @@ class FirstPorts:
         look_up = pl.col("target").cast(pl.UInt64) * 2**16 + pl.col("port")
         rows = _firsts(rows.filter((look_up ^ pl.col("source").hash()).is_first_distinct()), KEPT)
         lists = rows.set_sorted("source").group_by("source", maintain_order=True).agg(ports="port")
-        return lists.select(address=addresses.gather(lists["source"]), ports="ports").sort("address")
+        seen = lists.select(pl.col("source").cast(pl.UInt32), ports_seen=pl.col("ports").list.len())
+        return seen.join(port_verdicts(lists).cast({"source": pl.UInt32}), on="source", how="left")
 
 
 def _firsts(rows: pl.DataFrame, count: int) -> pl.DataFrame:
@@ -57,7 +58,7 @@ def _firsts(rows: pl.DataFrame, count: int) -> pl.DataFrame:
 
 
 def port_verdicts(lists: pl.DataFrame) -> pl.DataFrame:
-    """Address, and its verdict as `ports`, for those that have one."""
+    """The rows whose `ports` allow a verdict, with that in their place."""
     lists = lists.filter(pl.col("ports").list.len() >= LEAST_FOR_FIXED)
     count = lists["ports"].list.len().to_numpy().astype(np.int64)
     ports = np.full((len(lists), KEPT), np.nan)

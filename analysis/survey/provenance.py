@@ -1,19 +1,17 @@
 """How a survey's data was collected, and what was lost on the way."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import median
 from typing import Any, NamedTuple
 
-import numpy as np
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, Row, func, select
 
 from ...db.erasures import SURVEY_TABLES, Erased, erased_from, has_lost_rows, read_erasures
 from ...db.probed import unrecorded
-from ...db.runs import is_live, runs_of, server_runs, total_counters
+from ...db.runs import is_live, runs_of, serves, total_counters
 from ...db.scans import PauseRecord, pause_records
-from ...db.schema.runs import runs
 from ...db.schema.scans import stretches
 from ...db.surveys import all_profiles, survey_names
 from .clocks import AGREEING_SECONDS
@@ -80,18 +78,19 @@ def read_provenance(connection: Connection, tables: DerivedTables, scans: Sequen
     """The scans' derived rows must have been asked for, since they hold the clocks' offsets."""
     serving, killed, gap = set[int](), set[int](), 0.0
     for scan in scans:
-        uptimes = _uptimes(server_runs(connection, scan.zone), tables.clock_offsets[scan.id])
-        gap += _outside(_sending_times(connection, scan), uptimes) if uptimes else 0
+        uptimes = _uptimes([run for run in tables.servers if serves(run, scan.zone)], tables.clock_offsets[scan.id])
         own = runs_of(connection, scan.id)
+        gap += _sent_outside(connection, own, uptimes) if uptimes else 0
         during = [up for up in uptimes if any(up.start <= run.updated and run.started <= up.end for run in own)]
         serving.update(up.run.id for up in during)
         killed.update(up.run.id for up in during if not up.run.closed and up.end <= own[-1].updated)
     servers = {
         run.id: server_record(run, [tables.clock_offsets[scan.id].get(run.id) for scan in scans])
-        for run in connection.execute(select(runs).where(runs.c.command == "serve").order_by(runs.c.started))
+        for run in tables.servers
     }
-    names = survey_names(connection)
-    profiles = [profile for profile in all_profiles(connection) if profile.survey in {names[s.id] for s in scans}]
+    profiles = all_profiles(connection)
+    names = survey_names(connection) if profiles else {}
+    profiles = [profile for profile in profiles if profile.survey in {names[scan.id] for scan in scans}]
     return Provenance(
         scans=[scan_record(connection, scan) for scan in scans],
         servers=list(servers.values()),
@@ -153,24 +152,26 @@ def server_record(run: Row[Any], offsets: Sequence[float | None]) -> ServerRecor
     return ServerRecord(run.started, run.updated, run.version, max_chain, run.stored, run.closed, run.counters, offset)
 
 
-def _sending_times(connection: Connection, scan: Row[Any]) -> list[tuple[float, float]]:
-    """A run that sent but kept no stretches, as the first release's did, sent from its start to its cooldown."""
-    times = select(stretches.c.run_id, stretches.c.started, stretches.c.ended)
-    sent = connection.execute(times.join(runs).where(runs.c.scan_id == scan.id)).all()
-    with_stretches = {run_id for run_id, _, _ in sent}
-    return [(started, ended) for _, started, ended in sent] + [
-        (run.started, run.updated - run.closed * run.parameters.get("cooldown", 0))
-        for run in runs_of(connection, scan.id)
-        if run.id not in with_stretches and run.counters.get("sent") != 0
-    ]
+def _sent_outside(connection: Connection, own: Sequence[Row[Any]], uptimes: Sequence[_Uptime]) -> float:
+    """The seconds in which a scan's runs sent in none of the uptimes, which come in order of their starts."""
+    total, downtimes = 0.0, list(_between(uptimes))
+    for run in own:
+        of_run = stretches.c.run_id == run.id
+        span = select(func.min(stretches.c.started), func.max(stretches.c.ended)).where(of_run)
+        first, last = connection.execute(span).one()
+        if first is not None:
+            for down, up in ((down, up) for down, up in downtimes if down < last and first < up):
+                within = func.min(stretches.c.ended, up) - func.max(stretches.c.started, down)
+                total += connection.execute(select(func.total(func.max(0, within))).where(of_run)).scalar_one()
+        elif run.counters.get("sent") != 0:  # the first release kept no stretches, and sent until its cooldown
+            ended = run.updated - run.closed * run.parameters.get("cooldown", 0)
+            total += sum(max(0, min(ended, up) - max(run.started, down)) for down, up in downtimes)
+    return total
 
 
-def _outside(spans: Sequence[tuple[float, float]], uptimes: Sequence[_Uptime]) -> float:
-    """How much of the spans of time lies in none of the uptimes, which come in order of their starts."""
-    starts, ends = np.array(spans, float).reshape(-1, 2).T
-    total, down = 0.0, -math.inf
+def _between(uptimes: Sequence[_Uptime]) -> Iterator[tuple[float, float]]:
+    down = -math.inf
     for up, until in [*((uptime.start, uptime.end) for uptime in uptimes), (math.inf, math.inf)]:
         if down < up:
-            total += float(np.maximum(0, np.minimum(ends, up) - np.maximum(starts, down)).sum())
+            yield down, up
         down = max(down, until)
-    return total

@@ -60,7 +60,7 @@ class Surveys:
             self.tallies["targets"]["unanswered"] -= self.tallies["targets"]["unanswered_and_silent"] - silent_before
         derived = joined([at_first, *self._scans(retries)])
         self.sample = sample = Sample(Probed(self._connection, first_tries))
-        is_pooled = derived.chains["egress"].str.contains(" ", literal=True).gather(derived.resolvers["chain_id"])
+        is_pooled = (derived.chains["size"] > 1).gather(derived.resolvers["chain_id"])
         self.records.append(
             SurveyRecord(
                 name=survey.name,

@@ -13,7 +13,8 @@ from ...protocol.addresses import pack
 from ...protocol.known_pools import ExpiringPools, LastingPools
 from ...protocol.rule import Rule
 from ..views.sections import share
-from .population import WIDTH, Population
+from .derived import WIDTH
+from .population import Population
 
 Cdf = list[float | None]
 
