@@ -33,7 +33,7 @@ test: .venv/installed-dev test-servers
 	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m "not soak"
 
 quick: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 -m "not slow"
+	$(BIN)/pytest --numprocesses 2 -m "not slow and not soak"
 
 soak: .venv/installed-dev test-servers
 	SOAK_SEEDS="$(SOAK_SEEDS)" SOAK_EVENTS=$(SOAK_EVENTS) $(BIN)/pytest tests/faults/test_soak.py
@@ -41,7 +41,7 @@ soak: .venv/installed-dev test-servers
 	KILLS=50 $(BIN)/pytest tests/faults/test_kills.py
 	$(BIN)/pytest -m soak
 	ALL_LIMITS=1 $(BIN)/pytest -rP tests/faults/test_limits.py
-	SOAK_WORLDS=10 $(BIN)/pytest --timeout 3600 tests/engine
+	SOAK_WORLDS=20 $(BIN)/pytest --timeout 3600 tests/engine
 
 mutations: .venv/installed-dev test-servers
 	PYTHONPATH=tests $(BIN)/python -m mutations.run $(ONLY)

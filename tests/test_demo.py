@@ -17,6 +17,8 @@ from dnsurvey.lab.machine.programs import DNSURVEY
 from support.commands import ROOT, run, run_json, saved
 from support.manual import FIRST_STUDY, PAGES, lines_missing, sessions
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
@@ -73,12 +75,13 @@ def test_the_lab_resembles_the_papers_population(demo):
     assert len(found["owners"]["by_as"]) >= 30 and len(found["owners"]["by_country"]) >= 10
 
 
-def test_the_manual_shows_todays_output(demo):
+def test_the_manual_shows_todays_output(demo, monkeypatch):
     shown = sessions([page for page in PAGES if page != FIRST_STUDY])
     assert len(shown) >= 5
-    run(*shlex.split("channels explain half-tcp.example --db demo/dnsurvey.db"), cwd=demo[0].parent)
+    monkeypatch.chdir(demo[0].parent)
+    run(*shlex.split("channels explain half-tcp.example --db demo/dnsurvey.db"))
     for command, lines in shown:
-        printed = demo[1] if command == "dnsurvey demo" else run(*shlex.split(command)[1:], cwd=demo[0].parent).stdout
+        printed = demo[1] if command == "dnsurvey demo" else run(*shlex.split(command)[1:]).stdout
         assert not lines_missing(lines, printed), printed
 
 

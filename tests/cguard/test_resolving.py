@@ -9,8 +9,7 @@ import dns.rcode
 import pytest
 
 from dnsurvey.lab.channels.domains import LOOPING, ROTATING, list_text, make_list
-from dnsurvey.lab.machine.programs import own_server
-from support.commands import refusal, run, run_json, saved
+from support.commands import forked_server, refusal, run, run_json, saved
 from support.guard import metrics
 from support.hierarchy import SIGNED_BY_BIND, ask, outcome, slow_or_beyond_unbound, unbound, whole_hierarchy
 
@@ -35,7 +34,7 @@ def lab(tmp_path_factory):
 
 def cguard(lab, folder, *options):
     roots = ["--root-hints", lab.root_hints, "--trust-anchor", lab.trust_anchor, "--allow-reserved"]
-    return own_server(["cguard", "--listen", OURS, *roots, *options], folder / "cguard.log")
+    return forked_server(["cguard", "--listen", OURS, *roots, *options], folder / "cguard.log")
 
 
 def test_the_same_records_and_codes_as_unbound(lab, tmp_path):

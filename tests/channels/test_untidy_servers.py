@@ -6,10 +6,9 @@ import dns.exception
 import pytest
 
 from dnsurvey.lab.channels.domains import NOT_LIVE, ROTATING, list_text, make_list
-from dnsurvey.lab.machine.programs import own_server
 from dnsurvey.scanner.channels import domain
 from dnsurvey.scanner.channels.measure import MeasureOptions, measure
-from support.commands import exported, run, saved
+from support.commands import exported, forked_server, run, saved
 from support.guard import metrics
 from support.hierarchy import ask, outcome, unbound, whole_hierarchy
 
@@ -37,7 +36,7 @@ def test_what_unbound_resolves_is_measured_and_cguard_resolves_it(lab, tmp_path,
     names, roots = [entry.name for entry in listed], ["--root-hints", lab.root_hints, "--allow-reserved"]
     with (
         unbound(lab, UNBOUND, validating=False),
-        own_server(["cguard", "--listen", CGUARD, *roots], tmp_path / "cguard.log"),
+        forked_server(["cguard", "--listen", CGUARD, *roots], tmp_path / "cguard.log"),
         ThreadPoolExecutor(20) as pool,
     ):
         theirs, ours = (dict(zip(names, pool.map(addresses, [r] * 999, names), strict=True)) for r in (UNBOUND, CGUARD))

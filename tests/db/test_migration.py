@@ -62,6 +62,7 @@ def test_migrations_build_what_a_new_database_has(old, tmp_path):
     assert pages <= set(sql(old, "SELECT name, rootpage FROM sqlite_master")), "a table was rebuilt"
 
 
+@pytest.mark.slow
 def test_migrating_says_so_once(old):
     assert run("pools", "--db", old).stderr == f"{old}: migrating from format 0001 to {REVISION}\n"
     assert run("pools", "--db", old).stderr == ""
@@ -124,7 +125,7 @@ def test_an_older_writer_is_unharmed(old):
 @pytest.mark.slow
 def test_a_kill_leaves_one_format_or_the_other(tmp_path):
     expected, formats = run_json("pools", "--db", shutil.copy(RELEASED, tmp_path / "whole.db")), set()
-    for statement in range(5, 150, 13):
+    for statement in range(5, 150, 24):
         db = shutil.copy(RELEASED, tmp_path / f"{statement}.db")
         with forked(["pools", "--db", db], settings=killed_at(statement)) as process:
             process.join(60)

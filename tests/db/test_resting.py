@@ -72,6 +72,7 @@ def read(database, log):
 
 
 @pytest.mark.parametrize("page_size", [512, 4096, 8192])
+@pytest.mark.slow
 def test_pages_and_sqlite_agree(db, from_pages, page_size):
     filled(db, page_size, page_size)
     for log in LOGS:

@@ -76,6 +76,7 @@ def as_cell(value):
 
 
 @pytest.mark.parametrize("table", ["arrivals", "replies", "resolvers", "chains", "pools"])
+@pytest.mark.slow
 def test_export_formats_agree(tmp_path, db, table):
     rows = exported(table, surveyed(db))
     run("export", table, "--db", db, "-o", tmp_path / "out.parquet")
@@ -87,6 +88,7 @@ def test_export_formats_agree(tmp_path, db, table):
     assert not any(cell.startswith(("=", "+", "-", "@")) for row in cells for cell in row.values())
 
 
+@pytest.mark.slow
 def test_a_database_of_the_first_format_opens_whole(tmp_path, db):
     """Later versions may add columns, but must keep these."""
     shutil.copy(ROOT / "tests/db/first_format.db", db)

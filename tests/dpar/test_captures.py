@@ -81,6 +81,7 @@ LINKS = {
 
 
 @pytest.mark.parametrize("link", LINKS)
+@pytest.mark.slow
 def test_link_types_with_extension_headers_and_fragments(link, tmp_path):
     linktype, wrap = LINKS[link]
     packets = [udp(), IP(src=CLIENT, dst=SERVER, options=[IPOption_NOP()] * 4) / UDP(sport=9, dport=53) / query()]
@@ -120,6 +121,7 @@ def folder(tmp_path_factory):
 
 
 @given(st.sets(st.integers(1, 229), max_size=8), st.sampled_from([5, 2**32 - 100]), st.booleans(), st.randoms())
+@pytest.mark.slow
 def test_tcp_split_reordered_and_retransmitted(folder, cuts, start, fast_open, draw):
     stream = framed(query()) * 5
     edges = [0, *sorted(cuts), len(stream)]

@@ -73,6 +73,7 @@ def test_odd_entries_in_logs_that_were_joined_and_cut(tmp_path):
     [entry(AUTH_QUERY, wire=None), entry(AUTH_QUERY, protocol=None), entry(AUTH_RESPONSE, server=b"another")],
     ids=["no bytes", "no transport", "only responses"],
 )
+@pytest.mark.slow
 def test_unknown_cookies_never_give_a_cookie_policy(tmp_path, db, unknown):
     path = saved(tmp_path, log([entry(AUTH_QUERY), unknown]))
     for command in (("ingest", path), ("landscape",)):

@@ -137,6 +137,7 @@ def test_a_client_inside_mpls_is_not_locked_out(tmp_path, db):
     assert (record["text"], record["held_back"]) == ("v=dpar1 udp", {"192.0.2.0/24": [CLIENT]})
 
 
+@pytest.mark.slow
 def test_tcp_queries_cut_by_the_snap_length_count_as_in_tshark(tmp_path, db):
     one = framed(query())
     frames = [segment(0, flags="S"), *(segment(1 + n * len(one), one) for n in range(3))]
@@ -147,6 +148,7 @@ def test_tcp_queries_cut_by_the_snap_length_count_as_in_tshark(tmp_path, db):
 
 
 @given(st.sets(st.integers(1, 229), max_size=8), st.integers(54, 130), st.randoms())
+@pytest.mark.slow
 def test_under_any_snap_length_a_tcp_query_is_counted_once_or_reported(tmp_path_factory, cuts, snap, draw):
     stream = framed(query()) * 5
     edges = [0, *sorted(cuts), len(stream)]

@@ -98,6 +98,7 @@ def policies(db, *options):
     return {record["prefix"]: record["text"].split()[1] for record in found["records"]}
 
 
+@pytest.mark.slow
 def test_no_strict_policy_without_evidence(tmp_path):
     queries = [("10.4.1.1", "cookie")] * 3 + [("10.4.2.1", "tcp")]
     short, long = ingested(tmp_path, queries * 99, 1, "short"), ingested(tmp_path, queries, 12)

@@ -47,6 +47,7 @@ def as_release_1_1(db):
 
 
 @pytest.mark.parametrize("seconds", [1, 600, 3600, 2 * 86400])
+@pytest.mark.slow
 def test_clean_traffic_gets_no_caution(tmp_path, seconds):
     queries = timed(CLIENTS, 1, START, seconds)
     found = landscape(tmp_path, {"a-root/1": queries[::2], "b-root/1": queries[1::2]})
@@ -87,6 +88,7 @@ def test_a_busy_letter_that_ran_for_an_hour_is_no_flood(tmp_path):
         (1, 3600, 60, 3, ("13:00", "13:00")),
     ],
 )
+@pytest.mark.slow
 def test_a_flood_is_named_and_leaves_established_alone(
     tmp_path, capture_seconds, offset, flood_seconds, queries, minutes
 ):
@@ -153,6 +155,7 @@ def scrambled(clients, firsts):
         ("a", range(150, 160), False, False),  # nothing says which of the two it is
     ],
 )
+@pytest.mark.slow
 def test_a_scrambled_letter(tmp_path, letters, firsts, table, is_found):
     files = {f"{letter}-root/1": timed(CLIENTS, letter, START, 86400) for letter in letters}
     db = ingested(tmp_path, files | {"i-root/1": timed(scrambled(CLIENTS, firsts), 1, START, 86400)})
@@ -173,6 +176,7 @@ def years(tmp_path_factory):
     return folder / "db"
 
 
+@pytest.mark.slow
 def test_years_are_parted_and_never_pooled_silently(years):
     assert kinds(api.landscape(years).data) == {"pooled_periods"}
     for clients, period in ((CLIENTS, {"until": "2020-05-06"}), (LATER, {"since": "2021-04-13"})):
@@ -193,6 +197,7 @@ def test_small_blocks_give_the_same_landscape(years, monkeypatch):
     assert api.landscape(years).data == whole
 
 
+@pytest.mark.slow
 def test_selection_by_site_evidence_and_space(tmp_path, db):
     write_capture(tmp_path / "a-root/ams/1", [("11.0.0.1", "udp"), ("12.0.0.1", "udp"), ("10.0.0.1", "udp")])
     write_capture(tmp_path / "a-root/lax/1", [("11.0.0.1", "udp"), *[("11.0.1.1", "udp")] * 3], START + 86400)

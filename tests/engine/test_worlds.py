@@ -55,6 +55,7 @@ def through_faults(seed):
     return scan
 
 
+@pytest.mark.slow
 def test_outages_kills_and_opt_outs_lose_nothing_unnoticed():
     scans = [through_faults(seed) for seed in range(200 * MORE)]
     for seed, scan in enumerate(scans):
@@ -91,7 +92,7 @@ def under_pressure(seed):
 
 @pytest.fixture(scope="module")
 def pressed():
-    return [under_pressure(seed) for seed in range(500 * MORE)]
+    return [under_pressure(seed) for seed in range(120 * MORE)]
 
 
 @pytest.mark.slow

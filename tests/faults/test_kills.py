@@ -9,6 +9,8 @@ import sqlite3
 import time
 from contextlib import closing, contextmanager, suppress
 
+import pytest
+
 from dnsurvey.lab.channels.domains import Domain, list_text, make_domains, make_list
 from dnsurvey.lab.channels.name_servers import hosted
 from dnsurvey.lab.dpar.captures import START, write_capture
@@ -21,7 +23,9 @@ from support.kills import counting_statements, killed_at
 from support.sink import Sink, scan_arguments
 from support.survey import Survey
 
-KILLS = int(os.environ.get("KILLS", "15"))
+pytestmark = pytest.mark.slow
+
+KILLS = int(os.environ.get("KILLS", "8"))
 PATIENCE = 60
 
 

@@ -10,6 +10,8 @@ import pytest
 from support.commands import run_json
 from support.outages import Range, side_by_side
 
+pytestmark = pytest.mark.slow
+
 # A fault lasts until the scan has paused, and at least this long.
 SECONDS = float(os.environ.get("FAULT_SECONDS", "0"))
 

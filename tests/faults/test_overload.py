@@ -17,6 +17,8 @@ from dnsurvey.transport.sockets import allow_many_sockets, udp_socket
 from support.commands import counters, run, saved, sql
 from support.guard import BACKEND, metrics
 
+pytestmark = pytest.mark.slow
+
 SERVER = "127.0.1.53"
 
 

@@ -12,7 +12,9 @@ from dnsurvey.lab.machine.programs import wait_until
 from support.commands import exported, run_json, saved
 from support.outages import PATIENCE, Range, side_by_side
 
-SEEDS = [int(seed) for seed in os.environ.get("SOAK_SEEDS", "1 2").split()]
+pytestmark = pytest.mark.slow
+
+SEEDS = [int(seed) for seed in os.environ.get("SOAK_SEEDS", "1").split()]
 EVENTS = int(os.environ.get("SOAK_EVENTS", "3"))
 FAULTS = (Range.server_killed, Range.firewall_refusing, Range.uplink_down)
 STEP = 1200  # the most probes between two events

@@ -21,6 +21,8 @@ from support.hierarchy import ask
 from support.large_zone import large_zone
 from support.sink import Sink, scan_arguments
 
+pytestmark = pytest.mark.slow
+
 SERVER = "127.0.1.53"
 STEPPED = """
 import pathlib, sys, time

@@ -13,6 +13,7 @@ def targets(tmp_path_factory):
     return make_targets(tmp_path_factory.mktemp("fuzz") / "input")
 
 
+@pytest.mark.slow
 def test_damage_gives_a_result_or_a_clear_error(targets):
     for name, (parse, seeds) in targets.items():
         draw, read = random.Random(name), 0

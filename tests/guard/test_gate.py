@@ -48,6 +48,7 @@ def test_one_resolver_needs_one_challenge_in_any_letter_case(source):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_no_fresh_or_switched_query_is_amplified(mode):
     guard = InMemory(**mode)
     names = ["", "t1000.", "many.", "mail.", "x.wild.", "alias.", "nothing.", "link1.", f"{'n' * 57}." * 4]
@@ -100,6 +101,7 @@ def test_padding_pays_and_the_offer_says_how_much():
 
 
 @pytest.mark.parametrize("scheme", ["basic", "aggressive"])
+@pytest.mark.slow
 def test_chance_gains_an_attacker_nothing(scheme):
     """In expectation, over an even grid of draws, wherever in the chain the attacker turns to the victim."""
     guard, name, still_going, spent = InMemory(probabilistic=scheme), BIG, 1, 0

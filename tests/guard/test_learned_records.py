@@ -15,11 +15,11 @@ from dnsurvey.api.dpar import try_landscape
 from dnsurvey.ingest.run import ingest
 from dnsurvey.lab.dpar.traffic import NEXT_YEAR, write_tree
 from dnsurvey.lab.dpar.truth import true_bases, true_policies
-from dnsurvey.lab.machine.programs import own_server, wait_until
+from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.lab.simulated.root_and_tlds import soa
 from dnsurvey.protocol.dpar import Policy, Record, reverse_name
-from support.commands import saved
+from support.commands import forked_server, saved
 from support.guard import BACKEND, GUARD, guard, metrics
 
 pytestmark = pytest.mark.slow
@@ -57,7 +57,7 @@ def enforcing(program, folder):
     if program == "guard":
         return guard(folder, ["."], *options, "--dpar-resolver", BACKEND)
     hints = saved(folder, f". 60 NS a.root.\na.root. 60 A {BACKEND}\n", "hints")
-    return own_server(
+    return forked_server(
         ["cguard", "--listen", GUARD, "--root-hints", hints, "--allow-reserved", *options], folder / "guard.log"
     )
 

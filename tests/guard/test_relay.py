@@ -2,6 +2,7 @@
 
 import dns.message
 import dns.rrset
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -19,6 +20,7 @@ records = st.lists(st.tuples(names, st.sampled_from(FORMS), names, names), max_s
 
 
 @given(names, st.integers(0, 3), records, records, records, st.booleans())
+@pytest.mark.slow
 def test_a_response_moves_under_a_longer_name(name, labels, answer, authority, additional, answers_only):
     longer = "0-aaaaaaaaaaaaaaaaa." * labels + name
     query = dns.message.make_query(longer, "ANY", use_edns=0)

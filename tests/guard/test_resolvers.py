@@ -117,8 +117,10 @@ def final(response):
     ("program", "mode", "seen"),
     [
         ("nsd", "", "nullified"),
-        ("nsd", "--pools explicit --probabilistic basic --max-chain 7", "pooled"),
-        ("knotd", "--pools implicit --probabilistic aggressive --count both", "lucky"),
+        pytest.param("nsd", "--pools explicit --probabilistic basic --max-chain 7", "pooled", marks=pytest.mark.soak),
+        pytest.param(
+            "knotd", "--pools implicit --probabilistic aggressive --count both", "lucky", marks=pytest.mark.soak
+        ),
         ("named", "--remember 1 --max-replays 2 --time-limit 0.1 --threshold 0.5", "remembered"),
     ],
 )

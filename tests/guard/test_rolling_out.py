@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import random
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -104,7 +105,7 @@ def world(tmp_path_factory):
         yield served, outcomes, expected
 
 
-@pytest.mark.parametrize("stage", ["alone", "two replicas", "staged"])
+@pytest.mark.parametrize("stage", [pytest.param("alone", marks=pytest.mark.soak), "two replicas", "staged"])
 def test_the_same_records_at_every_stage(world, tmp_path, stage):
     served, outcomes, expected = world
     options = ["--secret-file", saved(tmp_path, "ab" * 16), *["--staged"] * (stage == "staged")]
@@ -127,7 +128,7 @@ def test_the_check_tells_when_the_roll_out_and_a_change_of_secret_are_done(world
     def reload(process, log, secret):
         path.write_text(secret)
         before = (tmp_path / log).read_text().count("secret")
-        process.send_signal(signal.SIGHUP)
+        os.kill(process.pid, signal.SIGHUP)
         assert wait_until(lambda: (tmp_path / log).read_text().count("secret") > before, 20)
 
     served, options = world[0], ["--secret-file", path := saved(tmp_path, "ab" * 16), "--staged"]

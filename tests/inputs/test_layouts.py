@@ -92,6 +92,7 @@ def no_choice():
 
 
 @pytest.mark.parametrize("read", [as_opt_outs, ipv4_targets])
+@pytest.mark.slow
 def test_all_of_it_or_a_refusal_or_a_report(tmp_path, read):
     outcomes, wrong = Counter(), []
     for meant, text in cases(1500):

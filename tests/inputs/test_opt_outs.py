@@ -198,6 +198,7 @@ def test_unclear_targets_are_refused(tmp_path, text):
         read_targets([], [saved(tmp_path, text)])
 
 
+@pytest.mark.slow
 def test_our_own_exports_are_targets(tmp_path, db):
     survey = Survey(db)
     survey.resolve("127.9.0.1", ["127.1.0.1"] * 2, reply_from="127.3.0.1")

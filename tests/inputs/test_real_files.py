@@ -68,6 +68,7 @@ def test_it_reads_like_the_clean_file(tmp_path, kind, form):
     assert clean and read(saved(tmp_path, FORMS[form](rows, delimiter))) == clean
 
 
+@pytest.mark.slow
 def test_descriptions_stay_text(tmp_path, db):
     survey = Survey(db)
     survey.resolve("127.9.0.1", ["127.1.0.1", "127.1.0.1"])

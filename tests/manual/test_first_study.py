@@ -3,9 +3,13 @@
 import shlex
 import subprocess
 
+import pytest
+
 from dnsurvey.lab.machine.programs import wait_until
 from support.commands import started
 from support.manual import FIRST_STUDY, blocks, lines_missing, sessions
+
+pytestmark = pytest.mark.slow
 
 
 def test_it_runs_as_written_and_prints_what_is_shown(tmp_path):

@@ -91,6 +91,7 @@ def guards_at(addresses, folder):
         yield
 
 
+@pytest.mark.slow
 def test_every_command_shown_works(tmp_path, monkeypatch):
     shown = [line for block in blocks("sh") for line in block.splitlines() if line.startswith("dnsurvey ")]
     shown += [command.epilog.splitlines()[-1].strip() for _, command in commands()]
@@ -118,6 +119,7 @@ def test_every_command_shown_works(tmp_path, monkeypatch):
     exec("\n".join(blocks("python")), {})
 
 
+@pytest.mark.slow
 def test_the_lab_stays_up_and_what_it_suggests_works(tmp_path):
     with started("lab", "--resolvers", 100, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as lab:
         with contextlib.ExitStack() as stack:

@@ -49,6 +49,7 @@ def as_release_1_1_left_it(db):
 
 
 @pytest.mark.parametrize("told", [["scanner"], ["server"], ["scanner", "server"]])
+@pytest.mark.slow
 def test_an_erasure_is_carried_out_where_it_arrives(tmp_path, db, told):
     files = {name: tmp_path / f"{name}.db" for name in ("scanner", "server")}
     survey = surveyed(*files.values())
@@ -62,6 +63,7 @@ def test_an_erasure_is_carried_out_where_it_arrives(tmp_path, db, told):
 
 
 @pytest.mark.parametrize("is_old", [False, True])
+@pytest.mark.slow
 def test_a_log_that_grows_after_an_erasure_still_merges(tmp_path, db, is_old):
     survey = surveyed(live := tmp_path / "live.db")
     merge([live], db)
@@ -77,6 +79,7 @@ def test_a_log_that_grows_after_an_erasure_still_merges(tmp_path, db, is_old):
             assert all(api.table(name, target).equals(api.table(name, live)) for name in ("arrivals", "replies"))
 
 
+@pytest.mark.slow
 def test_a_survey_after_an_erasure_is_whole_and_has_no_caution(tmp_path, db):
     surveyed(source := tmp_path / "source.db")
     merge([source], db)
@@ -89,6 +92,7 @@ def test_a_survey_after_an_erasure_is_whole_and_has_no_caution(tmp_path, db):
 
 
 @pytest.mark.parametrize(("option", "left"), [([], 8), (["--everywhere"], 0)])
+@pytest.mark.slow
 def test_freeing_space_keeps_an_archive_and_erasing_says_so(tmp_path, caplog, option, left):
     scanner, archive = tmp_path / "scanner.db", tmp_path / "archive.db"
     surveyed(scanner)
@@ -120,6 +124,7 @@ def test_the_later_copy_of_a_scan_that_went_back_counts(tmp_path):
         assert sql(target, "SELECT position FROM scans") == [(5,)]
 
 
+@pytest.mark.slow
 def test_the_preview_gives_the_figures_that_the_erasure_then_leaves(tmp_path):
     db = shutil.copy(ROOT / "tests/promises/releases/1.1.0/survey.db", tmp_path)
     name = analysed(db).surveys[0]["name"]

@@ -142,7 +142,8 @@ def exports(db):
     return found | {name: value for name, value in vars(analysed(db)).items() if name in FIGURES}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(2, 12))])
+@pytest.mark.slow
 def test_every_order_gives_what_one_file_would(tmp_path, monkeypatch, seed):
     history = History(tmp_path, seed, monkeypatch)
     events = ["scan"] * 2 + ["merge"] * 4 + ["forget"] * 2 + ["free_space", "restart"]

@@ -23,6 +23,7 @@ def probed(db, address):
 
 
 @pytest.mark.parametrize(("is_resumed", "gone", "silent_one"), [(True, 1, True), (False, 0, None)])
+@pytest.mark.slow
 def test_targets_that_the_first_release_skipped_have_not_gone(db, is_resumed, gone, silent_one):
     """The upper half opted out after the scan's first 20 targets, and one resolver of the lower half has closed."""
     for name in ("old", "new"):

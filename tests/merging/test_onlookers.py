@@ -24,6 +24,7 @@ def set_servers_clock(db, ahead):
 
 @pytest.mark.parametrize("is_old", [False, True])
 @pytest.mark.parametrize(("ahead", "later"), [(0, 0.7), (-30, 8), (400, 2)])
+@pytest.mark.slow
 def test_onlookers_are_counted_apart_and_parallel_upstreams_kept(db, tmp_path, ahead, later, is_old):
     survey = Survey(db)
     for target in (f"127.9.0.{host}" for host in range(20)):
@@ -96,6 +97,7 @@ def test_only_the_answered_attempt_counts_and_the_others_are_no_loss(db):
         (GEAR, 0, False, True),
     ],
 )
+@pytest.mark.slow
 def test_look_ups_for_closed_addresses_are_no_lost_answers(db, askers, later, watches_open, is_loss):
     survey = Survey(db, targets="127.9.0.0/26")
     for position, target in enumerate(b"".join(survey.plan.remaining()).decode().split()):
@@ -123,6 +125,7 @@ def test_look_ups_for_closed_addresses_are_no_lost_answers(db, askers, later, wa
     ],
     ids=["a sample", "a small sample", "half are open", "a list"],
 )
+@pytest.mark.slow
 def test_a_scanner_whose_own_network_intercepts(db, targets, options, one_in, is_intercepted):
     survey = Survey(db, targets=targets, **options)
     for target in b"".join(survey.plan.remaining()).decode().split()[::one_in]:
@@ -145,6 +148,7 @@ def test_a_scanner_whose_own_network_intercepts(db, targets, options, one_in, is
         ("127.9.0.1-127.9.0.250", range(1, 251), 0),
     ],
 )
+@pytest.mark.slow
 def test_an_intercepted_part_of_a_subnet(db, targets, hosts, suspects):
     survey = Survey(db, targets=targets)
     for host in hosts:

@@ -20,6 +20,7 @@ LABEL = ProbeKey(bytes(16)).label(1)
 
 
 @pytest.mark.parametrize("ns_name", ["ns1.probe.example", f"{'n' * 60}.{'s' * 60}.example"])
+@pytest.mark.slow
 def test_no_reply_amplifies_depends_on_the_past_or_makes_a_step(ns_name):
     zone = replace(ZONE, ns_name=ns_name, ipv6_address="fd00::53", bogus_zone="bogus.example")
     server, names = Responder(zone, bytes(16), 7), {dns.name.from_text("ipv6-only.probe.example")}

@@ -12,6 +12,8 @@ from support.network import captured_queries, dropping
 from support.profiles import forwarders, letters, profile, profile_server, signed_root, verdicts
 from support.real_survey import all_running, serving, survey
 
+pytestmark = pytest.mark.slow
+
 POOL = [f"127.0.9.{host}" for host in range(1, 4)]
 NO_TCP = "ip saddr { 127.0.2.5, 127.0.2.12, 127.0.2.22, 127.0.2.32 } tcp dport 53"
 # The scanner's links and the probe server's, each way.

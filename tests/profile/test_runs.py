@@ -22,6 +22,8 @@ from support.profiles import profile, profile_arguments, profile_server
 from support.real_survey import survey
 from support.sink import busiest_second
 
+pytestmark = pytest.mark.slow
+
 HOSTS = [replace(host, habit=None, replies=1) if host.habit == "repeats" else host for host in make_population(200, 2)]
 OPENED = {host.address: host for host in HOSTS if host.role in OPEN}
 
@@ -84,7 +86,7 @@ def test_rates_opt_outs_and_the_limit_hold_through_kills(study, tmp_path, db):
     assert len(run_json("lookup", order[0], "--db", db)["scans"][1]["times"]) >= asked[order[0]]
 
 
-@pytest.mark.parametrize("fault", ["the server stops", "the uplink fails"])
+@pytest.mark.parametrize("fault", ["the server stops", pytest.param("the uplink fails", marks=pytest.mark.soak)])
 def test_it_pauses_for_a_fault(study, tmp_path, db, fault):
     log = saved(tmp_path, "", "profile.log")
     with forked(profile_arguments(db, "--rate", 150), errors=log) as process:

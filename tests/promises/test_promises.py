@@ -58,6 +58,7 @@ def breaks(promised, found):
     ids=lambda value: getattr(value, "name", value),
     indirect=["release"],
 )
+@pytest.mark.slow
 def test_all_that_a_release_offered_is_still_there(release, part):
     promised = set((release / f"{part}.txt").read_text().splitlines())
     broken = breaks(promised, set(PARTS[part](output, release)))
@@ -81,6 +82,7 @@ def test_additions_are_no_breaks_but_new_demands_are():
 
 
 @pytest.mark.parametrize("merged", [False, True], ids=["directly", "after merge"])
+@pytest.mark.slow
 def test_a_released_database_exports_the_same_rows(release, merged):
     db = release / "survey.db"
     tables = [name for (name,) in sql(db, "SELECT name FROM sqlite_master WHERE type = 'table'")]

@@ -7,6 +7,7 @@ import dns.edns
 import dns.message
 import dns.name
 import dns.rrset
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -42,6 +43,7 @@ def seen(message):
     return sets, message.id, message.flags, message.rcode(), message.edns, [o.to_wire() for o in message.options]
 
 
+@pytest.mark.slow
 def test_it_agrees_with_dnspython():
     draw, quick = random.Random(1), 0
     for _ in range(400):

@@ -49,6 +49,7 @@ def test_reads_and_answers_what_dnspython_writes(query):
 
 @settings(max_examples=600)
 @given(queries(), st.data())
+@pytest.mark.slow
 def test_damage_that_dnspython_reads_is_read_alike(query, data):
     wire = bytearray(query.to_wire())
     wire[data.draw(st.integers(4, len(wire) - 1))] = data.draw(st.integers(0, 255))

@@ -18,6 +18,7 @@ REMAINING = {
 
 
 @pytest.mark.skipif(not FOLDER.is_dir(), reason="the public sample files are not beside the checkout")
+@pytest.mark.slow
 def test_all_but_the_named_scenarios_pass_and_none_is_wrongly_secure():
     played = {path.stem: play_file(path) for path in sorted(FOLDER.glob("*.rpl"))}
     problems = {name: result.problem for name, result in played.items() if result.problem}

@@ -107,6 +107,7 @@ def test_a_cache_hit_pays_for_the_answers_that_the_guard_challenges(tmp_path, ad
 
 @needs_data
 @pytest.mark.parametrize(("ending", "lookups"), [("log", 172), ("json.log", 2)])
+@pytest.mark.slow
 def test_delay_on_real_logs(tmp_path, ending, lookups):
     dns, conn = DATA / f"zeek/dns.{ending}", DATA / f"zeek/conn.{ending}"
     found = run_json("simulate", "delay", "--dns", dns, "--conn", conn, "--figure", tmp_path / "f.pdf")

@@ -12,6 +12,8 @@ from dnsurvey.db.store import Database
 from support.commands import refusal, run, run_json, saved, sql
 from support.sink import answering, scan_arguments
 
+pytestmark = pytest.mark.slow
+
 
 def hosts(*numbers):
     return {f"127.16.0.{number}" for number in numbers}

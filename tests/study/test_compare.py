@@ -8,6 +8,8 @@ from dnsurvey.lab.survey.population import make_population
 from support.commands import refusal, run, run_json, saved
 from support.survey import Survey
 
+pytestmark = pytest.mark.slow
+
 RANGE = "127.16.0.0/17"
 OLD = make_population(400, 1, ipv6=False)
 NEW = next_week(OLD, 1)

@@ -107,6 +107,7 @@ def test_no_byte_of_a_forgotten_address_stays_and_the_rest_is_unchanged(tmp_path
     assert run("scan", "--zone", "probe.example", "--db", db, "--resume", "--dry-run").stdout == "127.77.0.8\n"
 
 
+@pytest.mark.slow
 def test_a_forgotten_scan_leaves_the_others_and_no_merge_brings_it_back(tmp_path, db):
     filled(source := tmp_path / "source.db")
     run("merge", source, "--db", db)
@@ -121,6 +122,7 @@ def test_a_forgotten_scan_leaves_the_others_and_no_merge_brings_it_back(tmp_path
     assert kept["arrival_accounts"]["other_scans"] and not found["arrival_accounts"]["other_scans"]
 
 
+@pytest.mark.slow
 def test_forgetting_in_a_released_database(tmp_path):
     db = Path(shutil.copy(Path(__file__).parents[1] / "promises/releases/1.0.0/survey.db", tmp_path))
     addresses = {row["address"] for table in ("resolvers", "servers") for row in exported(table, db)}

@@ -34,6 +34,7 @@ def test_pseudonyms_are_those_of_another_implementation(size):
         assert ipaddress.ip_address(theirs).packed == ours.tobytes()
 
 
+@pytest.mark.slow
 def test_table_1_can_be_made_from_pseudonyms(tmp_path, db):
     survey, key = Survey(db, targets="127.16.0.0/17"), saved(tmp_path, KEY.hex() + "\n")
     survey.meet(make_population(700, 1))

@@ -25,6 +25,7 @@ def prefixes(db):
     return [entry["prefix"] for entry in run_json("opt-out", "--db", db)["opt_outs"]]
 
 
+@pytest.mark.slow
 def test_it_binds_scans_and_travels_with_merge_in_any_order(db, tmp_path):
     run(
         "opt-out",
@@ -115,6 +116,7 @@ def test_a_forgotten_blocklist_is_not_inherited_but_named(db, tmp_path):
         ({"vantage": "north"}, {"vantage": "south"}, 0, False),
     ],
 )
+@pytest.mark.slow
 def test_a_name_that_is_used_again(db, caplog, first, second, days, is_reuse):
     Survey(db, **{"targets": "127.16.0.0/28", "survey": "one"} | first).save()
     sql(db, "UPDATE scans SET started = started - ?", days * 86400)

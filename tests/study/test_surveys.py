@@ -55,6 +55,7 @@ def test_a_union_says_so_and_each_survey_can_be_chosen(db):
     assert "The trend" in page.read_text() and "From first to second" in page.read_text()
 
 
+@pytest.mark.slow
 def test_unnamed_shards_form_one_survey_whose_name_outlasts_a_merge(tmp_path, db):
     parts = [tmp_path / f"{number}.db" for number in range(4)]
     for path, shard in zip(parts, ("1/2", "2/2", "1/2", None), strict=True):
@@ -130,6 +131,7 @@ def chains_of(host):
     return host.chains if host.habit == "asks_two_at_once" else host.chains[:1]
 
 
+@pytest.mark.slow
 def test_a_sample_is_scaled_and_marked(sampled):
     db, hosts, plan = sampled
     found = run_json("pools", "--db", db)

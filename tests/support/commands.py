@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from dnsurvey.lab.machine.programs import DNSURVEY
+from dnsurvey.lab.machine.programs import DNSURVEY, wait_until
 
 from .forked import forked
 
@@ -55,6 +55,21 @@ def started(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def forked_server(arguments, log):
+    """Like `own_server`, without the second that a new interpreter takes."""
+    log.parent.mkdir(parents=True, exist_ok=True)
+    log.write_text("")
+    with forked(arguments, log, log) as process:
+        wait_until(lambda: b"listening on" in log.read_bytes() or not process.is_alive(), 60)
+        assert b"listening on" in log.read_bytes(), log.read_text()
+        try:
+            yield process
+        finally:
+            process.terminate()
+            process.join(15)
 
 
 def sql(db, statement, *values):

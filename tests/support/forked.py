@@ -17,6 +17,7 @@ _CONTEXT.set_forkserver_preload(
             "dnsurvey.scanner.profile.job",
         ),
         *("dnsurvey.scanner.channels.measure", "dnsurvey.ingest.run", "dnsurvey.db.merge", "support.forked"),
+        *("dnsurvey.scanner.engine.planning", "dnsurvey.defense.guard.server", "dnsurvey.defense.cguard.server"),
         *("pytest", "typer._adapters"),  # or each child imports them, which is most of its start
     ]
 )
@@ -27,7 +28,7 @@ def _main(words, folder, output, errors, settings):
 
     os.chdir(folder)
     for number, path in enumerate((output, errors), 1):
-        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), number)
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND), number)
     for name, value in settings.items():
         module, _, attribute = name.rpartition(".")
         setattr(sys.modules[module], attribute, value)

@@ -8,11 +8,12 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from dnsurvey.defense.guard.gate import Gate, PendingQuery
 from dnsurvey.defense.guard.options import GuardOptions
-from dnsurvey.lab.machine.programs import own_server
 from dnsurvey.lab.simulated.authority import Authority, zone_from_text
 from dnsurvey.protocol.addresses import pack
 from dnsurvey.protocol.wire import Message
 from support.large_zone import large_zone
+
+from .commands import forked_server
 
 GUARD, BACKEND = "127.0.8.1", "127.0.8.2"
 SECRET = b"sixteen byte key"
@@ -61,7 +62,7 @@ def challenge_in(response):
 
 
 def guard(folder, zones, *options, listen=(GUARD,), log="guard.log"):
-    return own_server(["guard", *zones, "--backend", BACKEND, "--listen", *listen, *options], folder / log)
+    return forked_server(["guard", *zones, "--backend", BACKEND, "--listen", *listen, *options], folder / log)
 
 
 def metrics(log):

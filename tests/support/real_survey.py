@@ -4,14 +4,14 @@ import contextlib
 
 from dnsurvey.db.store import Database
 from dnsurvey.lab.layout import PROBE_SERVER
-from dnsurvey.lab.machine.programs import own_server, wait_until
+from dnsurvey.lab.machine.programs import wait_until
 
-from .commands import run_json, sql
+from .commands import forked_server, run_json, sql
 from .forked import forked
 
 
 def serving(db, *options, zone="probe.example"):
-    return own_server(["serve", zone, "--db", db, "--listen", PROBE_SERVER, *options], db.with_suffix(".log"))
+    return forked_server(["serve", zone, "--db", db, "--listen", PROBE_SERVER, *options], db.with_suffix(".log"))
 
 
 @contextlib.contextmanager

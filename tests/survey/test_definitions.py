@@ -121,6 +121,7 @@ COOKIE = {"use_edns": 0, "options": [dns.edns.GenericOption(dns.edns.COOKIE, byt
         ("dnssec_ok", TARGET, {}, {"want_dnssec": True}, 1),
     ],
 )
+@pytest.mark.slow
 def test_a_feature_counts_in_own_queries_only(survey, db, feature, source, first, second, share):
     records = survey.ask(survey.name(TARGET), source, **first).answer
     survey.reply(TARGET, records + survey.ask(records[0][0].target, source, **second).answer)
@@ -150,6 +151,7 @@ def test_a_challenge_that_a_forwarder_asks_for_again_is_no_own_query(survey, db)
     ("in_range", "probed", "open_hosts", "suspects"),
     [(256, 20, 16, 1), (256, 21, 16, 0), (256, 15, 15, 0), (128, 16, 16, 1), (127, 16, 16, 0)],
 )
+@pytest.mark.slow
 def test_where_a_sampled_subnet_begins_to_look_intercepted(db, in_range, probed, open_hosts, suspects):
     survey = Survey(db, targets=f"127.9.0.0-127.9.0.{in_range - 1}")
     for host in range(open_hosts):

@@ -66,6 +66,7 @@ def test_scans_whose_names_share_a_number_are_told_apart(db):
         ("UPDATE derivations SET accounts = NULL", (1, 2)),
     ],
 )
+@pytest.mark.slow
 def test_an_edit_or_a_half_stored_scan_is_noticed(db, derivations, change, figures):
     surveyed(db)
     analysed(db)

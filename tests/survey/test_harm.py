@@ -32,6 +32,7 @@ def error(survey, target, rcode, attempt=0):
     survey.scanner.receive(response.to_wire(), pack(target), 53, False, survey.now)
 
 
+@pytest.mark.slow
 def test_false_answers_before_after_and_in_place_of_the_true_one(db):
     survey = Survey(db)
     lie(survey, "127.9.0.1", "192.0.2.1", "192.0.2.2")
@@ -106,6 +107,7 @@ def verdicts(lists):
 
 
 @pytest.mark.parametrize("width", [2500, 16384, 64512])
+@pytest.mark.slow
 def test_fewer_than_1_in_1000_sound_resolvers_is_called_weak(width):
     draw = np.random.default_rng(width)
     for count in (2, 6, LEAST - 1, LEAST, LEAST + 2, KEPT):

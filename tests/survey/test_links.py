@@ -8,6 +8,8 @@ from dnsurvey.lab.machine.programs import installed, own_server, wait_until
 from support.commands import run_json, sql
 from support.far_side import FAR, FAR_ADDRESS, NEAR, TARGETS, far_side
 
+pytestmark = pytest.mark.slow
+
 
 def near(*commands):
     for program, *words in map(str.split, commands):

@@ -15,6 +15,8 @@ from support.guard import metrics
 from support.outages import Range
 from support.sink import Sink, scan_arguments
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("mishap", ["put back", "renamed", "merged"])
 def test_an_opt_out_holds_though_its_file_is(mishap, tmp_path, db):

@@ -147,6 +147,7 @@ def test_an_empty_survey_measures_nothing(survey, db):
     assert rows(db, "resolvers") == rows(db, "pools") == rows(db, "arrivals") == []
 
 
+@pytest.mark.slow
 def test_many_parts_give_the_truth_and_a_naive_replay_agrees(survey, db, tmp_path, monkeypatch):
     monkeypatch.setattr(derive, "_ROWS_A_PART", 700)
     monkeypatch.setattr("dnsurvey.db.columns.CHUNK", 1000)
@@ -236,6 +237,7 @@ def test_do_counts_only_where_it_does_not_depend_on_the_client(survey, db):
         ("127.9.0.0/26", A, 64, 0),
     ],
 )
+@pytest.mark.slow
 def test_which_subnets_look_intercepted(db, targets, askers, open_hosts, suspects):
     survey = Survey(db, targets=targets)
     for target in (f"127.9.0.{host}" for host in range(open_hosts)):

@@ -10,6 +10,8 @@ from dnsurvey.protocol.addresses import ipv4_text
 from support.commands import exported, refusal, run, run_json, sql, started
 from support.far_side import FAR_MAC, NEAR, NEAR_ADDRESS, far_side
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def arrived(tmp_path):

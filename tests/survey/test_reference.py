@@ -91,6 +91,7 @@ def play(survey, draw, target):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_the_derived_tables_agree_and_the_accounts_close(db, seed):
     draw, survey = random.Random(seed), Survey(db)
     survey.now = float(int(survey.now))

@@ -89,6 +89,7 @@ def test_large_answers_go_by_tcp():
     st.binary(max_size=70),
     st.sampled_from([b"", b"\0\0\0\0\0\1\0\0\0\0\0\0", b"\0\0\0\0\0\1\0\0\0\0\0\0\x10"]),
 )
+@pytest.mark.slow
 def test_any_bytes_leave_one_row_and_a_small_reply(noise, head):
     server = Responder(ZONE, bytes(16), 7)
     for wire in (head + noise, head + noise[:16] + ZONE.wire + b"\0\1\0\1"):

@@ -68,6 +68,7 @@ def test_no_second_exceeds_a_subnets_cap(cap, addresses):
         assert 0.8 * cap <= busiest_second(own) <= cap
 
 
+@pytest.mark.slow
 def test_probes_leave_in_dry_run_order_at_the_default_rate(db, tmp_path):
     arguments = scan_arguments(db, "127.16.0.0/16", "--seed", 3, "--max-targets", 1500, "--cooldown", 0)
     with Sink() as sink:
@@ -82,6 +83,7 @@ def test_probes_leave_in_dry_run_order_at_the_default_rate(db, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_every_kind_of_reply_is_stored_and_credited_rightly(db):
     def reply(target, wire):
         query = dns.message.from_wire(wire)
@@ -145,6 +147,7 @@ def test_every_kind_of_reply_is_stored_and_credited_rightly(db):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_resume_misses_nothing(db, number):
     arguments = scan_arguments(db, "127.16.0.0/18", "--max-targets", 5000, "--rate", 2000, "--cooldown", 0.2)
     with Sink(lambda target, wire: [(target, wire[:2] + b"\x81\x85" + bytes(8))]) as sink:
@@ -162,6 +165,7 @@ def test_resume_misses_nothing(db, number):
     assert len(sink.targets) == sent and sql(db, "SELECT count(*) FROM scans") == [(1,)]
 
 
+@pytest.mark.slow
 def test_sighup_adds_opt_outs_and_they_outlast_the_run(tmp_path, db):
     opt_out = saved(tmp_path, "127.16.0.0/24\n")
     arguments = scan_arguments(db, "127.16.0.0/20", "--subnet-rate", 0, "--cooldown", 0)
