@@ -1,15 +1,13 @@
 """Reads one capture file into a sink, and says what it held."""
 
-import contextlib
 import os
-import queue
-import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import xxhash
 
+from ...base.ahead import made_ahead
 from ...base.errors import InputError
 from ..compression import STDIN, CutShortError, Member, Unpacked
 from ..kinds import is_macos_extra
@@ -56,7 +54,7 @@ def read_capture(
     frames = Frames(sink, port)
     chunks = member.chunks if member else iter(Unpacked(path))
     if member and member.compressed and path.parts[:1] != STDIN.parts and _has_two_cores():
-        chunks = _ahead(chunks)
+        chunks = made_ahead(chunks, _AHEAD)
     digest, head, length, cut_short = xxhash.xxh3_128(), b"", 0, False
     try:
         for chunk in _split_at(chunks, known_starts):
@@ -89,37 +87,6 @@ def read_capture(
 
 def _has_two_cores() -> bool:
     return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1) > 1
-
-
-def _ahead(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """The same chunks, decompressed on another thread while the earlier ones are counted."""
-    ready, stop = queue.Queue[bytes | Exception | None](_AHEAD), threading.Event()
-
-    def fetch() -> None:
-        try:
-            for chunk in chunks:
-                ready.put(chunk)
-                if stop.is_set():
-                    return
-            ready.put(None)
-        except Exception as error:
-            ready.put(error)
-
-    thread = threading.Thread(target=fetch, daemon=True)
-    thread.start()
-    try:
-        while isinstance(item := ready.get(), bytes):
-            yield item
-        if item is not None:
-            raise item
-    except GeneratorExit:
-        # An archive's next member is read from the same stream, so the thread must have left it.
-        stop.set()
-        with contextlib.suppress(queue.Empty):
-            while True:
-                ready.get_nowait()
-        thread.join()
-        raise
 
 
 def digest_of_start(path: Path, length: int) -> str:

@@ -52,7 +52,7 @@ cdef class ClientCounter(Sink):
     """Each client's queries by day, and its first and last minute, in an open-addressed table.
 
     A cache miss costs more than parsing a packet, so there are two tricks. Counts are entered in batches, whose slots
-    are fetched while more packets are parsed. And IPv4 clients are first counted in a table of small slots, from which
+    are all fetched at once. And IPv4 clients are first counted in a table of small slots, from which
     they move on only when their bucket or a count is full.
     """
 
@@ -71,7 +71,6 @@ cdef class ClientCounter(Sink):
         cdef RecentClient* bucket
         if flow.family == 4:
             bucket = self.recent + _hashed(self.salt, first_word, 0, day) % BUCKETS * WAYS
-            __builtin_prefetch(bucket)
             self.ipv4_queue[self.ipv4_queued] = Ipv4Query(bucket, first_word, day + 1, minute, kind)
             self.ipv4_queued += 1
             return self.settle_ipv4() if self.ipv4_queued == QUEUE else 0
@@ -88,6 +87,8 @@ cdef class ClientCounter(Sink):
         cdef Ipv4Query* query
         cdef RecentClient* slot
         self.ipv4_queued = 0
+        for i in range(count):
+            __builtin_prefetch(self.ipv4_queue[i].bucket)
         for i in range(count):
             query, found = &self.ipv4_queue[i], 0
             for way in range(WAYS):  # without a branch, which could not be predicted
@@ -124,8 +125,6 @@ cdef class ClientCounter(Sink):
 
     cdef inline int add(self, const Client* counts) except -1:
         cdef uint64_t hashed = _hashed(self.salt, counts.high, counts.low, counts.label)
-        __builtin_prefetch(&self.slots[hashed & self.mask])
-        __builtin_prefetch(&self.slots[hashed & self.mask].last_minute)  # a slot may span two cache lines
         self.queue[self.queued], self.hashes[self.queued] = counts[0], hashed
         self.queued += 1
         return self.settle() if self.queued == QUEUE else 0
@@ -133,6 +132,9 @@ cdef class ClientCounter(Sink):
     cdef int settle(self) except -1:
         cdef size_t i, count = self.queued
         self.queued = 0
+        for i in range(count):
+            __builtin_prefetch(&self.slots[self.hashes[i] & self.mask])
+            __builtin_prefetch(&self.slots[self.hashes[i] & self.mask].last_minute)  # a slot may span two cache lines
         for i in range(count):
             self.enter(&self.queue[i], self.hashes[i])
         return 0
