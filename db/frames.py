@@ -8,6 +8,8 @@ from typing import IO, Any
 import polars as pl
 from sqlalchemy import Boolean, Connection, Float, Integer, LargeBinary, Select
 
+from .places import first_places
+
 Frames = Iterator[pl.DataFrame]
 
 _CHUNK = 50_000
@@ -42,6 +44,16 @@ def ipv4_number(text: pl.Expr) -> pl.Expr:
     terms = [pl.field(f"field_{place}").cast(pl.UInt32, strict=False) * 256 ** (3 - place) for place in range(4)]
     number = (terms[0] + terms[1] + terms[2] + terms[3]).cast(pl.UInt32).alias("number")
     return text.str.split_exact(".", 3).struct.with_fields(number).struct.field("number")
+
+
+def first_rows(keys: pl.Series, wanted: pl.Series, seed: int = 0) -> pl.Series:
+    """For each wanted value, the first row of `keys` that has it, or null. Both hold texts or numbers, and no null."""
+    is_text = keys.dtype == pl.String
+    numbers = ((own.hash(seed) if is_text else own.cast(pl.UInt64)).to_numpy() for own in (keys, wanted))
+    places = pl.Series("row", first_places(*numbers))
+    rows = pl.select(pl.when(places > 0).then(places - 1)).to_series()
+    have_shared_a_hash = is_text and not (keys.gather(rows) == wanted).all()
+    return first_rows(keys, wanted, seed + 1) if have_shared_a_hash else rows
 
 
 def write_frames(frames: Iterable[pl.DataFrame], kind: str, output: IO[bytes]) -> None:

@@ -2,13 +2,19 @@
 """Reads columns of a table from the pages of an SQLite file. Only resting.py calls it, and says when that is safe."""
 
 cimport cython
-from libc.stdint cimport int8_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memchr, memcpy
 from posix.unistd cimport pread
 
 from ..protocol.cursor cimport Cursor, confined, cursor, take, u8, u16, u32
 
 import numpy as np
+
+cdef extern from *:
+    """
+    #define be64toh_(bits) (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? __builtin_bswap64(bits) : (bits))
+    """
+    uint64_t be64toh "be64toh_" (uint64_t) nogil
 
 cdef enum:
     INTERIOR = 5
@@ -47,6 +53,13 @@ cdef inline uint64_t varint(Cursor* c) noexcept nogil:
     return value << 8 | u8(c)
 
 
+cdef inline uint64_t wide(const uint8_t* data) noexcept nogil:
+    """Eight bytes as a big-endian number. Each page has room for them behind it."""
+    cdef uint64_t bits
+    memcpy(&bits, data, 8)
+    return be64toh(bits)
+
+
 def read_rows(int descriptor, int page_size, uint32_t root, ids, dict kinds):
     """By place in the row, for the rows with these ids: the values, and whether each is not NULL.
 
@@ -76,7 +89,7 @@ cdef class _Reader:
             raise ValueError("too many columns, or no rows")
         self.descriptor, self.page_size, self.start, self.stop = descriptor, page_size, start, stop
         self.places, self.last_id, self.pages_left = max(kinds) + 1, start - 1, 2 * (stop - start + DEEPEST)
-        self.pages, self.arrays = np.empty((DEEPEST, page_size), np.uint8), {}
+        self.pages, self.arrays = np.zeros((DEEPEST, page_size + 8), np.uint8), {}
         cdef uint8_t[::1] data, is_present
         for place, kind in kinds.items():
             data = np.empty((stop - start) * (300 if kind is str else 8), np.uint8)  # untouched pages cost nothing
@@ -157,10 +170,7 @@ cdef inline bint put(Column* column, Py_ssize_t row, uint64_t serial, const uint
         return not memchr(data, END, size)
     if serial > ONE:
         return False
-    cdef uint64_t bits = <uint64_t><int64_t><int8_t>data[0] if size else <uint64_t>(serial == ONE)
-    cdef size_t i
-    for i in range(1, size):
-        bits = bits << 8 | data[i]
+    cdef uint64_t bits = <int64_t>wide(data) >> 64 - 8 * size if size else serial == ONE
     cdef double whole
     if kind == b"f" and serial != FLOAT:  # SQLite stores a float that is a whole number as an integer
         whole = <int64_t>bits

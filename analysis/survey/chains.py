@@ -15,6 +15,7 @@ and come in the order in which they happened. Replies are as db/replies.py gives
 import numpy as np
 import polars as pl
 
+from ...db.frames import first_rows
 from ...protocol.outcomes import CHAIN_SECONDS, Arrival, Kind, Reply
 from ...protocol.rule import MAX_CHAIN
 
@@ -30,7 +31,7 @@ def with_answers(steps: pl.DataFrame, best_answers: pl.DataFrame) -> pl.DataFram
     A final step `is_other` than the one that served it if the answer names another challenge, or came well before.
     """
     answers = best_answers.select("target", "challenge", answered="time")
-    named = steps.select("target").join(answers, on="target", how="left", maintain_order="left")
+    named = answers.select(pl.exclude("target").gather(first_rows(answers["target"], steps["target"])))
     is_other = (named["challenge"] != steps["asked"]) | (steps["time"] > named["answered"] + ONLOOKER_SECONDS)
     return steps.with_columns(named["answered"], is_other=is_other.fill_null(False))
 
@@ -49,10 +50,10 @@ def is_timely(steps: pl.DataFrame) -> pl.Series:
 def linked_steps(steps: pl.DataFrame) -> pl.DataFrame:
     """Adds each step's `row`, and `earlier`: the row of the step that got the challenge that this one asks for."""
     steps = steps.with_row_index("row")
-    issuers = steps.select(challenge("issued"), earlier="row").filter(steps["outcome"] == Arrival.CHALLENGED)
-    issuers = issuers.group_by("challenge").agg(pl.col("earlier").min())
-    asked = steps.select(pl.when(pl.col("step") > 0).then(challenge("asked")))
-    return steps.with_columns(asked.join(issuers, on="challenge", how="left", maintain_order="left")["earlier"])
+    issuers = steps.select(challenge("issued"), "row").filter(steps["outcome"] == Arrival.CHALLENGED)
+    asked = steps.select(challenge("asked")).to_series()
+    earlier = issuers["row"].gather(first_rows(issuers["challenge"], asked))
+    return steps.with_columns(earlier=pl.when(pl.col("step") > 0).then(earlier))
 
 
 def challenge(column: str) -> pl.Expr:

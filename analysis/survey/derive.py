@@ -13,12 +13,13 @@ import polars as pl
 from sqlalchemy import Connection, Row
 from tqdm import tqdm
 
+from ...db.frames import first_rows
 from ...db.probed import SendingTimes
 from ...db.replies import best_replies, count_replies, read_false_answers, read_replies
 from ...protocol.outcomes import Reply
 from . import chains as stages
 from . import clocks
-from .derived import SCHEMAS, WIDTH, Derived, Tallies, in_address_order, renumbered, rows_of
+from .derived import SCHEMAS, WIDTH, Derived, Tallies, in_address_order, renumbered
 from .onlookers import unanswered_lookups
 from .ports import FirstPorts
 from .responders import IS_CHANGED, ResponderReader
@@ -146,7 +147,9 @@ class _Part:
         chains = chains.select("in_table_1", address="target", chain_id=ids)
         chosen = chains.filter("in_table_1").drop("in_table_1")
         return _Found(
-            resolvers=resolvers.rename({"target": "address"}).join(chosen, on="address", how="left"),
+            resolvers=resolvers.rename({"target": "address"}).with_columns(
+                chosen["chain_id"].gather(first_rows(chosen["address"], resolvers["target"]))
+            ),
             chains=distinct,
             further_chains=chains.filter(~pl.col("in_table_1")).drop("in_table_1"),
             requesters=features,
@@ -187,14 +190,12 @@ class _Part:
 
 
 def _numbered(chains: pl.DataFrame, in_order: bool = True) -> tuple[pl.DataFrame, pl.Series]:
-    """The distinct ones with an `id`, and the id of each row."""
-    groups = chains.select(_CHAIN).with_row_index("rows").group_by(_CHAIN).agg("rows")
-    groups = (groups.sort(_CHAIN) if in_order else groups).with_row_index("id")
-    ids = np.empty(len(chains), np.uint32)
-    ids[groups["rows"].explode().drop_nulls().to_numpy()] = np.repeat(
-        groups["id"].to_numpy(), groups["rows"].list.len()
-    )
-    return groups.drop("rows"), pl.Series(ids)
+    """The distinct ones, and the place among them of each row."""
+    same_egress = first_rows(chains["egress"], chains["egress"]).cast(pl.UInt64) * 2 + chains["exhausted"]
+    firsts = first_rows(same_egress, same_egress)
+    distinct = chains.select(_CHAIN).with_row_index("first").filter(pl.col("first") == firsts)
+    distinct = distinct.sort(_CHAIN) if in_order else distinct
+    return distinct.drop("first"), first_rows(distinct["first"], firsts)
 
 
 def _joined(parts: list[_Found], addresses: pl.Series, ports: pl.DataFrame) -> Derived:
@@ -229,5 +230,7 @@ def _by_rows(chains: pl.DataFrame, sources: pl.DataFrame) -> pl.DataFrame:
     requesters = chains["egress"].str.split(" ")
     sizes = requesters.list.len().to_numpy().astype(np.int64)
     places = np.where(np.arange(WIDTH) < sizes[:, None], np.arange(WIDTH), 0)
-    egress = rows_of(requesters.explode(), sources)[(np.cumsum(sizes) - sizes)[:, None] + places]
+    egress = first_rows(sources["address"], requesters.explode()).to_numpy()[
+        (np.cumsum(sizes) - sizes)[:, None] + places
+    ]
     return pl.DataFrame({"egress": egress, "size": sizes, "exhausted": chains["exhausted"]}).cast(SCHEMAS["chains"])

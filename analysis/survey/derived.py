@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ...db.frames import ipv4_number
+from ...db.frames import first_rows, ipv4_number
 from ...db.probed import Addresses
 from ...protocol.addresses import pack
 from ...protocol.rule import MAX_CHAIN
@@ -86,11 +86,6 @@ def in_address_order(rows: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([rows.filter(~is_ipv6).sort(ipv4_number(pl.col("address"))), ipv6[order]], rechunk=True)
 
 
-def rows_of(addresses: pl.Series, sources: pl.DataFrame) -> NDArray[np.uint32]:
-    numbered = sources.select("address").with_row_index()
-    return addresses.to_frame("address").join(numbered, "address", "left", maintain_order="left")["index"].to_numpy()
-
-
 def listed(egress: NDArray[np.uint32], size: NDArray[np.uint8], addresses: pl.Series) -> pl.Series:
     """For each chain, the list of its requesters' addresses."""
     requesters = addresses.gather(egress[np.arange(WIDTH) < size[:, None]])
@@ -116,7 +111,7 @@ def _later_wins(earlier: Derived, later: Derived) -> Derived:
         return rows.with_columns(pl.col("chain_id") + len(later.chains))
 
     def chains_of(part: Derived) -> pl.DataFrame:
-        egress = rows_of(part.sources["address"], sources)[part.chains["egress"].to_numpy()]
+        egress = first_rows(sources["address"], part.sources["address"]).to_numpy()[part.chains["egress"].to_numpy()]
         return part.chains.with_columns(egress=pl.Series(egress, dtype=SCHEMAS["chains"]["egress"]))
 
     sources = _joined_sources(pl.concat([later.sources, earlier.sources]))

@@ -8,7 +8,7 @@ import polars as pl
 from sqlalchemy import Connection, Row
 
 from ...db.columns import Bits, Sparse, read_chunks
-from ...db.frames import ipv4_number
+from ...db.frames import first_rows, ipv4_number
 from ...db.log_index import of_scan_number
 from ...db.replies import CHALLENGE_BITS
 from ...db.schema.arrivals import arrivals
@@ -52,7 +52,7 @@ class StepReader:
         self.checks = 0  # steps of the scanner's checks of its path
         self.foreign = 0  # steps with this scan's number that no scan here made
         self._key, self._other_keys = ProbeKey(scan.key), [ProbeKey(other.key) for other in siblings]
-        self._sources = pl.DataFrame(schema={"address": pl.String, "source": pl.UInt32, "ipv4": pl.UInt32})
+        self._sources = pl.DataFrame(schema={"address": pl.String, "ipv4": pl.UInt32})
 
     @property
     def addresses(self) -> pl.Series:
@@ -82,17 +82,14 @@ class StepReader:
         return frame.with_columns(attempt=attempts).filter(pl.col("attempt").is_between(0, CHECK_ATTEMPT - 1))
 
     def _with_sources(self, frame: pl.DataFrame) -> pl.DataFrame:
-        known = frame.select("address").join(self._sources, on="address", how="left", maintain_order="left")
-        if known["source"].has_nulls():
-            new = known.filter(pl.col("source").is_null()).select("address").unique(maintain_order=True)
-            new = new.with_row_index("source", len(self._sources)).with_columns(ipv4=ipv4_number(pl.col("address")))
-            self._sources = pl.concat([self._sources, new.select(self._sources.columns)], rechunk=True)
-            places = known["source"].is_null().arg_true()
-            numbers = known[places].select("address").join(new, on="address", how="left", maintain_order="left")
-            known = known.with_columns(
-                known[name].clone().scatter(places, numbers[name]) for name in ("source", "ipv4")
-            )
-        return frame.with_columns(known["source"], known["ipv4"])
+        sources = first_rows(self.addresses, frame["address"])
+        if sources.has_nulls():
+            new = frame.select("address").filter(sources.is_null()).unique(maintain_order=True)
+            places = sources.is_null().arg_true()
+            sources.scatter(places, first_rows(new["address"], frame["address"].gather(places)) + len(self._sources))
+            new = new.with_columns(ipv4=ipv4_number(pl.col("address")))
+            self._sources = pl.concat([self._sources, new], rechunk=True)
+        return frame.with_columns(source=sources, ipv4=self._sources["ipv4"].gather(sources))
 
 
 def _with_own_subnet(steps: pl.DataFrame) -> pl.DataFrame:
