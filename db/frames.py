@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
+import numpy as np
 import polars as pl
 from sqlalchemy import Boolean, Connection, Float, Integer, LargeBinary, Select
 
@@ -54,6 +55,11 @@ def first_rows(keys: pl.Series, wanted: pl.Series, seed: int = 0) -> pl.Series:
     rows = pl.select(pl.when(places > 0).then(places - 1)).to_series()
     have_shared_a_hash = is_text and not (keys.gather(rows) == wanted).all()
     return first_rows(keys, wanted, seed + 1) if have_shared_a_hash else rows
+
+
+def is_duplicated(values: pl.Series) -> pl.Series:
+    firsts = first_rows(values, values).to_numpy()
+    return pl.Series(np.bincount(firsts)[firsts] > 1)
 
 
 def write_frames(frames: Iterable[pl.DataFrame], kind: str, output: IO[bytes]) -> None:

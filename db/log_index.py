@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 from sqlalchemy import Connection, Table, select
 
@@ -13,6 +14,7 @@ from ..protocol.permutation import Permutation
 from . import columns
 from .code import code_digest
 from .columns import Bits, last_id, read_chunks
+from .frames import first_rows
 from .schema.arrivals import arrivals
 from .schema.derived import log_state
 from .schema.runs import runs
@@ -101,12 +103,8 @@ class LogIndex:
         spans = {Arrival.FORGED: self.forged, Arrival.PROFILE: self.questions, Arrival.BOGUS_KEY: self.bogus_keys}
         spans |= dict.fromkeys(STEPS, self.steps)
         for rows, ids in self._new_rows(connection, arrivals, wanted | {"run": Bits("run_id", 31)}):
-            place = pl.col("place")
-            sorts = rows.with_columns(place=pl.int_range(pl.len()) + ids.start).group_by("outcome", "number", "run")
-            for code, number, run, *counts in (
-                sorts.agg(pl.len(), first=place.min(), sum=place.sum()).sort("first").rows()
-            ):
-                outcome, stint = Arrival(code), Stint(*counts)
+            for (code, number, run), stint in _stints(rows, ids):
+                outcome = Arrival(code)
                 self.outcomes[outcome.name.lower()] += stint.steps
                 if outcome in spans:
                     _extend(spans[outcome], number, stint.steps, ids)
@@ -139,6 +137,16 @@ class _Orders(dict[int, tuple[int, Permutation]]):
     def __missing__(self, run: int) -> tuple[int, Permutation]:
         scan = self._connection.execute(select(scans).join(runs).where(runs.c.id == run)).one()
         return self.setdefault(run, (scan.id, Targets.read(self._connection, scan.id).order(scan)))
+
+
+def _stints(rows: pl.DataFrame, ids: range) -> Iterator[tuple[tuple[int, ...], Stint]]:
+    """For each outcome, number and run, in the order in which they first appear."""
+    sorts = (rows["run"].cast(pl.UInt64) * 2**16 + rows["number"]) * 2**4 + rows["outcome"]
+    firsts = first_rows(sorts, sorts).to_numpy()
+    counts, sums = np.bincount(firsts), np.bincount(firsts, np.arange(len(rows)))
+    for first in np.flatnonzero(counts).tolist():
+        count = int(counts[first])
+        yield rows.row(first), Stint(count, ids.start + first, count * ids.start + int(sums[first]))
 
 
 def _extend(spans: dict[int, Span], key: int, rows: int, ids: range) -> None:

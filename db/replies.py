@@ -13,6 +13,7 @@ from ..protocol.probe import ANSWER_PREFIX, ProbeKey
 from ..protocol.replies import ReplyRule
 from ..protocol.wire import NXDOMAIN
 from .columns import Bits, last_id, read_chunks, schema_of
+from .frames import is_duplicated
 from .log_index import stored_log_index
 from .probed import ScanOrder
 from .runs import answer_prefix_of, runs_of, server_runs
@@ -114,7 +115,10 @@ def _unpacked(frame: pl.DataFrame) -> pl.DataFrame:
 
 def best_replies(received: pl.DataFrame) -> pl.DataFrame:
     """One row for each target that replied: the reply whose outcome comes first in Reply, and of those the earliest."""
-    return received.filter(IS_CREDITED).sort("outcome", "time", maintain_order=True).unique("target", keep="first")
+    credited = received.filter(IS_CREDITED)
+    has_several = is_duplicated(credited["target"])
+    best = credited.filter(has_several).sort("outcome", "time", maintain_order=True).unique("target", keep="first")
+    return pl.concat([credited.filter(~has_several), best], rechunk=True)
 
 
 def conflicting_replies(received: pl.DataFrame) -> pl.DataFrame:

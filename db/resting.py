@@ -41,7 +41,7 @@ class RestingLog(NamedTuple):
 def _series(values: Any, is_present: Any) -> pl.Series:
     present = pl.Series(is_present)
     if isinstance(values, bytes):
-        return spread(values[:-1] or None, present)
+        return spread(values or None, present, is_ended=True)
     return pl.Series(values) if present.all() else pl.select(pl.when(present).then(pl.Series(values))).to_series()
 
 

@@ -15,7 +15,7 @@ and come in the order in which they happened. Replies are as db/replies.py gives
 import numpy as np
 import polars as pl
 
-from ...db.frames import first_rows
+from ...db.frames import first_rows, is_duplicated
 from ...protocol.outcomes import CHAIN_SECONDS, Arrival, Kind, Reply
 from ...protocol.rule import MAX_CHAIN
 
@@ -92,7 +92,7 @@ def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame) -> tuple[pl.DataF
     There is something to decide only where a target has several paths, or one that may not have served it.
     """
     ends = paths.select("target", "is_other").filter(paths["row"] == paths["chain"])
-    doubted = ends.filter(pl.col("target").is_duplicated() | pl.col("is_other"))["target"]
+    doubted = ends.filter(is_duplicated(ends["target"]) | ends["is_other"])["target"]
     has_several = paths["target"].is_in(doubted.implode())
     several = of_one_attempt(chain_steps(paths.filter(has_several)), answers).with_columns(has_several=True)
     is_onlookers = several["chain"].is_in(onlookers_chains(several, answers).implode())
@@ -188,7 +188,7 @@ def drawn_lot(address: str) -> pl.Expr:
 def resolvers(answers: pl.DataFrame, steps: pl.DataFrame, chains: pl.DataFrame) -> pl.DataFrame:
     """One row for each target that returned the server's answer, with its kind."""
     asked_itself = pl.col("target").is_in(steps["target"].filter(steps["by_target"]).implode())
-    has_chain = pl.col("target").is_in(chains["target"].implode())
+    has_chain = first_rows(chains["target"], answers["target"]).is_not_null()
     kind = (
         pl.when(pl.col("source") != pl.col("target"))
         .then(int(Kind.TRANSPARENT_FORWARDER))
