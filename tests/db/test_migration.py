@@ -79,7 +79,9 @@ def read_only_mount(folder):
         subprocess.run(["umount", "--lazy", folder], check=True)
 
 
-@pytest.mark.parametrize("how", ["marked", "mounted", "mounted with a log", "busy"])
+@pytest.mark.parametrize(
+    "how", ["marked", pytest.param("mounted", marks=pytest.mark.soak), "mounted with a log", "busy"]
+)
 @pytest.mark.slow
 def test_a_file_that_cannot_be_written_opens_whole_and_untouched(old, tmp_path, how):
     (folder := tmp_path / "archive").mkdir()

@@ -128,7 +128,7 @@ def test_jobs_give_the_same_database(many, db):
     assert contents(db) == many[1]
 
 
-@pytest.mark.parametrize("kill", [False, True])
+@pytest.mark.parametrize("kill", [pytest.param(False, marks=pytest.mark.soak), True])
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_database(many, db, tmp_path, kill):
     from distributed import Client, LocalCluster

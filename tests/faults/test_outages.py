@@ -33,12 +33,15 @@ def a_fault(fault, new_range, after=1300, apart=False):
 
 CASES = {
     "the server is killed": partial(a_fault, Range.server_killed),
-    "the server is killed, and has its own database": partial(a_fault, Range.server_killed, apart=True),
     "the firewall refuses": partial(a_fault, Range.firewall_refusing),
-    "the uplink drops all": partial(a_fault, Range.uplink_down),
     "the uplink drops all, and the server has its own database": partial(a_fault, Range.uplink_down, apart=True),
     "the uplink drops the last probes": partial(a_fault, Range.uplink_down, after=3500),
 }
+if "FAULT_SECONDS" in os.environ:  # in the soak
+    CASES |= {
+        "the server is killed, and has its own database": partial(a_fault, Range.server_killed, apart=True),
+        "the uplink drops all": partial(a_fault, Range.uplink_down),
+    }
 
 
 @pytest.fixture(scope="module")

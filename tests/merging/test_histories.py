@@ -142,7 +142,7 @@ def exports(db):
     return found | {name: value for name, value in vars(analysed(db)).items() if name in FIGURES}
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(2, 12))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(1, 12))])
 @pytest.mark.slow
 def test_every_order_gives_what_one_file_would(tmp_path, monkeypatch, seed):
     history = History(tmp_path, seed, monkeypatch)
@@ -162,3 +162,23 @@ def test_every_order_gives_what_one_file_would(tmp_path, monkeypatch, seed):
         erased = [address for address in itertools.chain(*UPSTREAMS) if not history.is_left(address)]
         assert not [address for address in erased if address.encode() in stored]
         assert all(history.is_left(row[0]) for row in api.table("replies", target).select("target").rows())
+
+
+def in_order(db):
+    return [survey["name"] for survey in api.pools(db).data["surveys"]]
+
+
+@pytest.mark.slow
+def test_surveys_keep_their_order_whatever_the_clocks_say(tmp_path, monkeypatch):
+    history = History(tmp_path, 0, monkeypatch)
+    for week in range(3):
+        history.clocks |= dict.fromkeys(history.scanners, -5000 * week)
+        history.scan()
+        history.restart(history.servers[week % 2])  # so that only the second survey links the first to the third
+    merge(history.machines[::-1], merged := tmp_path / "merged.db")
+    assert in_order(merged) == ["week-1", "week-2", "week-3"]
+    assert api.pools(merged, survey="latest").data["surveys"][0]["name"] == "week-3"
+    assert [point["survey"] for point in api.trend(merged).data["surveys"]] == in_order(merged)
+    Survey(merged, targets="127.9.0.0/26", survey="since").save()
+    sql(merged, "UPDATE scans SET started = 1 WHERE survey = 'since'")
+    assert in_order(merged)[-1] == "since"

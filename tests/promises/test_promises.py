@@ -52,15 +52,25 @@ def breaks(promised, found):
     return sorted(f"lost: {fact}" for fact in promised - found - demands) + sorted(f"new: {fact}" for fact in new)
 
 
+def facts(release, part):
+    return set((release / f"{part}.txt").read_text().splitlines())
+
+
+def is_implied(release, part):
+    """The part reads no stored database, and the latest release promises all that this one did."""
+    is_live = part in ("json_of_measurements", "json_of_poisoning", "metrics")
+    return is_live and release != RELEASES[-1] and facts(release, part) <= facts(RELEASES[-1], part)
+
+
 @pytest.mark.parametrize(
     ("release", "part"),
-    [(folder, part) for folder in RELEASES for part in PARTS if (folder / f"{part}.txt").exists()],
+    [(own, part) for own in RELEASES for part in PARTS if (own / f"{part}.txt").exists() and not is_implied(own, part)],
     ids=lambda value: getattr(value, "name", value),
     indirect=["release"],
 )
 @pytest.mark.slow
 def test_all_that_a_release_offered_is_still_there(release, part):
-    promised = set((release / f"{part}.txt").read_text().splitlines())
+    promised = facts(release, part)
     broken = breaks(promised, set(PARTS[part](output, release)))
     assert promised and not broken, "\n".join(broken)
 

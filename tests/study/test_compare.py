@@ -22,7 +22,7 @@ def surveyed(db, name, hosts, **options):
     return targets, [host for host in hosts if host.address in targets]
 
 
-@pytest.mark.parametrize("case", ["whole", "blocklists", "samples"])
+@pytest.mark.parametrize("case", [pytest.param("whole", marks=pytest.mark.soak), "blocklists", "samples"])
 def test_the_comparison_equals_the_truth(tmp_path, db, case):
     options = {
         "whole": [{}, {}],

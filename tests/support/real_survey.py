@@ -27,13 +27,14 @@ def scanned(db, targets, replying, *options, zone="probe.example"):
     Database(db, create=True).close()
     scan = sql(db, "SELECT count(*) + 1 FROM scans")[0][0]
     replied = "SELECT count(DISTINCT target) FROM replies JOIN runs ON runs.id = run_id WHERE scan_id = ?"
-    sent = "SELECT 1 FROM scans WHERE id = ? AND position = size"
+    is_cut_short = "--no-recheck" in options  # before it has measured its misses
+    sent = f"SELECT 1 FROM scans WHERE id = ? AND position >= size - {is_cut_short:d}"
     arguments = ["scan", targets, "--zone", zone, "--allow-reserved", "--cooldown", 100, "--db", db, *options]
     with forked(arguments) as process:
         wait_until(lambda: sql(db, replied, scan)[0][0] >= replying and sql(db, sent, scan), 60)
         process.terminate()
         process.join(30)
-        assert process.exitcode == 0
+        assert process.exitcode in (0, 130 * is_cut_short)
     return scan
 
 
