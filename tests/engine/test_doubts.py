@@ -7,7 +7,7 @@ import pytest
 
 from dnsurvey.protocol.address_set import AddressSet
 from dnsurvey.scanner.engine.sweeps.silence import Silence
-from support.world import CANARY, FIRST_ADDRESS, Host, Scan, Upstream, World, behind
+from support.world import ANSWER, CANARY, FAILURES, FIRST_ADDRESS, Host, Scan, Upstream, World, behind
 
 
 def world(size=4096, resolvers=512, **options):
@@ -85,6 +85,14 @@ def test_it_outlasts_an_upstream_that_shuns_the_server():
     hosts = behind(Upstream([1]), 300) + behind(Upstream([2], shuns=(1, 61)), 300)
     scan = Scan(World(4096, hosts), 1000).run()
     assert len(scan.found) == 600 and not scan.has_caution
+
+
+def test_resolvers_that_refuse_a_second_question_are_no_shunning_upstream():
+    touchy = [Host(Upstream([100 + n])) for n in range(30)]
+    for host in touchy:
+        host.upstream.outcome = partial(next, itertools.chain([ANSWER], itertools.repeat(FAILURES["refused"])))
+    scan = Scan(World(20_000, behind(Upstream([1]), 170) + touchy), 1000).run()
+    assert len(scan.found) == 200 and not any(review.is_shunned for review in scan.reviews)
 
 
 def test_only_the_upstream_that_fails_is_asked_more_slowly():

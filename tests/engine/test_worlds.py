@@ -119,3 +119,20 @@ def test_repairs_find_nearly_all_or_say_so(pressed):
     assert sum(scan.true_recall < 0.95 and not scan.has_caution for scan in scans) <= 0.03 * len(scans)
     most = 1 + MOST_REPAIRS + MOST_CHECKS
     assert all(len(host.times) <= most for scan in scans if not scan.pauses for host in scan.world.hosts)
+
+
+def under_a_ban(seed):
+    """An upstream that is asked too fast turns everything away for a while, and slow questions can set it off again."""
+    world, (upstream, *_), rate = a_world(seed, seconds=(2, 15))
+    chance = world.chance
+    load = sum(host.upstream is upstream for host in world.hosts) * rate / world.size
+    upstream.limit, upstream.failure = max(4, load * chance.uniform(0.1, 0.9)), chance.choice(list(FAILURES))
+    upstream.penalty = chance.choice([2, 10, 30, 60])
+    return Scan(world, rate, tick=0.097, cooldown=3, repairs=bool(seed % 4)).run()
+
+
+@pytest.mark.slow
+def test_a_ban_is_outlasted_or_reported():
+    scans = [under_a_ban(seed) for seed in range(40 * MORE)]
+    assert sum(scan.recall.low <= scan.true_recall <= scan.recall.high for scan in scans) >= 0.9 * len(scans)
+    assert sum(scan.true_recall < 0.95 and not scan.has_caution for scan in scans) <= 0.03 * len(scans)

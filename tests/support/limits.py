@@ -87,8 +87,9 @@ def of_a_list(upstream, folder, count=600, rate=200, more=(), fault=None, **opti
         return findings(db, count, began)
 
 
-def of_a_range(prefix, count, spacing, rate, fault, folder):
-    with study(folder, limited("unbound", ""), count, spacing) as (db, *_), dropping(f"ip daddr {prefix} {fault}"):
+def of_a_range(prefix, count, spacing, rate, fault, folder, upstream=None):
+    faulty = dropping(f"ip daddr {prefix} {fault}") if fault else contextlib.nullcontext()
+    with study(folder, upstream or limited("unbound", ""), count, spacing) as (db, *_), faulty:
         began = time.monotonic()
         run_json(*scanning(db, prefix, "--rate", rate, "--seed", 1))
         return findings(db, count, began)
@@ -143,6 +144,9 @@ CASES = USUAL | {
     "profile-unbound-ratelimit": partial(of_a_profile, limited("unbound", "ratelimit: 100")),
     "dnsdist-truncates": partial(of_a_list, behind_dnsdist("addAction(MaxQPSIPRule(20), TCAction())")),
     "dnsdist-blocks": partial(of_a_list, behind_dnsdist(DYNAMIC)),
+    "dnsdist-blocks-in-a-range": partial(
+        of_a_range, "127.16.0.0/16", 600, 109, 6000, None, upstream=behind_dnsdist(DYNAMIC)
+    ),
     "unbound-ip-ratelimit": partial(of_a_list, limited("unbound", "ip-ratelimit: 20")),
     "unbound-backoff": partial(of_a_list, limited("unbound", "ratelimit: 50\nratelimit-backoff: yes")),
     "unbound-few-queries": partial(of_a_list, limited("unbound", "num-queries-per-thread: 1"), rate=5000),

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 from ....protocol.address_set import AddressSet
 from ....protocol.outcomes import Purpose
-from ....protocol.recall import ANSWERED, CONTROLS, SAMPLE, SILENT, MissTally
+from ....protocol.recall import ANSWERED, CONTROLS, SAMPLE, SILENT, MissTally, misses
 from ..events import NO_UPSTREAM
 from .known import KnownResolver
-from .silence import deepest_dip
+from .silence import Earliness, deepest_dip
 
 LEAST_LOST = 3  # controls, for an upstream to be judged apart from the others
 
@@ -53,6 +53,14 @@ class Pass:
 
     def covers(self, group: int, position: int) -> bool:
         return self.start <= position < self.stop and (self.groups is None or group in self.groups)
+
+    def limiting_upstreams(self) -> set[int]:
+        """Those that lost a quarter of their controls, through more than one resolver."""
+        controls = self.telling_controls(with_gone=True)
+        asked, lost = Counter(c.upstream for c in controls), [c for c in controls if c.group != ANSWERED]
+        resolvers = Counter({check.target: check.upstream for check in lost}.values())
+        counts = Counter(check.upstream for check in lost if resolvers[check.upstream] > 1)
+        return {mark for mark, count in counts.items() if count >= max(LEAST_LOST, asked[mark] / 4)}
 
     def telling_controls(self, with_gone: bool = False) -> list[Recheck]:
         """A resolver that has gone is no miss."""
@@ -146,7 +154,9 @@ class Block:
             controls = list(self._by_controls(group, size))
             is_coarse = bool(controls) and sample.step > 3 * max(tally.step for tally in controls)
             sees_more = sample.missed > 1 and sample.misses > sum(tally.misses for tally in controls)
-            chosen += controls if (is_coarse or (self.is_shunned and controls)) and not sees_more else [sample]
+            is_belied = misses(controls).low > misses([sample]).high
+            is_void = bool(controls) and (is_coarse or is_belied or self.is_shunned)
+            chosen += controls if is_void and not sees_more else [sample]
         return chosen
 
     def _last_pass(self, group: int, position: int) -> Pass:
@@ -172,7 +182,8 @@ class Block:
             for part in (strained, {*found, *lost, *passed} - strained):
                 if part:
                     base, missed, others = (sum(counts[key] for key in part) for counts in (found, lost, passed))
-                    yield MissTally(group, CONTROLS, base, missed, others, size)
+                    base = base or missed >= LEAST_LOST  # it may have turned every probe away
+                    yield MissTally(group, CONTROLS, int(base), missed, others, size)
 
     def strained_upstreams(self) -> set[int]:
         """Those that lost more than their share of the last pass's controls."""
@@ -181,6 +192,13 @@ class Block:
             Counter(c.upstream for c in controls if (c.group == ANSWERED) == side) for side in (False, True)
         )
         return _strained(lost, passed, 2)
+
+    def earliness(self) -> dict[int, Earliness]:
+        """Of each upstream's finds in the first pass."""
+        finds = self.first.finds
+        counts = Counter(find.upstream for find in finds.values())
+        last = {finds[position].upstream: position + 1 - self.first.start for position in sorted(finds)}
+        return {mark: Earliness(count, last[mark] / len(self.positions)) for mark, count in counts.items()}
 
     def review(self, calm_rate: float | None) -> Review:
         tallies = self.tallies()

@@ -2,11 +2,12 @@
 
 import random
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from ....protocol.address_set import AddressSet
-from ....protocol.recall import SERVFAILED, SILENT
+from ....protocol.recall import SILENT
+from .silence import Earliness, cut_off
 
 MOST_CHECKS = 6  # to one address
 KEPT = 500
@@ -119,16 +120,18 @@ class KnownResolvers:
         sizes = Counter(resolver.upstream for resolver in self.resolvers)
         return [upstream for upstream, size in sizes.most_common(WITNESSES) if size > 1]
 
-    def shunning_upstreams(self, least_servfails: int) -> set[int]:
-        """A resolver that has gone is silent, and its upstream still answers for others.
+    def shunning_upstreams(self, telling: set[int], earliness: Mapping[int, Earliness]) -> set[int]:
+        """A resolver that has gone, or that turns us away by itself, leaves its upstream answering for others.
 
-        Until some check has been answered, these may just be resolvers that answer each client once.
+        One failure is enough if its group is `telling`. Until some check has been answered, these may just be
+        resolvers that answer each client once.
         """
         failing = [r for r in self.failing.values() if r.calm_failures and r.upstream in self._failing_upstreams]
         behind = Counter(resolver.upstream for resolver in failing)
-        shunning = [r for r in failing if r.failure != SILENT or behind[r.upstream] >= LEAST_SHUNNING]
-        is_enough = len(shunning) >= LEAST_SHUNNING or sum(r.failure == SERVFAILED for r in shunning) >= least_servfails
-        return {resolver.upstream for resolver in shunning} if is_enough and self._has_answered else set()
+        shunning = {r.upstream for r in failing if behind[r.upstream] >= LEAST_SHUNNING - (r.failure != SILENT)}
+        shunning |= {r.upstream for r in failing if r.failure in telling}
+        shunning |= cut_off({mark: earliness[mark] for mark in behind if mark in earliness})
+        return shunning if self._has_answered else set()
 
     def _some(self, among: Sequence[KnownResolver]) -> list[KnownResolver]:
         return self._chance.choices(among, k=8) if among else []

@@ -83,7 +83,11 @@ class Repairs:
         block = self._block
         signs = block.found + sum(check.group == ANSWERED for check in block.first.controls)
         margin = round(_MARGIN * (len(block.positions) - len(dip)) / max(1, signs) + len(block.positions) / 200)
-        return range(max(block.first.start, dip.start - margin), min(block.first.stop, dip.stop + margin))
+        # Controls may have run out while an upstream was still failing.
+        later = [c for c in block.first.controls if c.position >= dip.stop and c.group == ANSWERED]
+        has_ended = block.first.limiting_upstreams() <= {check.upstream for check in later}
+        stop = min(block.first.stop, dip.stop + margin) if has_ended else block.first.stop
+        return range(max(block.first.start, dip.start - margin), stop)
 
     def _is_empty(self, dip: range) -> bool:
         """Two repairs of it have found nothing."""

@@ -36,7 +36,6 @@ class Sweeps:
     def __init__(self, engine: Engine, course: Course, past: Past, now: float) -> None:
         self._engine, self._course, self._now = engine, course, now
         self._known, self._block = KnownResolvers(engine.chance), Block(past.block_start)
-        self._calm = Calm(engine, self._known, course.order, self._ask, lambda: self._now)
         self._sweeping: Sweeping | None = None
         self._resumed_at, self._attempts, self._is_proven = past.position, past.attempts, past.is_proven
         self._block.first.stop = past.position
@@ -108,36 +107,37 @@ class Sweeps:
         block, engine, calm_rate = self._block, self._engine, None
         if block.found and self._known.resolvers:
             repairs, began = Repairs(block, rate, len(block.positions) / self._course.size), self._now
+            calm = Calm(block, engine, self._known, self._course.order, self._ask, lambda: self._now)
             while block.failures(block.positions):
-                yield from self._ask_calmly(began - len(block.positions) / rate, repairs)
+                yield from self._ask_calmly(calm, began - len(block.positions) / rate, repairs)
                 if not (repair := repairs.needed()):
                     break
                 if not (self._course.repairs and repairs.can_afford(repair)):
                     calm_rate = repair.rate
                     break
-                yield from self._repair(repair, repairs)
+                yield from self._repair(calm, repair, repairs)
             if calm_rate is None and (dip := block.dip()):
                 engine.counters["unconfirmed_targets"] += block.failures(dip).total()
         engine.act(Store(block.review(calm_rate)))
 
-    def _ask_calmly(self, began: float, repairs: Repairs) -> Waiting:
-        block, engine, calm = self._block, self._engine, self._calm
+    def _ask_calmly(self, calm: Calm, began: float, repairs: Repairs) -> Waiting:
+        block, engine = self._block, self._engine
         quiet = QUIET_SECONDS if self._known.failing else min(QUIET_SECONDS, self._course.cooldown)
         yield from calm.sleep(self._sent_until + max(quiet, engine.reply_wait) - self._now)
         extra = self._extra * SAMPLE_SHARE * len(block.positions) / self._course.size
         size = round(max(5, min(LARGEST_SAMPLE, extra, 3 * self._course.rate)))
         for _ in range(MOST_REPEATS):
-            yield from calm.outlast_shunning(block)
+            yield from calm.outlast_shunning()
             if calm.has_waited:
                 repairs.note_shunning()
             if len(block.passes) == 1:
-                yield from calm.outlast_servfail(block, until=began + 100)
+                yield from calm.outlast_servfail(until=began + 100)
             pauses = engine.counters["pauses"]
-            yield from calm.sample(block, size, enough=6 if self._course.repairs else 30)
-            if ((yield from calm.was_calm(block)) and engine.counters["pauses"] == pauses) or block.is_shunned:
+            yield from calm.sample(size, enough=6 if self._course.repairs else 30)
+            if ((yield from calm.was_calm()) and engine.counters["pauses"] == pauses) or block.is_shunned:
                 break
 
-    def _repair(self, repair: Repair, repairs: Repairs) -> Waiting:
+    def _repair(self, calm: Calm, repair: Repair, repairs: Repairs) -> Waiting:
         block, began = self._block, self._now
         own = Pass(repair.stretch.start, repair.stretch.stop, repair.groups, repair.rate, repair.stretch.start)
         own.resolvers = [KnownResolver(c.target, c.upstream, began) for _, c in block.answers_in_sample()]
@@ -151,7 +151,7 @@ class Sweeps:
             own, own.start, block.all_but(repair.groups) | AddressSet.of_each(list(self._known.spared))
         )
         self._control_gap = None
-        yield from self._calm.sleep(self._sent_until + self._engine.reply_wait - self._now)
+        yield from calm.sleep(self._sent_until + self._engine.reply_wait - self._now)
         repairs.note(repair, own, self._sent_until - began)
 
     @property

@@ -8,13 +8,15 @@ A stretch with some answers is a dip if a lower rate inside it explains the answ
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 FALSE_ALARM = 1e-4
 DIP_EVIDENCE = 14.0  # the log of the likelihood ratio; chance reaches it in under 1 block of 1,000
+CUT_OFF = 0.01
 _BINS = 200
 
 
@@ -53,6 +55,26 @@ class Silence:
         if gap <= 0 or others <= 0:
             return False
         return gap > (end - self._origin) * -math.expm1(math.log(FALSE_ALARM / self._hits) / others)
+
+
+class Earliness(NamedTuple):
+    """So many resolvers were found, all within this first share of a block."""
+
+    found: int
+    share: float
+
+
+def cut_off(upstreams: Mapping[int, Earliness]) -> set[int]:
+    """Those whose resolvers stopped turning up sooner than chance allows.
+
+    A pool has several marks, so they are also judged together. Early finds get more controls and so are likelier to be
+    among those judged: one that has had a control lies in the first share s with a chance of about s(1 - ln s).
+    """
+    found, share = sum(own.found for own in upstreams.values()), max([0, *(own.share for own in upstreams.values())])
+    if found > 1 and (share * (1 - math.log(share))) ** found < CUT_OFF:
+        return set(upstreams)
+    rare = CUT_OFF / max(1, len(upstreams))
+    return {mark for mark, own in upstreams.items() if own.found > 1 and own.share**own.found < rare}
 
 
 def deepest_dip(block: range, hits: Sequence[int], controls: Sequence[int], passed: Sequence[int]) -> range | None:
