@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 KEPT = 32  # ports of one address
 LEAST_FOR_FIXED, LEAST = 6, 12  # look-ups from one port; ports
 NARROW_SPAN = 1024  # ten bits
+REPEATS = 4  # of ports seen before. Among 32 drawn from 2,500, so many come 6 times in 100,000.
 ONE_WAY, SMALL_STEP = 0.85, 64
 VERDICTS = ("fixed", "sequential", "narrow", "random")
 WEAK = VERDICTS[:3]
@@ -71,7 +72,7 @@ def port_verdicts(lists: pl.DataFrame) -> pl.DataFrame:
     rules = [
         (distinct == 1, "fixed"),
         (count < LEAST, ""),
-        (distinct <= count / 2, "narrow"),
+        (count - distinct >= REPEATS, "narrow"),
         (goes_one_way | (creeps & (span >= NARROW_SPAN)), "sequential"),
         (span < NARROW_SPAN, "narrow"),
     ]

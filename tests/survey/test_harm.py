@@ -130,6 +130,9 @@ def test_weak_ports_are_named(count):
         "narrow": [
             lambda: draw.choices(range(5000, 6000), k=count),
             lambda: draw.choices([1100, 20000, 41000, 60000], k=count),
+            lambda: draw.choices(draw.sample(range(1024, 65536), 6 if count == LEAST else 32), k=count),
+            # A sound resolver and one with a fixed port, behind one NAT.
+            lambda: draw.sample([53] * 5 + draw.sample(range(1024, 65536), count - 5), count),
         ],
     }
     for kind, makers in kinds.items():
