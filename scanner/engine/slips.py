@@ -29,8 +29,8 @@ def warn_of_slips(plan: Plan, db: Path) -> None:
 
 
 def _of_a_forgotten_blocklist(connection: Connection, plan: Plan) -> None:
-    """For each address, the last scan counts that either allowed it or was told to block it."""
-    undecided = plan.allowed - Mentions(prefixes_in(connection, lifted=True)).ipv4
+    """For each address, the last scan counts that was told to block it, or that allowed it and was not stopped."""
+    undecided = plan.allowed - plan.opt_outs - Mentions(prefixes_in(connection, lifted=True)).ipv4
     for scan in reversed(all_scans(connection)[-_SCANS_RECALLED:]):
         blocked = opt_outs_of(connection, scan.id)
         lists = {path for run in runs_of(connection, scan.id) for path in run.parameters["blocklists"]}
@@ -40,7 +40,9 @@ def _of_a_forgotten_blocklist(connection: Connection, plan: Plan) -> None:
                 "stop it, and give --blocklist or add them with `dnsurvey opt-out`",
                 *(f"{count:,}", scan.id, ", ".join(sorted(lists))),
             )
-        if not (undecided := undecided - blocked - Targets.read(connection, scan.id).allowed):
+        if scan.position >= scan.size:
+            undecided -= Targets.read(connection, scan.id).allowed
+        if not (undecided := undecided - blocked):
             return
 
 

@@ -102,6 +102,9 @@ def test_a_forgotten_blocklist_is_not_inherited_but_named(db, tmp_path):
         run(*scan_arguments(db, "127.17.0.0/28", "--cooldown", 0))
     targets, said = planned(db)
     assert len(targets) == 16 and "warning: this scan will probe 4 addresses that scan 1" in said
+    Survey(db, targets="127.16.0.0/28").save()
+    sql(db, "UPDATE scans SET position = 0 WHERE id = 3")  # stopped, as the warning said
+    assert "4 addresses that scan 1" in planned(db)[1]
     assert "warning" not in planned(db, *blocklist)[1] + planned(db, targets="127.16.0.8/29")[1]
 
 
