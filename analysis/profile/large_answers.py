@@ -10,7 +10,7 @@ from ...protocol.questions import LIMITS, Question
 from ...protocol.wire import NOTIMP, SERVFAIL
 from .evidence import ANSWERED
 
-COLUMNS = {"largest_answer": pl.UInt16, "serves_any": pl.Boolean}
+COLUMNS = {"largest_answer": pl.UInt16, "serves_any": pl.Boolean, "is_lost": pl.Boolean}
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class LargeAnswers:
     asked: int
     up_to: dict[int, int]  # by limit, the resolvers whose largest answer was the one for that limit
     unknown: int
+    lost: int  # returned a smaller answer, but no reply at all for the largest
     serve_any: int
     refuse_any: int
 
@@ -34,6 +35,7 @@ def largest_answers(questions: pl.DataFrame) -> pl.DataFrame:
     tried = tried.agg(
         size=pl.col("size").filter(ANSWERED).max(),
         is_calm=is_calm.any(),
+        is_silent=pl.col("outcome").is_null().all(),
         is_refused=(is_policy | (is_replied & (pl.col("rcode") != SERVFAIL))).any() | (is_replied.sum() >= 2),
     )
     is_returned = pl.col("size").is_not_null()
@@ -45,6 +47,7 @@ def largest_answers(questions: pl.DataFrame) -> pl.DataFrame:
         .then(True)
         .when((is_any & pl.col("is_refused")).any())
         .then(False),
+        is_lost=(pl.col("is_silent") & (pl.col("question") == Question.UP_TO_4096)).any(),
     )
 
 
@@ -58,6 +61,7 @@ def large_answers(rows: pl.DataFrame) -> LargeAnswers | None:
         asked=len(rows),
         up_to={limit: int((steps == limit).sum()) for limit in limits},
         unknown=len(rows) - len(sizes),
+        lost=int(rows["is_lost"].sum()),
         serve_any=int(rows["serves_any"].sum()),
         refuse_any=int((~rows["serves_any"]).sum()),
     )

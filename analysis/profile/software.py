@@ -12,9 +12,9 @@ from ..survey.population import Population
 _NUMBER = r"(\d{1,4}(?:\.\d{1,5}){1,3})"
 # By family, how its text begins. The group is the version.
 FAMILIES = {
-    "dnsmasq": rf"dnsmasq(?:-(?:pi-hole-v?)?{_NUMBER})?",
-    "Unbound": rf"unbound(?: {_NUMBER})?",
-    "BIND": r"(?:BIND )?([489]\.\d{1,2}\.\d{1,2})\b",
+    "dnsmasq": rf"dnsmasq\b(?:-(?:pi-hole-v?)?{_NUMBER})?",
+    "Unbound": rf"unbound\b(?: {_NUMBER})?",
+    "BIND": r"(?:BIND )?([489]\.\d{1,2}\.\d{1,2})(?:$|[^.\d])",  # and not an address, such as 9.9.9.9
     "Knot Resolver": rf"Knot Resolver(?: {_NUMBER})?",
     "PowerDNS Recursor": rf"PowerDNS Recursor(?: {_NUMBER})?",
     "PowerDNS Authoritative": rf"PowerDNS Authoritative Server(?: {_NUMBER})?",

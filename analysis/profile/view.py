@@ -1,13 +1,13 @@
 """A profile's findings, tables and figure."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from ...protocol.rule import GUARD_CHAIN
 from ..views.cautions import Caution
 from ..views.drawing import chart
 from ..views.reading import PROFILE
-from ..views.sections import Picture, Section, Table, finding, percent
+from ..views.sections import Picture, Section, Table, finding, percent, share
 from .large_answers import LargeAnswers
 from .shares import WAYS, Counts, Profile, Share, Shares, TraitChange
 from .software import Software
@@ -140,6 +140,12 @@ def profile_cautions(result: Profile) -> Iterator[Caution]:
             "missing_log",
             f"{unlogged:,} resolvers answered, but have no verdict until `dnsurvey merge` has added the server's log.",
         )
+    if (large := result.large_answers) and large.lost and not large.up_to[4096]:
+        yield Caution(
+            "large_replies_lost",
+            f"No answer of 4 kB came back, and {large.lost:,} resolvers seemed silent when asked for one. If the "
+            "scanner's firewall drops IP fragments, the largest answers are understated.",
+        )
     for name, trait in TRAITS.items():
         found = result.traits[name]
         if found.share is not None and found.null > 0.05 * result.profiled:
@@ -153,10 +159,19 @@ def profile_cautions(result: Profile) -> Iterator[Caution]:
             yield Caution("trait_never_seen", trait.if_none)
 
 
-def extra_figures(claims: Software | None, large: LargeAnswers | None) -> dict[str, object]:
-    """Those of --software and --amplification that stand side by side for several surveys."""
-    figures: dict[str, object] = {f"Claim {name}": count for name, count in claims.families.items()} if claims else {}
-    return figures | ({"Return 4 kB": large.up_to[4096], "Serve ANY": large.serve_any} if large else {})
+def extra_figures(surveys: Sequence[tuple[Software | None, LargeAnswers | None]]) -> Iterator[dict[str, object]]:
+    """Those of --software and --amplification, for each survey. They are shares, since profiles differ in size."""
+    families = dict.fromkeys(name for claims, _ in surveys if claims for name in claims.families)
+    for claims, large in surveys:
+        figures: dict[str, object] = {}
+        if claims:
+            figures["Asked for software"] = claims.asked
+            figures |= {f"Claim {name}": percent(claims.families.get(name, 0) / claims.asked) for name in families}
+        if large:
+            figures["Asked for large answers"] = large.asked
+            figures["Return 4 kB"] = percent(share(large.up_to[4096], large.asked - large.unknown))
+            figures["Serve ANY"] = percent(share(large.serve_any, large.serve_any + large.refuse_any))
+        yield figures
 
 
 def change_table(changes: Mapping[str, TraitChange], old: str, new: str) -> Table:

@@ -1,7 +1,8 @@
 """The tables that `export` and the Python API give, each as a stream of data frames."""
 
 import logging
-from collections.abc import Generator
+from collections.abc import Generator, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import polars as pl
@@ -9,18 +10,17 @@ from sqlalchemy import Connection
 
 from ...base.errors import DnsurveyError, quoted
 from ...db.frames import Frames
-from ...db.reuse import is_reused
 from ...db.rounds import RoundChoice
 from ...db.store import Database
-from ...db.surveys import all_profiles
+from ...db.surveys import all_profiles, all_surveys
 from ..channels.exports import export_domains, export_servers, server_addresses
 from ..dpar.exports import export_clients
 from ..profile.profiled import read_profiled
 from ..study.history import history
-from ..study.looks import Look
-from ..survey.cautions import reuse_caution
+from ..study.looks import Look, joint_cautions
+from ..survey.derived import Derived, joined
 from ..survey.derived_tables import DerivedTables
-from ..survey.population import read_population
+from ..survey.population import population_of
 from ..survey.scope import EVERYTHING, Scope
 from .networks import OWNER, operators_of, owners_of
 from .survey_tables import Findings, export_arrivals, export_replies
@@ -39,8 +39,8 @@ _OF_SURVEYS = {
     "arrivals": Placed("source", "source"),
     "replies": Placed("target", "source"),
     "resolvers": Placed(None, None),
-    "responders": Placed(None, "reply_source"),
-    "history": Placed("address", "address"),
+    "responders": Placed(None, None),
+    "history": Placed("address", None),
     "chains": Placed("address", "egress"),
     "rdns": Placed("address", "address"),
     "pools": Placed("first", "members"),
@@ -103,13 +103,23 @@ def _of_surveys(database: Database, connection: Connection, name: str, scope: Sc
         return (export_arrivals if name == "arrivals" else export_replies)(
             connection, scans if scope.is_narrowed else None
         )
-    for survey in (survey for survey in surveys if is_reused(connection, survey)):
-        log.warning("%s", reuse_caution(survey.name).text)
     tables = DerivedTables(database, connection)
+    looks = [Look(connection, tables, survey) for survey in surveys]
     if name == "history":
-        return history([Look(connection, tables, survey) for survey in surveys])
+        others = (Look(connection, tables, own).derived() for own in all_surveys(connection) if own not in surveys)
+        return history(looks, chain(_with_cautions(looks), others), scope.operators)
     if len(surveys) > 1:
         log.info("this is a union over time of %d surveys; choose one with --survey", len(surveys))
-    population = read_population(tables, surveys)
+    population = population_of(joined(_with_cautions(looks)))
     findings = Findings(connection, population, read_profiled(connection, tables.index, surveys, population), scope)
     return findings.resolvers(is_shared) if name == "resolvers" else getattr(findings, name)()
+
+
+def _with_cautions(looks: Sequence[Look]) -> Iterator[Derived]:
+    """A table has no place for the reasons to doubt it, so they are logged."""
+    standings = []
+    for look in looks:
+        standings.append(look.standing(derived := look.derived()))
+        yield derived
+    for caution in joint_cautions(standings):
+        log.warning("%s", caution.public_text)

@@ -9,6 +9,7 @@ from ...inputs.as_tables.table import AsTable
 from ...inputs.operators import Operators
 from ...protocol.address_set import AddressSet
 from ...protocol.addresses import pack
+from ..survey.operators import operator_names
 from ..survey.scope import Scope
 
 OWNER = {"asn": pl.Int64, "country": pl.String, "as_name": pl.String}
@@ -58,11 +59,3 @@ def operators_of(operators: Operators, addresses: pl.Series) -> pl.Series:
         indices = rows["index"].filter(rows["address"].is_in(pl.Series(own, dtype=distinct.dtype).implode()))
         has_one[name] = pl.Series(np.bincount(indices.to_numpy(), minlength=len(addresses)) > 0)
     return operator_names(has_one, len(addresses))
-
-
-def operator_names(is_its: dict[str, pl.Series], rows: int) -> pl.Series:
-    """With spaces between them; null for none."""
-    if not is_its or not rows:
-        return pl.Series("operator", dtype=pl.String).extend_constant(None, rows)
-    named = [pl.when(own).then(pl.lit(name)) for name, own in is_its.items()]
-    return pl.select(operator=pl.concat_str(named, separator=" ", ignore_nulls=True).replace("", None)).to_series()

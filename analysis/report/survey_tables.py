@@ -21,12 +21,12 @@ from ..profile.profiled import Profiled
 from ..profile.traits import TRAITS
 from ..survey.derived import WIDTH, listed
 from ..survey.harm import is_behind_weak
-from ..survey.operators import depends_on
+from ..survey.operators import upstream_operators
 from ..survey.population import Population
 from ..survey.responders import AMPLIFICATION, IS_REPEATER
 from ..survey.scope import Scope
 from ..survey.table_1 import Replay
-from .networks import operator_names, owners_of
+from .networks import operators_of, owners_of
 
 _CHUNK = 200_000
 _SURVEY, _REPEATER = pl.col("survey").cast(pl.String), IS_REPEATER.alias("repeater")
@@ -82,17 +82,13 @@ class Findings:
         rows = rows.with_columns(self._surveys(rows))
         return rows.with_columns(owners_of(self._connection, self._scope, rows["address"], rows["survey"]))
 
-    def _upstream_operators(self) -> pl.Series:
-        is_its = {name: depends_on(self._population, ranges) for name, ranges in self._scope.operators.items()}
-        return operator_names(is_its, len(self._population.resolvers))
-
     def resolvers(self, with_explicit_length: bool) -> Frames:
         """Pseudonyms change the order of the explicit replay, so its result can be asked for as a column."""
         population, profiled = self._population, self._profiled
         further = population.further_chains.group_by("address").len("further")
         resolvers = population.resolvers.join(further, on="address", how="left", maintain_order="left")
         resolvers = self._with_owners(resolvers.with_columns(population.answers)).with_columns(
-            self._upstream_operators(), weak_upstream=is_behind_weak(population)
+            upstream_operators(population, self._scope.operators)["operator"], weak_upstream=is_behind_weak(population)
         )
         if with_explicit_length:
             lengths = pl.repeat(None, len(resolvers), dtype=pl.UInt8, eager=True)
@@ -130,7 +126,12 @@ class Findings:
         population = self._population
         answers = population.false_answers.sort("address", "answer").with_columns(dotted("answer"))
         answers = answers.group_by("address").agg(answers="answer")
-        for rows in _in_chunks(self._with_owners(population.responders)):
+        responders, operators = self._with_owners(population.responders), self._scope.operators
+        if operators:  # one that is not open has no chain, but its reply may come from an operator
+            upstream = upstream_operators(population, operators)
+            responders = responders.join(upstream, on="address", how="left", maintain_order="left")
+            responders = responders.with_columns(pl.coalesce("operator", operators_of(operators, responders["source"])))
+        for rows in _in_chunks(responders):
             yield rows.join(answers, on="address", how="left", maintain_order="left").select(
                 *(dotted("address"), "time", _named(Reply), pl.col("answers").fill_null([]), "conflicting"),
                 pl.col("packets").alias("reply_packets"),
@@ -144,6 +145,7 @@ class Findings:
                     "as_name",
                 ),
                 *("probes", _REPEATER, "ttl"),
+                *["operator"] * bool(operators),
             )
 
     def _sightings(self) -> pl.DataFrame:

@@ -10,24 +10,25 @@ from ...db.erasures import Erased
 from ...db.store import Database
 from ...db.surveys import named_survey
 from ...inputs.as_tables.table import AsTable, Owner
+from ...inputs.operators import Operators
 from ...protocol.address_set import among
 from ...protocol.outcomes import Kind
-from ..profile.large_answers import LargeAnswers, large_answers
+from ..profile.large_answers import LargeAnswers
 from ..profile.profiled import read_profiled
-from ..profile.shares import TraitChange, asked_resolvers, trait_changes
-from ..profile.software import Software, software
+from ..profile.shares import TraitChange, asked_resolvers, profile, trait_changes
+from ..profile.software import Software
 from ..survey.derived_tables import DerivedTables
 from ..survey.harm import Exposure, Harm, harm
-from ..survey.operators import depends_on
+from ..survey.operators import depends_on, pools_within
 from ..survey.owners import UNKNOWN_COUNTRY
-from ..survey.population import Population, population_of
+from ..survey.population import population_of
 from ..survey.recall import could_explain
 from ..survey.responders import Amplification, Manipulation
 from ..survey.scope import EVERYTHING, Scope
 from ..survey.table_1 import Cdf, Replay
 from ..views.intervals import Interval
 from ..views.sections import share
-from .looks import Look, Standing
+from .looks import Look, Standing, pools_used
 
 SCHEMES = {"basic": 32, "/24": 24, "/16": 16}
 
@@ -42,6 +43,7 @@ class Side:
     not_compared: int
     rdns_addresses: int
     pools: int
+    pools_within: dict[str, int]  # wholly inside each operator
     pooled_share: float | None
     chain_cdf: dict[str, Cdf]
     without_chain: int
@@ -104,7 +106,7 @@ class Comparison:
 class _Compared:
     """One survey's open resolvers among the addresses that the other probed too."""
 
-    def __init__(self, look: Look, other: Look, table: AsTable | None) -> None:
+    def __init__(self, look: Look, other: Look, table: AsTable | None, operators: Operators) -> None:
         derived, survey = look.derived(), look.survey
         self.standing, self.table, found = look.standing(derived), table, len(derived.resolvers)
         self.population = population = population_of(derived.among(other.had_a_look_at))
@@ -118,6 +120,7 @@ class _Compared:
             not_compared=found - compared,
             rdns_addresses=len(population.sources),
             pools=len(self.pools),
+            pools_within=pools_within(population, operators),
             pooled_share=share(self._replay.pooled, self._replay.total),
             chain_cdf=self._replay.table_1(seed=0),
             without_chain=compared - self._replay.total,
@@ -138,19 +141,11 @@ class _Compared:
             for scheme, prefix in SCHEMES.items()
         }
         counted = rows.select("group", **at_once).group_by("group").agg(pl.len(), pl.col(*SCHEMES).mean())
-        pools = dict(_pools_used(population, rows).rows())
+        pools = dict(pools_used(population, rows).rows())
         return {
             group: GroupSide(count, pools.get(group, 0), dict(zip(SCHEMES, shares, strict=True)))
             for group, count, *shares in counted.rows()
         }
-
-
-def _pools_used(population: Population, rows: pl.DataFrame) -> pl.DataFrame:
-    further = population.further_chains.join(rows.select("address", "group"), on="address")
-    chains = pl.concat([rows.select("group", "chain_id"), further.select("group", "chain_id")])
-    chains = chains.filter(pl.Series(population.size > 1).gather(chains["chain_id"]))
-    firsts = pl.Series(population.egress[:, 0]).gather(chains["chain_id"])
-    return chains.select("group", first=firsts).unique().group_by("group").len()
 
 
 def compare_surveys(database: Database, old_name: str, new_name: str, scope: Scope = EVERYTHING) -> Comparison:
@@ -161,16 +156,17 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         tables = DerivedTables(database, connection)
         looks = [Look(connection, tables, survey) for survey in surveys]
         old, new = (
-            _Compared(look, other, scope.table_of(connection, look.survey.whole_name))
+            _Compared(look, other, scope.table_of(connection, look.survey.whole_name), scope.operators)
             for look, other in zip(looks, reversed(looks), strict=True)
         )
         profiled = [
             read_profiled(connection, tables.index, [survey], side.population)
             for survey, side in zip(surveys, (old, new), strict=True)
         ]
-    profiles = [
+    asked = [
         asked_resolvers(own, side.population) for own, side in zip(profiled, (old, new), strict=True) if own.profiles
     ]
+    before, after = (profile(own, side.population, {}) for own, side in zip(profiled, (old, new), strict=True))
     pair, operators = _Pair(old, new), {}
     for name, ranges in scope.operators.items():
         dependents = [depends_on(side.population, ranges).cast(pl.UInt32).replace(0, None) for side in (old, new)]
@@ -197,11 +193,11 @@ def compare_surveys(database: Database, old_name: str, new_name: str, scope: Sco
         by_as=by_as,
         by_country=by_country,
         by_operator=operators,
-        profile=trait_changes(*profiles) if len(profiles) == 2 else None,
-        software={name: software(own.claims) for name, own in zip(("old", "new"), profiled, strict=True)},
-        large_answers={name: large_answers(own.large) for name, own in zip(("old", "new"), profiled, strict=True)},
+        profile=trait_changes(*asked) if len(asked) == 2 else None,
+        software={"old": before and before.software, "new": after and after.software},
+        large_answers={"old": before and before.large_answers, "new": after and after.large_answers},
         erased=old.standing.provenance.erased,
-        standings=(old.standing, new.standing),
+        standings=(old.standing.with_profile(before), new.standing.with_profile(after)),
     )
 
 

@@ -13,10 +13,12 @@ from ..views.drawing import chart
 from ..views.reading import COMPARISON
 from ..views.sections import Picture, Section, Table, finding, moment, percent, share
 from .compare import Comparison, GroupChange
+from .looks import are_from_different_places, joint_cautions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+AT_ONE_TIME = 86400  # seconds between the starts of two looks that differ in place alone
 _METHOD = (
     "Only addresses that both surveys probed are compared, so a new opt-out or a smaller sample does not look like "
     "change. An open resolver is known by its address: one that got a new address has both gone and appeared, and so "
@@ -70,7 +72,8 @@ def comparison_section(result: Comparison) -> Section:
 
 
 def _is_between_places(result: Comparison) -> bool:
-    return bool(result.old.vantages and result.new.vantages) and result.old.vantages != result.new.vantages
+    old, new = (standing.places for standing in result.standings)
+    return None not in old | new and not old & new and abs(result.new.started - result.old.started) < AT_ONE_TIME
 
 
 def _explained_by_misses(result: Comparison) -> list[str]:
@@ -92,10 +95,13 @@ def comparison_json(result: Comparison) -> dict[str, Any]:
 
 
 def comparison_cautions(result: Comparison) -> Iterator[Caution]:
-    if result.old.started > result.new.started and not _is_between_places(result):
-        yield Caution("backwards", f"{result.old.name} is the later survey, so this reads backwards in time.")
-    for standing in result.standings:
-        yield from standing.cautions
+    if not _is_between_places(result):
+        if result.old.started > result.new.started:
+            yield Caution("backwards", f"{result.old.name} is the later survey, so this reads backwards in time.")
+        if are_from_different_places(result.standings):
+            text = "These surveys are from different vantage points, so a change may be one of place or one of time."
+            yield Caution("mixed_vantages", f"{text} NAME@VANTAGE chooses one place's part of a survey.")
+    yield from joint_cautions(result.standings)
 
 
 def _totals(result: Comparison) -> Table:
@@ -110,9 +116,10 @@ def _totals(result: Comparison) -> Table:
 
 
 def _exposures(result: Comparison) -> Table:
+    extras = extra_figures([(result.software[when], result.large_answers[when]) for when in ("old", "new")])
     old, new = (
-        harm_figures(side.harm) | extra_figures(result.software[when], result.large_answers[when])
-        for when, side in (("old", result.old), ("new", result.new))
+        harm_figures(side.harm, side.pools_within) | own
+        for side, own in zip((result.old, result.new), extras, strict=True)
     )
     rows = [(name, old.get(name), new.get(name)) for name in old | new]
     return Table("What they expose", ("", result.old.name, result.new.name), rows)

@@ -1,19 +1,23 @@
 """What each address that was ever open was in each survey."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
 from ...db.frames import Frames, dotted
+from ...inputs.operators import Operators
 from ...protocol.outcomes import Reply
+from ..survey.derived import Derived
+from ..survey.operators import upstream_operators
+from ..survey.population import population_of
 from .looks import Look
 
 
-def history(looks: Sequence[Look]) -> Frames:
+def history(looks: Sequence[Look], ever: Iterable[Derived], operators: Operators) -> Frames:
     """Survey by survey. `time` is that of the reply, or else when the survey began."""
     addresses = pl.DataFrame(schema={"address": pl.UInt32})
-    for look in looks:
-        addresses = pl.concat([addresses, look.derived().resolvers.select("address")]).unique().sort("address")
+    for derived in ever:
+        addresses = pl.concat([addresses, derived.resolvers.select("address")]).unique().sort("address")
     if not looks:
         yield pl.DataFrame(schema=dict.fromkeys(("address", "survey", "state"), pl.String) | {"time": pl.Float64})
     numbers = addresses["address"].to_numpy()
@@ -31,8 +35,11 @@ def history(looks: Sequence[Look]) -> Frames:
             .then(pl.lit("opted_out"))
             .otherwise(pl.lit("not_probed"))
         )
-        rows = addresses.join(look.derived().responders, on="address", how="left", maintain_order="left")
-        began = look.survey.scans[0].started
+        derived, began = look.derived(), look.survey.scans[0].started
+        rows = addresses.join(derived.responders, on="address", how="left", maintain_order="left")
+        if operators:
+            upstream = upstream_operators(population_of(derived), operators)
+            rows = rows.join(upstream, on="address", how="left", maintain_order="left")
         yield rows.with_columns(survey=pl.lit(look.survey.name), state=state).select(
-            dotted("address"), "survey", "state", pl.col("time").fill_null(began)
+            dotted("address"), "survey", "state", pl.col("time").fill_null(began), *["operator"] * bool(operators)
         )

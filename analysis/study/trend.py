@@ -1,5 +1,6 @@
 """A series of surveys: each one's count, and all else among the addresses that every one of them probed."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,27 +11,27 @@ from sqlalchemy import Connection
 
 from ...base.ahead import made_ahead
 from ...base.errors import DnsurveyError, quoted
-from ...db.probed import Addresses, Probed
+from ...db.probed import Addresses
 from ...db.store import Database
 from ...db.surveys import Survey, all_surveys, named_survey, oldest_first
 from ...inputs.as_tables.table import AsTable
 from ...protocol.address_set import among
 from ...protocol.outcomes import Kind
-from ..profile.large_answers import LargeAnswers, large_answers
+from ..profile.large_answers import LargeAnswers
 from ..profile.profiled import Profiled, read_profiled
-from ..profile.shares import Shares, asked_resolvers, shares
-from ..profile.software import Software, software
+from ..profile.shares import Profile, Shares, profile
+from ..profile.software import Software
 from ..profile.traits import TRAITS
 from ..survey.derived_tables import DerivedTables
 from ..survey.harm import Harm, harm
-from ..survey.operators import depends_on
+from ..survey.operators import depends_on, pools_within
 from ..survey.owners import UNKNOWN_COUNTRY
 from ..survey.population import Population, population_of
 from ..survey.recall import could_explain
 from ..survey.sampling import Sample
 from ..survey.scope import EVERYTHING, Scope
 from ..views.intervals import Interval, wilson
-from .looks import Look, Standing
+from .looks import Look, Standing, pools_used
 
 GROUPINGS = ("by_as", "by_country", "by_operator")
 
@@ -43,7 +44,6 @@ _FIGURES = {
     "appeared": pl.col("is_new").sum(),
     "returned": pl.col("has_returned").sum(),
     **{kind.name.lower(): (_IN_COMMON & (pl.col("kind") == kind)).sum() for kind in Kind},
-    "pools": pl.col("pool").filter(_IN_COMMON).drop_nulls().n_unique(),
     "pooled_share": pl.col("is_pooled").filter(_IN_COMMON).mean(),
 }
 
@@ -53,6 +53,8 @@ class Point:
     survey: str
     started: float
     vantages: list[str]
+    is_follow_up: bool
+    range_size: int
     open_resolvers: int
     estimate: Interval | None  # for its whole range; None if all of that was probed
     recall: Interval | None
@@ -65,8 +67,9 @@ class Point:
     kinds: dict[str, int]
     rdns_addresses: int
     pools: int
+    pools_within: dict[str, int]  # wholly inside each operator
     pooled_share: float | None
-    pooled_interval: Interval | None  # where it was a sample
+    pooled_interval: Interval | None  # where any of the surveys was a sample
     profile: Shares | None
     software: Software | None
     large_answers: LargeAnswers | None
@@ -79,7 +82,7 @@ class Point:
 class Trend:
     surveys: list[Point]
     open_in: dict[int, int]  # of the addresses in common, how many were open in so many surveys
-    groups: dict[str, pl.DataFrame]  # by grouping: group, name, survey, the figures, and each trait's share
+    groups: dict[str, pl.DataFrame]  # by grouping: for each group and survey, the figures and each trait's share
     follow_ups: list[str]  # the surveys that were left out
 
     @property
@@ -98,10 +101,10 @@ def trend(
         tables = DerivedTables(database, connection)
         looks = [Look(connection, tables, survey) for survey in surveys]
         common, not_common = _responders(looks)
-        series = _Series(scope, common, not_common)
+        series = _Series(scope, common, not_common, is_sampled=not all(look.sample.is_whole for look in looks))
         points = list(map(series.add, made_ahead(_read(connection, tables, scope, look, not_common) for look in looks)))
-    groups = {name: pl.concat(frames, how="diagonal") for name, frames in series.groups.items() if frames}
-    open_in = dict(enumerate(np.bincount(series.times_open, minlength=len(points) + 1).tolist()[1:], 1))
+    groups = {name: _for_every_survey(frames, points) for name, frames in series.groups.items() if frames}
+    open_in = dict(enumerate(np.bincount(series.everyone.times, minlength=len(points) + 1).tolist()[1:], 1))
     return Trend(points, open_in, groups, follow_ups)
 
 
@@ -139,6 +142,7 @@ class _Reading(NamedTuple):
     everyone: Population
     in_common: Population
     profiled: Profiled
+    profile: Profile | None
     sample: Sample
     table: AsTable | None
     standing: Standing
@@ -148,47 +152,78 @@ def _read(connection: Connection, tables: DerivedTables, scope: Scope, look: Loo
     survey, derived = look.survey, look.derived()
     everyone, kept = population_of(derived), derived.among(lambda found: ~among(found, not_common))
     in_common = everyone if kept is derived else population_of(kept)
+    profiled = read_profiled(connection, tables.index, [survey], in_common)
+    own, table = profile(profiled, in_common, {}), scope.table_of(connection, survey.whole_name)
     return _Reading(
-        survey,
-        everyone,
-        in_common,
-        read_profiled(connection, tables.index, [survey], in_common),
-        Sample(Probed(connection, survey.first_tries) if survey.first_tries != survey.scans else look.probed),
-        scope.table_of(connection, survey.whole_name),
-        look.standing(derived),
+        survey, everyone, in_common, profiled, own, look.sample, table, look.standing(derived).with_profile(own)
     )
 
 
-class _Series:
-    """Takes the surveys in order, and keeps what each common address has been so far."""
+class _Members:
+    """What each common address has been so far. One that changes its group begins anew there."""
 
-    def __init__(self, scope: Scope, common: Addresses, not_common: Addresses) -> None:
-        self._scope, self._common, self._not_common = scope, common, not_common
-        self.times_open, self._was_open = np.zeros(len(common), np.uint16), np.zeros(len(common), bool)
+    def __init__(self, size: int) -> None:
+        self.times, self._was_in, self._groups = (np.zeros(size, kind) for kind in (np.uint16, bool, np.uint32))
+        self._surveys = 0
+
+    def add(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Takes the next survey's, and adds what _FIGURES needs."""
+        is_common = rows["is_common"].to_numpy()
+        places = rows["place"].to_numpy()[is_common]
+        if "group" in rows:
+            groups = rows["group"].hash().to_numpy()[is_common].astype(np.uint32)
+            self.times[places] *= self._groups[places] == groups
+            self._groups[places] = groups
+        times, was_in = np.zeros(len(rows), np.uint16), np.zeros(len(rows), bool)
+        times[is_common], was_in[is_common] = self.times[places], self._was_in[places]
+        self.times[places] += 1
+        self._was_in[:] = False
+        self._was_in[places] = True
+        earlier, self._surveys = self._surveys, self._surveys + 1
+        return rows.with_columns(
+            survives=is_common & (times == earlier),
+            is_new=is_common & (times == 0) & (earlier > 0),
+            has_returned=(times > 0) & ~was_in,
+        )
+
+
+class _Series:
+    """Takes the surveys in order."""
+
+    def __init__(self, scope: Scope, common: Addresses, not_common: Addresses, is_sampled: bool) -> None:
+        self._scope, self._common, self._not_common, self._is_sampled = scope, common, not_common, is_sampled
+        self.everyone = _Members(len(common))
+        self._members: dict[tuple[str, str], _Members] = defaultdict(lambda: _Members(len(common)))
         self.groups: dict[str, list[pl.DataFrame]] = {name: [] for name in GROUPINGS}
-        self._earlier: list[Point] = []
+        # An operator is listed even if nobody ever depends on it.
+        self.groups["by_operator"] = [pl.DataFrame({"group": [name], "name": [name]}) for name in scope.operators]
+        self._before: Point | None = None
 
     def add(self, reading: _Reading) -> Point:
-        survey, everyone, population, profiled, sample, table, standing = reading
-        rows = self._next_rows(everyone)
-        for name, frame in _grouped(rows, everyone, profiled, table, self._scope):
-            self.groups[name].append(
-                frame.select("group", "name", pl.lit(survey.name).alias("survey"), pl.exclude("group", "name"))
-            )
-        counts: dict[str, Any] = rows.select(**_FIGURES).row(0, named=True)
+        survey, everyone, population, _, own, sample, table, standing = reading
+        found = everyone.resolvers["address"].to_numpy()
+        rows = everyone.resolvers.with_columns(
+            is_common=~among(found, self._not_common),
+            place=self._common.searchsorted(found),
+            is_pooled=pl.Series(everyone.size > 1).gather(everyone.resolvers["chain_id"]),
+        )
+        self._add_groups(rows, reading)
+        counts: dict[str, Any] = self.everyone.add(rows).select(**_FIGURES).row(0, named=True)
         kinds = {kind.name.lower(): counts.pop(kind.name.lower()) for kind in Kind}
         firsts = population.egress[:, 0][population.size > 1]  # also of further chains
-        counts["pools"] = int(np.count_nonzero(np.bincount(firsts)))
         pooled = population.size[population.table_1_chains] > 1
-        is_estimated = not sample.is_whole and sample.is_even and len(pooled)
+        is_estimated = self._is_sampled and sample.is_even and len(pooled)
+        sampled = sample.sampled * counts["in_common"] / max(1, len(found))
         came = counts["appeared"] + counts["returned"]
-        before, stayed = self._earlier[-1] if self._earlier else None, counts["in_common"] - came
+        before, stayed = self._before, counts["in_common"] - came
         gone = before.in_common - stayed if before else 0
-        point = Point(
+        self._before = Point(
             survey=survey.name,
             started=survey.scans[0].started,
             vantages=survey.vantages,
-            estimate=None if sample.is_whole else sample.whole_count(everyone.resolvers["address"].to_numpy()),
+            is_follow_up=survey.is_follow_up,
+            range_size=sample.range_size,
+            estimate=None if sample.is_whole else sample.whole_count(found),
             recall=standing.recall and standing.recall.share,
             gone=gone,
             missed={
@@ -197,53 +232,53 @@ class _Series:
             },
             kinds=kinds,
             rdns_addresses=len(population.sources),
-            pooled_interval=wilson(int(pooled.sum()), len(pooled), sample.sampled) if is_estimated else None,
-            profile=shares(asked_resolvers(profiled, population)) if profiled.profiles else None,
-            software=software(profiled.claims),
-            large_answers=large_answers(profiled.large),
+            pools=int(np.count_nonzero(np.bincount(firsts))),
+            pools_within=pools_within(population, self._scope.operators),
+            pooled_interval=wilson(int(pooled.sum()), len(pooled), sampled) if is_estimated else None,
+            profile=own and own.traits,
+            software=own and own.software,
+            large_answers=own and own.large_answers,
             harm=harm(population),
             as_table_digest=table and table.digest,
             standing=standing,
             **counts,
         )
-        self._earlier.append(point)
-        return point
+        return self._before
 
-    def _next_rows(self, population: Population) -> pl.DataFrame:
-        """One for each open resolver, with what _FIGURES needs."""
-        rows, surveys = population.resolvers, len(self._earlier)
-        is_common = ~among(found := rows["address"].to_numpy(), self._not_common)
-        places = self._common.searchsorted(found[is_common])
-        times, was_open = np.zeros(len(rows), np.uint16), np.zeros(len(rows), bool)
-        times[is_common], was_open[is_common] = self.times_open[places], self._was_open[places]
-        self.times_open[places] += 1
-        self._was_open[:] = False
-        self._was_open[places] = True
-        is_pooled = pl.Series(population.size > 1).gather(rows["chain_id"])
-        return rows.with_columns(
-            is_common=is_common,
-            survives=is_common & (times == surveys),
-            is_new=is_common & (times == 0) & (surveys > 0),
-            has_returned=(times > 0) & ~was_open,
-            is_pooled=is_pooled,
-            pool=pl.when(is_pooled).then(pl.Series(population.egress[:, 0]).gather(rows["chain_id"])),
-        )
+    def _add_groups(self, rows: pl.DataFrame, reading: _Reading) -> None:
+        figures = _FIGURES | {trait: pl.col(trait).filter(_IN_COMMON).mean() for trait in TRAITS}
+        for grouping, operator, own in _grouped(rows, reading, self._scope):
+            own = self._members[grouping, operator].add(own)
+            counted = own.group_by("group").agg(pl.col("name").min(), survey=pl.lit(reading.survey.name), **figures)
+            pools = pools_used(reading.everyone, own.filter(_IN_COMMON))
+            self.groups[grouping].append(counted.join(pools, on="group", how="left"))
 
 
-def _grouped(
-    rows: pl.DataFrame, population: Population, profiled: Profiled, table: AsTable | None, scope: Scope
-) -> Iterator[tuple[str, pl.DataFrame]]:
-    if not (table or scope.operators):
+def _grouped(rows: pl.DataFrame, reading: _Reading, scope: Scope) -> Iterator[tuple[str, str, pl.DataFrame]]:
+    """A grouping, and its rows with `group` and `name`. Operators may share a resolver, so they come one by one."""
+    if not ((table := reading.table) or scope.operators):
         return
-    rows = profiled.of_resolvers(rows)
-    figures = _FIGURES | {trait: pl.col(trait).filter(_IN_COMMON).mean() for trait in TRAITS}
+    rows = reading.profiled.of_resolvers(rows)
     if table:
         named = [(str(owner.asn), owner.label, owner.country or UNKNOWN_COUNTRY) for owner in table.owners]
-        owners = pl.DataFrame(named, ["asn", "label", "country"], orient="row")
+        owners = pl.DataFrame(named, ["group", "name", "country"], orient="row")
         placed = rows.with_columns(owners[table.owner_indices(rows["address"].to_numpy())])
-        yield "by_as", placed.group_by(group="asn").agg(name=pl.col("label").min(), **figures).sort("group")
+        yield "by_as", "", placed
         if table.has_countries:
-            yield "by_country", placed.group_by(group="country", name="country").agg(**figures).sort("group")
+            yield "by_country", "", placed.with_columns(group="country", name="country")
     for name, ranges in scope.operators.items():
-        own = rows.filter(depends_on(population, ranges))
-        yield "by_operator", own.select(group=pl.lit(name), name=pl.lit(name), **figures)
+        own = rows.filter(depends_on(reading.everyone, ranges))
+        yield "by_operator", name, own.with_columns(group=pl.lit(name), name=pl.lit(name))
+
+
+def _for_every_survey(frames: Sequence[pl.DataFrame], points: Sequence[Point]) -> pl.DataFrame:
+    """A group that a survey did not find counts 0 there, so that its fall shows."""
+    found = pl.concat(frames, how="diagonal")
+    groups = found.group_by("group").agg(pl.col("name").last()).sort("group")
+    rows = groups.join(
+        pl.DataFrame({"survey": [point.survey for point in points]}), how="cross", maintain_order="left_right"
+    )
+    rows = rows.join(found.drop("name"), on=["group", "survey"], how="left", maintain_order="left")
+    rows = rows.with_columns(pl.selectors.integer().fill_null(0))
+    stayed = pl.col("in_common") - pl.col("appeared") - pl.col("returned")
+    return rows.with_columns(gone=(pl.col("in_common").shift().over("group") - stayed).fill_null(0))

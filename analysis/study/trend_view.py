@@ -17,6 +17,7 @@ from ..views.cautions import Caution
 from ..views.drawing import chart
 from ..views.reading import TREND
 from ..views.sections import Picture, Section, Table, counted, finding, moment, percent, share, with_interval
+from .looks import are_from_different_places, joint_cautions
 from .trend import GROUPINGS, Point, Trend
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 20  # of the main table; the details have the rest
 LITTLE_IN_COMMON = 0.5  # of the smallest count
+SMALL_RANGE = 0.1  # of the largest
 _METHOD = (
     "All figures but each survey's own count are of the addresses that every survey probed, so a new opt-out or a "
     "smaller sample does not look like change. An open resolver is known by its address. One that a survey missed has "
@@ -121,17 +123,30 @@ def _findings(result: Trend) -> Iterator[str]:
 
 def trend_cautions(result: Trend) -> Iterator[Caution]:
     points = result.surveys
-    if len({tuple(point.vantages) for point in points if point.vantages}) > 1:
+    standings = [point.standing for point in points]
+    if are_from_different_places(standings):
         text = "These surveys are from different vantage points, so some change may be one of place. Give --vantage."
         yield Caution("mixed_vantages", text)
-    if max(point.in_common for point in points) < LITTLE_IN_COMMON * min(point.open_resolvers for point in points):
-        yield Caution(
-            "little_in_common",
-            "Most open resolvers are at addresses that not every survey probed. Name the surveys that belong together. "
-            "Samples stay comparable with --sample and one --seed.",
+    if cause := _why_little_is_in_common(points):
+        yield Caution("little_in_common", f"{cause} Name the surveys that belong together.")
+    yield from joint_cautions(standings)
+
+
+def _why_little_is_in_common(points: Sequence[Point]) -> str | None:
+    for point in (point for point in points if point.is_follow_up and points[1:]):
+        return f"{point.survey} asked only addresses that were picked out before, so the trend shows no newcomers."
+    smallest = min(points, key=lambda point: point.range_size)
+    if smallest.range_size < SMALL_RANGE * max(point.range_size for point in points):
+        return (
+            f"The range of {smallest.survey} has only {smallest.range_size:,} addresses, and the trend keeps to those."
         )
-    for point in points:
-        yield from point.standing.cautions
+    fewest = min((point.open_resolvers for point in points if point.open_resolvers), default=0)
+    if max(point.in_common for point in points) < LITTLE_IN_COMMON * fewest:
+        return (
+            "Most open resolvers are at addresses that not every survey probed. Samples stay comparable with --sample "
+            "and one --seed."
+        )
+    return None
 
 
 def _counts(title: str, points: Sequence[Point]) -> Table:
@@ -168,10 +183,11 @@ def _details(result: Trend) -> Iterator[Table]:
         for p in points
     ]
     yield Table("What the misses could explain", ("Survey", "Recall", "Of those that went", "Of those that came"), rows)
-    yield _side_by_side("What they expose over time", {p.survey: harm_figures(p.harm) for p in points})
+    yield _side_by_side("What they expose over time", {p.survey: harm_figures(p.harm, p.pools_within) for p in points})
     rows = [(point.survey, *map(share_text, point.profile.values())) for point in points if point.profile]
     yield Table("Behaviour over time", ("Survey", *(trait.label for trait in TRAITS.values())), rows)
-    extras = {p.survey: own for p in points if (own := extra_figures(p.software, p.large_answers))}
+    figures = extra_figures([(p.software, p.large_answers) for p in points])
+    extras = {p.survey: own for p, own in zip(points, figures, strict=True) if own}
     yield _side_by_side("Software and large answers over time", extras)
     yield Table("How often an address was open", ("Surveys", "Addresses"), list(result.open_in.items()))
 
@@ -194,7 +210,11 @@ def _groups(grouping: str, rows: pl.DataFrame, points: Sequence[Point]) -> Table
     )
     largest = ends.sort(pl.max_horizontal("first", "last"), "group", descending=[True, False]).head(TOP)
     header = (title := _TITLES[grouping], "At first", "At last", "Survivors", "Returned")
-    return Table(f"The trend by {title if title == 'AS' else title.lower()}", header, largest.drop("group").rows())
+    digests = dict.fromkeys(point.as_table_digest[:16] for point in points if point.as_table_digest)
+    note = f"The AS tables' digests: {', '.join(digests)}." * (grouping == "by_as")
+    return Table(
+        f"The trend by {title if title == 'AS' else title.lower()}", header, largest.drop("group").rows(), note
+    )
 
 
 def _over_time(points: Sequence[Point], label: str, shares: bool = False) -> "tuple[Figure, Axes, list[float]]":

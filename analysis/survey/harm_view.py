@@ -61,13 +61,17 @@ def harm_tables(harm: Harm, by_as: Mapping[str, list[Holder]] | None) -> Iterato
         yield Table(f"ASes with most {_SORTS[sort]}", ("AS", "Name", "Count"), rows)
 
 
-def harm_figures(harm: Harm) -> dict[str, object]:
-    """Those that stand side by side for several surveys."""
+def harm_figures(harm: Harm, pools_within: Mapping[str, int]) -> dict[str, object]:
+    """Those that stand side by side for several surveys. A smaller one knows the ports of fewer upstreams."""
+    ttl = harm.manipulation.ttl
     return {
         "Median amplification": factor(harm.amplification.median),
         "Repeaters": harm.amplification.repeaters,
         "False answers": harm.manipulation.changed,
         "Conflicting answers": harm.manipulation.conflicting,
+        "Rewritten TTLs": None if ttl["unknown"] else ttl["raised"] + ttl["lowered"],
         "Weak RDNS addresses": harm.exposure.weak_rdns,
         "Behind weak ports": harm.exposure.open_resolvers_behind,
+        "Behind unknown ports": harm.exposure.open_resolvers_unknown,
+        **{f"Pools inside {name}": count for name, count in pools_within.items()},
     }

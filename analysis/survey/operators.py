@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from ...inputs.operators import Operators
 from ...inputs.ranges import Range
 from ...protocol.addresses import pack
 from ..views.sections import share
@@ -51,3 +52,21 @@ def own_sources(population: Population, ranges: Sequence[Range]) -> NDArray[np.b
 def depends_on(population: Population, ranges: Sequence[Range]) -> pl.Series:
     """For each open resolver, whether one of its chains holds an address in the ranges."""
     return population.behind(own_sources(population, ranges))
+
+
+def pools_within(population: Population, operators: Operators) -> dict[str, int]:
+    return {name: operator(population, ranges).pools_within for name, ranges in operators.items()}
+
+
+def upstream_operators(population: Population, operators: Operators) -> pl.DataFrame:
+    """Each open resolver's `address`, and as `operator` those that it depends on."""
+    is_its = {name: depends_on(population, ranges) for name, ranges in operators.items()}
+    return population.resolvers.select("address").with_columns(operator_names(is_its, len(population.resolvers)))
+
+
+def operator_names(is_its: dict[str, pl.Series], rows: int) -> pl.Series:
+    """With spaces between them; null for none."""
+    if not is_its or not rows:
+        return pl.Series("operator", dtype=pl.String).extend_constant(None, rows)
+    named = [pl.when(own).then(pl.lit(name)) for name, own in is_its.items()]
+    return pl.select(operator=pl.concat_str(named, separator=" ", ignore_nulls=True).replace("", None)).to_series()

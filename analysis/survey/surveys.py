@@ -1,7 +1,7 @@
 """Reads some surveys one after another: each one's own count, and the accounts of all."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +36,19 @@ class SurveyRecord:
     is_reused: bool  # its name was given to a later look too
 
 
+def tallies_of(survey: Survey, by_scan: Mapping[int, Tallies]) -> Tallies:
+    """A finished retry counts again those of the silent targets whose answer it lost too."""
+    total: Tallies = defaultdict(Counter)
+    first_tries = survey.first_tries
+    is_retried = any(scan.position >= scan.size for scan in survey.scans if scan not in first_tries)
+    for scan in survey.scans:
+        for name, counts in by_scan[scan.id].items():
+            total[name].update(counts)
+            if name == "targets" and is_retried and scan in first_tries:
+                total[name]["unanswered"] -= counts["unanswered_and_silent"]
+    return total
+
+
 class Surveys:
     """Only one survey's rows, beside the union so far, are in memory at a time."""
 
@@ -48,17 +61,17 @@ class Surveys:
         self.onlookers: list[pl.DataFrame] = []  # by scan
         self._connection, self.tables = connection, tables
         self._foreign: dict[int, int] = {}
+        self._by_scan: dict[int, Tallies] = {}
         self.population = population_of(joined(map(self._read, surveys)))
         self.tallies["steps"]["foreign"] = sum(self._foreign.values()) + tables.steps_of_no_scan()
 
     def _read(self, survey: Survey) -> Derived:
         first_tries = survey.first_tries
         retries = [scan for scan in survey.scans if scan not in first_tries]
-        silent_before = self.tallies["targets"]["unanswered_and_silent"]
         at_first = joined(self._scans(first_tries))
-        if any(scan.position >= scan.size for scan in retries):  # which counts those that it lost again
-            self.tallies["targets"]["unanswered"] -= self.tallies["targets"]["unanswered_and_silent"] - silent_before
         derived = joined([at_first, *self._scans(retries)])
+        for name, counts in tallies_of(survey, self._by_scan).items():
+            self.tallies[name].update(counts)
         self.sample = sample = Sample(Probed(self._connection, first_tries))
         is_pooled = (derived.chains["size"] > 1).gather(derived.resolvers["chain_id"])
         self.records.append(
@@ -82,8 +95,7 @@ class Surveys:
     def _scans(self, scans: Sequence[Row[Any]]) -> Iterator[Derived]:
         for scan in scans:
             derived = self.tables.of(scan)
-            for name, counts in derived.tallies.items():
-                self.tallies[name].update(counts)
+            self._by_scan[scan.id] = derived.tallies
             self.onlookers.append(derived.onlookers)
             # Scans with one number share their foreign steps.
             self._foreign[ProbeKey(scan.key).number] = derived.tallies["steps"]["foreign"]

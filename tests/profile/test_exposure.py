@@ -1,5 +1,6 @@
 """Software, large answers, source ports and reply sizes of real programs."""
 
+import re
 import subprocess
 from collections import Counter
 
@@ -7,11 +8,12 @@ import dns.message
 import dns.query
 import pytest
 
+from dnsurvey import api
 from dnsurvey.lab.layout import PROBE_SERVER, PROBE_ZONE
 from dnsurvey.lab.machine.programs import installed
 from dnsurvey.lab.real.resolvers import RealResolver
 from support.commands import exported, refusal, run, run_json
-from support.network import captured
+from support.network import captured, dropping
 from support.profiles import forwarders, profile, profile_arguments, profile_server, signed_root
 from support.real_survey import all_running, survey
 
@@ -71,6 +73,24 @@ def test_software_and_large_answers(tmp_path, db):
     assert [p for p in packets if p[1:] == ["53", str(probe + 8), "0"]]
     for row in exported("responders", db):
         assert sizes[row["address"], row["reply_bytes"]] and row["amplification"] == row["reply_bytes"] / probe
+
+
+@pytest.mark.soak
+def test_a_firewall_that_drops_large_replies_is_doubted_wherever_the_profile_is_shown(tmp_path, db):
+    cast = [
+        at(1, "unbound"),
+        at(2, "unbound", settings='version: "9.9.9.9"'),
+        at(3, "unbound", settings='version: "unbounded"'),
+    ]
+    with signed_root(), profile_server(db), all_running(tmp_path, cast):
+        for name in ("old", "new"):
+            survey(db, "127.0.2.0/30", len(cast), "--survey", name)
+        with dropping("udp length > 1480"):
+            profile(db, "--software", "--amplification", "--cooldown", 0.5)
+    for result in (api.pools(db, survey="new"), api.compare("old", "new", db), api.trend(db)):
+        assert "large_replies_lost" in [caution["kind"] for caution in result.cautions]
+    assert api.table("resolvers", db)["software"].to_list() == ["Unbound", None, None]
+    assert re.search(r"Claim Unbound +- +33.3%", run("compare", "old", "new", "--db", db, "--full").stdout)
 
 
 def test_the_server_gives_a_large_answer_only_over_tcp(db):

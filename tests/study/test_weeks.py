@@ -26,6 +26,11 @@ RANGE, HIDDEN_FROM_SOUTH = IPv4Network("127.16.0.0/20"), IPv4Network("127.16.8.0
 PLACES = {"north": "127.0.0.8", "south": "127.0.0.9"}
 EVERYONE = [host for host in make_population(900, seed=5, ipv6=False) if IPv4Address(host.address) in RANGE]
 TABLE = "127.16.0.0\t127.16.7.255\t64600\tXA\tONE\n127.16.8.0\t127.16.11.255\t64601\tXB\t=TWO\n"
+OF_UNTIDY_HOSTS = ["unconfirmed_resolvers", "lost_answers"]  # some of the lab's strip the answer, or give up
+
+
+def kinds(found):
+    return [caution["kind"] for caution in found["cautions"]]
 
 
 def hosts_in(week):
@@ -104,7 +109,7 @@ def test_the_trend_equals_the_truth(study, place, tmp_path):
     assert true["returned"] and found["surveys"][0]["open_resolvers"] > found["surveys"][0]["in_common"]
     times_open = Counter(Counter(address for week in common for address in week).values())
     assert {int(times): count for times, count in found["open_in"].items() if count} == times_open
-    assert [caution["kind"] for caution in found["cautions"]] == []
+    assert kinds(found) == OF_UNTIDY_HOSTS
 
 
 def test_the_history_equals_the_truth(study):
@@ -118,10 +123,8 @@ def test_two_places_are_compared_by_as(study, tmp_path):
     found = run_json("compare", "w0@north", "w0@south", "--db", study, "--asn", saved(tmp_path, TABLE))
     hidden = len(open_in(0, "north") - open_in(0, "south"))
     assert (found["gone"], found["appeared"], found["by_as"]["64601"]["gone"]) == (hidden, 0, hidden)
-    assert hidden > 5 and found["by_as"]["64600"]["gone"] == 0 and not found["cautions"]
-    assert [c["kind"] for c in run_json("trend", "w0@north", "w1@south", "--db", study)["cautions"]] == [
-        "mixed_vantages"
-    ]
+    assert hidden > 5 and found["by_as"]["64600"]["gone"] == 0 and kinds(found) == OF_UNTIDY_HOSTS
+    assert kinds(run_json("trend", "w0@north", "w1@south", "--db", study)) == ["mixed_vantages", *OF_UNTIDY_HOSTS]
 
 
 def test_each_survey_may_have_its_own_as_table(study, tmp_path):
@@ -131,7 +134,8 @@ def test_each_survey_may_have_its_own_as_table(study, tmp_path):
     }
     given = [f"{name}={path}" for name, path in tables.items()]
     found = run_json("trend", "w0", "w1", "--db", study, "--asn", *given)
-    assert [[row["survey"] for row in found["by_as"][asn]["surveys"]] for asn in ("64600", "64999")] == [["w0"], ["w1"]]
+    has_any = [[row["in_common"] > 0 for row in found["by_as"][asn]["surveys"]] for asn in ("64600", "64999")]
+    assert has_any == [[True, False], [False, True]]
     digests = [point["as_table_digest"] for point in found["surveys"]]
     assert len(set(digests)) == 2 and digests[1] == api.pools(study, tables, survey="w1").data["owners"]["table_digest"]
     assert api.compare("w0", "w1", study, tables).data["by_as"]["64600"]["stayed"] == 0
