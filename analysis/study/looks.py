@@ -57,11 +57,10 @@ def joint_cautions(standings: Sequence[Standing]) -> Iterator[Caution]:
     for kind, text in _DOUBTED.items():
         counts = {own.name: own.doubted[kind] for own in standings}
         if any(counts.values()):
-            least, worst = min(counts.values()), max(counts, key=counts.__getitem__)
-            others = (
-                f" In the other surveys it is {least:,} to {sorted(counts.values())[-2]:,}." if standings[1:] else ""
-            )
-            yield Caution(kind, f"{worst}: {counts[worst]:,} {text}.{others}")
+            worst = max(counts, key=counts.__getitem__)
+            most, others = counts.pop(worst), sorted(set(counts.values()))
+            span = " to ".join(f"{count:,}" for count in others[:1] + others[1:][-1:])
+            yield Caution(kind, f"{worst}: {most:,} {text}." + f" In any other survey it is {span}." * bool(others))
 
 
 def are_from_different_places(standings: Iterable[Standing]) -> bool:
