@@ -122,8 +122,8 @@ def best_replies(received: pl.DataFrame) -> pl.DataFrame:
 
 
 def conflicting_replies(received: pl.DataFrame) -> pl.DataFrame:
-    """The false replies to a probe that also drew the server's answer: another address, or no such name."""
-    false = received.filter((pl.col("outcome") == Reply.CHANGED) | (pl.col("is_denial") & IS_CREDITED))
+    """The false replies to a probe that also drew the server's answer: another address, none, or no such name."""
+    false = received.filter(pl.col("outcome").is_in([Reply.CHANGED, Reply.EMPTY]) | (pl.col("is_denial") & IS_CREDITED))
     answers = received.filter(pl.col("outcome") == Reply.ANSWER, pl.col("target").is_in(false["target"].implode()))
     return false.join(answers, on=["target", "attempt"], how="semi", nulls_equal=True)
 

@@ -34,7 +34,9 @@ class Scope:
         return chosen_surveys(connection, self.survey, self.scans)
 
     def table_of(self, connection: Connection, survey: str | None) -> AsTable | None:
-        own = {named_survey(connection, name).whole_name: paths for name, paths in self.own_tables.items()}
+        own: dict[str, list[Path]] = {}
+        for name, paths in self.own_tables.items():  # two names may be one survey's
+            own.setdefault(named_survey(connection, name).whole_name, []).extend(paths)
         if survey in own:
             return _read(*own[survey])
         if own and survey and not self.table:

@@ -102,7 +102,8 @@ def _again(connection: Connection, options: ScanOptions, standing: StandingList)
 
 def _fresh(options: ScanOptions, targets: AddressSet, lists: OptOutLists, standing: StandingList) -> Plan:
     opt_outs, share = lists.blocked | standing.blocked, _sample_share(options)
-    allowed = targets - opt_outs - read_blocklist([], options.allow_reserved).ipv4
+    unlisted = targets - lists.blocked - read_blocklist([], options.allow_reserved).ipv4
+    allowed = unlisted - standing.blocked
     if not len(allowed):
         hint = "" if options.allow_reserved else "; --allow-reserved lifts the block on special-purpose space"
         raise DnsurveyError(f"all {len(targets):,} targets are blocked{hint}" if len(targets) else "no target")
@@ -114,7 +115,11 @@ def _fresh(options: ScanOptions, targets: AddressSet, lists: OptOutLists, standi
     if shards > 1 and options.seed is None:
         raise DnsurveyError("--shard needs --seed, the same for every shard, or the shards would overlap")
     seed = secrets.randbits(62) if options.seed is None else options.seed
-    chosen = Targets(allowed, sample=LastingSample(share, seed) if share else None)
+    # Shards share one order, but their standing lists may differ. So those targets keep their turns, and are skipped.
+    chosen = Targets(
+        unlisted if shards > 1 and not options.has_source else allowed,
+        sample=LastingSample(share, seed) if share else None,
+    )
     if not chosen.total:
         raise DnsurveyError(f"the sample holds none of the {len(allowed):,} targets; take a larger one")
     if share and options.seed is None:

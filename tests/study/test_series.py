@@ -68,6 +68,13 @@ def test_an_as_falls_to_zero_and_an_address_that_is_sold_leaves_it(db, tmp_path)
     assert column(found, "by_as", "64600", "pools") == [1, 1]
 
 
+def test_two_tables_for_one_survey_are_joined_with_a_warning(db, tmp_path, caplog):
+    store(db, "w0", behind([1]))
+    tables = {name: saved(tmp_path, f"127.9.0.0/24\t{asn}\n", name) for name, asn in (("w0", 1), ("latest", 2))}
+    api.pools(db, asn=tables)
+    assert "WARNING" in caplog.text
+
+
 def test_one_surveys_history_has_all_that_were_ever_open(db):
     store(db, "w0", behind([1, 2]))
     store(db, "w1", behind([2]))

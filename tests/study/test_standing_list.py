@@ -95,6 +95,18 @@ def test_forwarders_that_lead_to_an_operator_are_found_and_then_left_alone(db):
     assert "by mail" in run("lookup", "127.40.255.1", "--db", db).stdout
 
 
+@pytest.mark.slow
+def test_shards_keep_one_order_whatever_their_lists_hold(db):
+    sent = []
+    for shard in ("1/2", "2/2"):
+        with Sink() as sink:
+            run(*scan_arguments(db, "127.16.0.0/26", "--seed", 1, "--shard", shard, "--cooldown", 0))
+        sent.append({int(target.split(".")[3]) for target in sink.targets})
+        run("opt-out", "127.16.0.0/29", "--db", db)
+    assert sent[1] == set(range(8, 64)) - sent[0] and "mismatched_shards" not in caution_kinds(db)
+    assert api.pools(db).data["targets"]["opted_out"] == len(set(range(8)) - sent[0])
+
+
 def test_a_forgotten_blocklist_is_not_inherited_but_named(db, tmp_path):
     blocklist = ["--blocklist", saved(tmp_path, "127.16.0.0/30")]
     with Sink():

@@ -67,6 +67,16 @@ def test_false_answers_before_after_and_in_place_of_the_true_one(db):
     assert "192.0.2." not in shared and "127.9.0." not in shared and "reply_source" in shared
 
 
+def test_a_reply_without_an_address_conflicts_with_the_true_one(db):
+    survey = Survey(db)
+    survey.reply("127.9.0.1", [])
+    for host in (1, 2):
+        survey.resolve(f"127.9.0.{host}", [A, A])
+    survey.reply("127.9.0.2", [dns.rrset.from_text(survey.name("127.9.0.2"), 5, "IN", "CNAME", "blocked.example.")])
+    survey.save()
+    assert analysed(db).manipulation["conflicting"] == 2
+
+
 def test_a_second_probe_is_no_repeat(db):
     survey = Survey(db)
     for attempt in range(5):
