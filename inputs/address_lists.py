@@ -1,30 +1,29 @@
 """What opt-outs, targets and operators' ranges share: going through a list's records, and accounting for each."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ..base.errors import DnsurveyError, InputError, quoted
 from . import columns
 from .delegated import delegated_ranges, is_delegated
-from .doubts import Neighbours, may_be_a_size, starts_a_block
+from .doubts import Caution, Doubts, may_be_a_size
 from .entries import (
     COMMENT,
     Cell,
     at_least_one,
     cells_of,
     holds_an_address,
-    in_chosen,
     on_line,
     role_by_value,
-    unclear_size,
 )
 from .headings import Role, is_entry, role_of
 from .json_records import Record
-from .ranges import ADDRESS, HOST_NAME, Range, parse_listed, range_text, whole_range
+from .ranges import ADDRESS, HOST_NAME, UP_TO, Bare, Range, parse_listed, whole_range
 from .records import Records, commonest_delimiter
 from .text import split
 
-_PREFIX_AND_REMARK = re.compile(r"([\d.]+/\d\d?) +[;#] *(?!AS)[A-Za-z]\w*")  # as long feeds have on every line
+_REMARKED = re.compile(r"([\d./]+)[ \t]*(?:#.*|(?<=/\d\d) +; *(?!AS)[A-Za-z]\w*)")  # as long feeds have on every line
+AS_A_NUMBER = re.compile(r"[1-9]\d{7,9}|0x[\da-f]{8}", re.I | re.A)  # an address, perhaps
 _AS = re.compile(r"ASN?\s?\d+", re.I)
 
 OnError = Callable[[InputError], None] | None
@@ -33,16 +32,15 @@ OnError = Callable[[InputError], None] | None
 class AddressList:
     """Each kind of list says in `line` and `row` which of a record's addresses it takes."""
 
-    def __init__(self, records: Records, are_opt_outs: bool = False) -> None:
-        self.records, self.account, self._are_opt_outs = records, records.account, are_opt_outs
+    def __init__(self, records: Records, caution: Caution) -> None:
+        self.records, self.account, self._are_opt_outs = records, records.account, caution is Caution.ALL
         self.address_columns = {
             name
             for record in records.sample
             for name, cell in zip(record.names, record.cells, strict=False)
             if is_entry(cell) and role_of(name) is not Role.VERSION
         }
-        self._numbering = _numbering(records.sample)
-        self._neighbours = Neighbours()
+        self._doubts = Doubts(records, caution)
         self._unseen = set(columns.single_names(records.chosen))
         self._has_blocks = re.search(r"\{\s*$", records.opening, re.M) is not None  # as nftables and BIND write
         self._is_in_a_set = False
@@ -62,14 +60,20 @@ class AddressList:
         """Whether a record of a table or of JSON is to be read at all."""
         return True
 
+    def aside(self, record: Record) -> None:
+        """A title, a comment, a label or a JSON record that holds no entry."""
+        if not self.records.chosen:
+            self._doubts.aside(record)
+
     def read(self, on_error: OnError = None) -> Iterator[tuple[int, Range]]:
         """Each entry with its line number. Without `on_error`, an unreadable record raises."""
         has_entries = False
-        for record in self.records:
+        for record in self.records.with_asides():
             try:
+                if not record.cells:
+                    self.aside(record)
+                    continue
                 found = self.of_record(record)
-                if found and not has_entries:
-                    self._refuse_a_size_above(found[0])
             except DnsurveyError as error:
                 if on_error is None:
                     raise self.records.refusal(record, error) from None
@@ -82,12 +86,6 @@ class AddressList:
             raise self.records.no_such_column(min(self._unseen))
         if not has_entries and on_error is None:
             self.refuse_if_not_empty()
-
-    def _refuse_a_size_above(self, first: Range) -> None:
-        for title in self.records.titles[-1:]:
-            size = re.split(r"[\s:=]", title.strip())[-1]
-            if first.first == first.last and starts_a_block(first, size):
-                raise unclear_size(range_text(first), size, "put a # before the line above")
 
     def refuse_if_not_empty(self) -> None:
         """A file with no entry may be an empty list, but not one of something else."""
@@ -110,20 +108,26 @@ class AddressList:
         if not any(map(holds_an_address, record.cells)):
             return self._without_addresses(record)
         if record.is_list:
-            return self._of_list(record)
-        if record.names:
+            found = self._of_list(record)
+        elif record.names:
             cells = cells_of(record.names, record.cells)
-            found = self.row(record, cells[1:] if cells[0].name == self._numbering else cells)
+            found = self.row(record, cells[self._doubts.is_numbered and cells[0].text.isdigit() :])
         else:
             found = self.line(record, ",".join(record.cells))
-        self._neighbours.check(record, found)
+        if found and "saddr" not in record.names:  # ZMap's other fields are about the packet
+            self._doubts.check(record, found)
         return found
 
     def _of_line(self, record: Record) -> list[Range]:
-        text = commented[1] if (commented := _PREFIX_AND_REMARK.fullmatch(record.text)) else record.text
+        text = record.text
+        remarked = _REMARKED.fullmatch(text)
+        entry = remarked[1] if remarked and not ADDRESS.search(text, remarked.end(1)) else text
         is_plain = not (record.names or self._has_blocks or text.startswith(("0.", "255.")))
-        if (span := whole_range(text)) and is_plain:
-            self._neighbours.part()  # it has no label
+        if is_plain and (span := whole_range(entry)):
+            if remarked and type(span) is Bare:
+                self._doubts.check(record, [span])
+            else:
+                self._doubts.plain(record, span)
             return [span]
         if self._is_delegated and (delegated := delegated_ranges(text)) is not None:
             if not delegated:
@@ -132,21 +136,30 @@ class AddressList:
         self._is_in_a_set |= self._has_blocks and re.search(r"\belements\s*=\s*\{", text) is not None
         if self._is_syntax(text):
             self.account.leave(record.line, text, "it holds no address")
+            self.aside(record)
             found = []
         elif self._is_in_a_set:  # nftables wraps its sets at two elements a line
             found = at_least_one(on_line(text, are_hosts=True), text)
         else:
             found = self.line(record, text)
         self._is_in_a_set &= "}" not in text
-        if record.names and role_of(record.names[0]) is Role.NETWORK and re.fullmatch(r"\W*[\d.]+\.0\W*", text):
-            raise DnsurveyError(
-                f"{text.strip()} is called a network, but has no length; write it with one, such as /24"
-            )
+        self._leave_names(record, self._without_comment(record, text), None)
+        if found:
+            self._doubts.check(record, found)
+        return found
+
+    def _without_comment(self, record: Record, text: str) -> str:
         kept, *comment = COMMENT.split(text, maxsplit=1)
-        self._leave_names(record, kept, None)
         if comment and ADDRESS.search(comment[0]):
-            self.account.leave(record.line, comment[0], "it is a comment")
-        self._neighbours.check(record, [] if span and not self._has_blocks else found)
+            self.account.leave(record.line, comment[0], "it is a comment", warn=self._are_opt_outs)
+        return kept
+
+    def each_alone(self, record: Record, texts: Iterable[str]) -> list[Range]:
+        """The entries of cells that are known to stand by themselves."""
+        found = []
+        for line in (line for text in texts for line in text.splitlines()):
+            if self._without_comment(record, line).strip() or not found:
+                found += at_least_one(on_line(line), line)
         return found
 
     def _is_syntax(self, text: str) -> bool:
@@ -154,8 +167,9 @@ class AddressList:
         if not (self._has_blocks or re.fullmatch(r"\s*([\w -]+:|---|\[[\w -]+\])\s*", text)):
             return False
         words = re.findall(r"[\w.:/*-]+", COMMENT.split(text)[0])
-        is_a_size = self._neighbours.last_was_bare and any(map(may_be_a_size, words))
-        return not (is_a_size or holds_an_address(" ".join(words)) or any(map(_is_a_name, words)))
+        is_a_size = self._doubts.last_was_bare and any(map(may_be_a_size, words))
+        is_a_number = AS_A_NUMBER.fullmatch(" ".join(words))
+        return not (is_a_size or is_a_number or holds_an_address(" ".join(words)) or any(map(_is_a_name, words)))
 
     def _of_list(self, record: Record) -> list[Range]:
         """Each value is an entry, but a short list may as well be a range, or an address and its mask."""
@@ -164,16 +178,16 @@ class AddressList:
         if is_one_end and not all(re.search("[/-]", cell) for cell in record.cells):
             raise DnsurveyError(f"{quoted(record.names[0])} lists one end of each range; write them as FIRST-LAST")
         if len(record.cells) > 3 and not any(map(may_be_a_size, record.cells)):
-            return in_chosen(record.cells)
+            return self.each_alone(record, record.cells)
         cells = cells_of(record.names, record.cells)
         spans = [whole_range(cell.text) for cell in cells]
         if all(spans) and len(cells) != 2:
-            return in_chosen(record.cells)
+            return self.each_alone(record, record.cells)
         is_the_whole_file = record.names[0] == "" and len(self.records.sample) == 1
         if is_the_whole_file and not self._are_opt_outs:
             cells = [cell._replace(role=Role.HOST) for cell in cells]
         for cell in cells:
-            if _is_a_name(cell.text) or re.fullmatch(r"\d{8,}", cell.text):  # or an address as one number
+            if _is_a_name(cell.text) or AS_A_NUMBER.fullmatch(cell.text) or cell.text in UP_TO.split("|"):
                 at_least_one([], cell.text)
         return self.short_list(record, cells)
 
@@ -189,9 +203,7 @@ class AddressList:
             is_expected = cell.role in (Role.HOST, Role.NETWORK) or (record.depth == 0 and _is_a_name(cell.text))
             if cell.name in self.address_columns or (is_leaf and is_expected):
                 at_least_one([], cell.text)
-            says_how_far = cell.role in (Role.MASK, Role.SIZE, Role.END) and may_be_a_size(cell.text)
-            if says_how_far and record.depth and self._neighbours.last_was_bare:
-                raise unclear_size("the address before it", cell.text, "name the key to use with --column")
+        self.aside(record)
         if is_leaf and (record.depth == 0 or any(name in ("asn", "as") for name in record.names)):
             named = ", ".join(f"{name}: {cell}" for name, cell in zip(record.names, record.cells, strict=False))
             self.account.leave(record.line, named or ", ".join(record.cells), "it holds no address")
@@ -232,14 +244,16 @@ class AddressList:
         self.leave(record, [cell for cell in others if cell not in masks], "it is not chosen", warn=True)
         if record.depth is None and not any(texts):
             self.account.leave(record.line, record.text, "the chosen column is empty", warn=True)
-        return in_chosen(texts)
+        return self.each_alone(record, texts)
 
     def leave(self, record: Record, cells: list[Cell], reason: str, warn: bool = False) -> None:
         """Reports those of the cells that look like an address or a name."""
         for cell in cells:
-            if not ("." in cell.text or ":" in cell.text or "AS" in cell.text):
+            if (record.is_list or cell.role in (Role.HOST, Role.NETWORK)) and AS_A_NUMBER.fullmatch(cell.text):
+                self.account.leave(record.line, cell.text, "a number is not taken for an address", cell.name, True)
+            if not ("." in cell.text or ":" in cell.text or "AS" in cell.text or not cell.text.isascii()):
                 continue
-            if ADDRESS.search(cell.text):
+            if ADDRESS.search(cell.text) or holds_an_address(cell.text):
                 self.account.leave(record.line, cell.text, reason, cell.name, warn)
             else:
                 self._leave_names(record, cell.text, cell.name)
@@ -247,13 +261,6 @@ class AddressList:
     def _leave_names(self, record: Record, text: str, column: str | None) -> None:
         for name in filter(_is_a_name, re.split(r"[\s,;|\"'()]+", text)):
             self.account.leave(record.line, name, "a name or an AS is no address", column)
-
-
-def _numbering(sample: list[Record]) -> str | None:
-    """The first column's name, if it only numbers the rows."""
-    firsts = [record.cells[0] for record in sample[:5] if record.names and record.cells]
-    counts = any(firsts == [str(start + n) for n in range(len(firsts))] for start in (0, 1))
-    return sample[0].names[0] if counts and firsts and sample[0].names else None
 
 
 def _values(value: object) -> list[object]:

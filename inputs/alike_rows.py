@@ -24,11 +24,10 @@ class AlikeRows:
     @classmethod
     def after(cls, model: Record, column: str, account: Account, outcomes: Collection[str]) -> "AlikeRows | None":
         names = model.names
-        is_nested = model.value and not {"ports", "data"}.isdisjoint(model.value)  # where masscan has the outcome
         reported = {unused.column: unused for unused in account.unused if unused.column in names}
         may_be_sizes = any(unused.values[0].isdigit() for unused in reported.values())
         other_roles = {role for name, role in zip(names, roles_of(names), strict=True) if name != column}
-        if is_nested or may_be_sizes or _OF_A_RANGE & other_roles:
+        if may_be_sizes or _OF_A_RANGE & other_roles:
             return None
         return cls(
             model,

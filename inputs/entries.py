@@ -3,20 +3,30 @@
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+import shlex
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..base.errors import DnsurveyError, quoted
-from .doubts import MORE_THAN_ONE, ambiguous, are_ends_of_a_prefix, could_be_a_range, may_be_a_size, starts_a_block
+from .doubts import NO_SIZE, ambiguous, are_ends_of_a_prefix, could_be_a_range, may_be_a_size, starts_a_block
 from .headings import Role, is_address_cell, roles_of
-from .ranges import Range, Word, is_like_address, masked, parse_listed, whole_range, words_in
+from .ranges import (
+    Range,
+    Word,
+    is_like_address,
+    masked,
+    parse_listed,
+    plain_form,
+    refuse_a_range_of_prefixes,
+    whole_range,
+    words_in,
+)
 
 COMMENT = re.compile("#|(?<!:)//")
 _DELIMITER = re.compile(r"[,;|\t]")
-_SHORT_DATE = re.compile(r"\b\d\d?\.\d\d?\.\d\d\b(?![./])(?<![\d.]{9})")
+_SHORT_DATE = re.compile(r"(?<![\w.])\d\d?\.\d\d?\.\d\d\b(?![./])")
 _MOST_COMPARED = 50  # addresses of one row; more are a list
-_NO_SIZE = re.compile(r"(.*[\W_])?(id|no|nr|ticket|[sd]?port|asn?|as.?number|year|version)\W*")
-_CONTINUES_A_RANGE = re.compile(r"\W*(up to|to|through|thru|until)\s+[\d.]+\s*", re.I)
+_NO_SIZE = re.compile(rf"(.*[\W_])?({NO_SIZE})\W*")
 _LENGTH = re.compile(r"/?(\d{1,3})([.,]0+)?")
 
 
@@ -38,17 +48,13 @@ def on_line(line: str, are_hosts: bool = False) -> list[Range]:
         return [found]
     if line.lstrip().startswith(";") and any(map(is_address_cell, line.split(";"))):
         raise DnsurveyError("';' starts a comment, but this looks like a table's row; give the table a heading")
-    if _CONTINUES_A_RANGE.fullmatch(line):
-        raise DnsurveyError(f"{quoted(line.strip())} ends a range; write it on the line where it starts")
+    refuse_a_range_of_prefixes(line)
     kept, comment = [*COMMENT.split(line, maxsplit=1), ""][:2]
     if _DELIMITER.search(kept.rstrip()) and any(map(is_address_cell, _DELIMITER.split(comment)[1:])):
         raise DnsurveyError("'#' starts a comment, but a cell with an address follows it; give the table a heading")
     for cell in _DELIMITER.split(kept):
         _refuse_a_qualified_address(cell)
-    words = with_masks(words_in(kept))
-    if bare := next((word for word in words if word.is_bare), None):
-        _refuse_more_in_a_remark(bare, line[line.find(bare.text) + len(bare.text) :], comment)
-    return _listed(words, are_hosts)
+    return _listed(with_masks(words_in(kept)), are_hosts)
 
 
 def _refuse_a_qualified_address(cell: str) -> None:
@@ -57,16 +63,6 @@ def _refuse_a_qualified_address(cell: str) -> None:
     if sum(word.is_bare for word in words) == 1 and words[0].is_bare and any(not word.span for word in words):
         raise DnsurveyError(
             f"{quoted(cell.strip())} may mean more than one address; write a prefix or a range, or a # before a remark"
-        )
-
-
-def _refuse_more_in_a_remark(bare: Word, remark: str, comment: str = "") -> None:
-    has_mask = re.search(r"(?<![\d.])255\.\d+\.\d+\.\d|^\s*(to|-)\s*\d+\.\d+\.\d+\.\d", comment)
-    if has_mask or MORE_THAN_ONE.search(remark):
-        length = bare.span and bare.span.bits
-        raise DnsurveyError(
-            f"{quoted(remark.strip(' ,;|'))} suggests more than {bare.text} alone; write the whole range, or else "
-            f"{bare.text}/{length}"
         )
 
 
@@ -124,7 +120,7 @@ def holds_an_address(text: str) -> bool:
     """Or something that was meant as one."""
     if not re.search(r"\d[^\w\s]|:|[/-]\d", text):
         return False
-    return any(map(is_like_address, re.split(r"""[\s,;|"'()<>=]+""", _SHORT_DATE.sub("", text).replace("[.]", "."))))
+    return any(map(is_like_address, re.split(r"""[\s,;|"'()<>=]+""", _SHORT_DATE.sub("", plain_form(text)))))
 
 
 def in_row(cells: list[Cell]) -> list[Range]:
@@ -132,6 +128,8 @@ def in_row(cells: list[Cell]) -> list[Range]:
     words = [(cell, word) for cell in cells for word in _words(cell)]
     found = [word.span for _, word in words if word.span and not word.is_bare]
     bare = [(cell, word) for cell, word in words if word.is_bare]
+    if len(words) > 1:
+        refuse_a_range_of_prefixes(",".join(cell.text for cell in cells))
     for (cell, word), (other_cell, other) in itertools.combinations(bare[:_MOST_COMPARED], 2):
         assert word.span and other.span
         if word.is_mask or other.is_mask:
@@ -139,16 +137,12 @@ def in_row(cells: list[Cell]) -> list[Range]:
         if cell is not other_cell and _may_be_ends(cell, word.span, other_cell, other.span):
             are_whole_cells = (word.text, other.text) == (cell.text, other_cell.text)
             raise ambiguous(word.span, other.span, (cell.name, other_cell.name), are_whole_cells)
-    for cell, word in bare:
-        if cell.role is Role.NETWORK and word.text.endswith((".0", "::")):
-            raise DnsurveyError(f"{word.text} is called a network, but has no length; write it with one, such as /24")
+    for cell, word in bare[:_MOST_COMPARED]:
         if word.is_mask:
             _listed([word])
-    for cell, word in bare[:_MOST_COMPARED]:
-        for remark in (other.text for other in cells if other is not cell):
-            _refuse_more_in_a_remark(word, remark)
         if size := possible_size(cells, cell, word.span):
-            raise unclear_size(word.text, size.text, f"if it is neither, give --column {quoted(cell.name)}")
+            otherwise = f"give --column {shlex.quote(cell.name)}" if cell.name else "add /32 to the address"
+            raise unclear_size(word.text, size.text, f"if it is neither, {otherwise}")
     return list(dict.fromkeys(found + [word.span for _, word in bare if word.span]))
 
 
@@ -160,13 +154,11 @@ def _words(cell: Cell) -> list[Word]:
         return []
     if cell.role in (Role.HOST, Role.NETWORK):
         on_line(cell.text)
-        return [word for word in with_masks(words_in(COMMENT.split(cell.text)[0])) if word.span]
+        return [word for word in with_masks(words_in(COMMENT.sub(" ", cell.text))) if word.span]
     words = with_masks(words_in(_SHORT_DATE.sub("", cell.text)))
     addresses = [word for word in words if word.span]
     if not any(word.is_mask for word in addresses):
         _listed(addresses if cell.role is Role.REMARK else words)
-    if words and words[0].is_bare:
-        _refuse_more_in_a_remark(words[0], cell.text)
     return addresses
 
 
@@ -207,37 +199,39 @@ def joined(cells: list[Cell]) -> list[Cell]:
     def first(*wanted: Role) -> int | None:
         return next((at for at, cell in enumerate(cells) if cell.role in wanted and cell.text), None)
 
-    for role, sign in ((Role.END, "-"), (Role.MASK, "/")):
-        if (second := first(role)) is None:
-            continue
-        starts = _starts(cells, second)
-        addition = _LENGTH.fullmatch(cells[second].text)
+    while (second := first(Role.END, Role.MASK)) is not None:
+        starts, is_a_mask = _starts(cells), cells[second].role is Role.MASK
+        length = _LENGTH.fullmatch(cells[second].text)
         if not starts or (len(starts) > 1 and cells[starts[0]].role is not Role.START):
-            if role is Role.MASK and not addition:
+            if is_a_mask and not length:
                 raise _stray_mask(cells[second].text)
             raise DnsurveyError(f"it is unclear which address {quoted(cells[second].text)} belongs to; give --column")
         start = cells[starts[0]]
         if "/" in start.text or "-" in start.text:  # said twice, so both readings count
             cells.append(start)
-        text = re.split("[/-]", start.text)[0].strip("' ") + sign + (addition[1] if addition else cells[second].text)
+        text = _first_of(start) + "-/"[is_a_mask] + (length[1] if length else cells[second].text)
         parse_listed(text)
         cells[starts[0]], cells[second] = Cell(start.name, Role.HOST, text), Cell(cells[second].name, Role.REMARK, "")
-    if (lone := first(Role.END, Role.MASK)) is not None:
-        raise DnsurveyError(f"it is unclear which address {quoted(cells[lone].text)} belongs to; give --column")
     if (lone := first(Role.START)) is not None and Role.END not in roles and not re.search("[/-]", cells[lone].text):
         advice = f"write it as FIRST-LAST, or give --column {quoted(cells[lone].name)} for single addresses"
         raise DnsurveyError(f"the range that starts at {cells[lone].text} has no end; {advice}")
     return [cell._replace(role=Role.HOST) if cell.role is Role.START else cell for cell in cells]
 
 
-def _starts(cells: list[Cell], second: int) -> list[int]:
-    """The columns that an end or a mask could belong to: those of the most telling heading."""
-    addresses = [at for at, cell in enumerate(cells) if at != second and is_address_cell(cell.text)]
+def _first_of(cell: Cell) -> str:
+    return re.split("[/-]", cell.text)[0].strip("' ")
+
+
+def _starts(cells: list[Cell]) -> list[int]:
+    """The columns that an end or a mask could belong to: those of the most telling heading, one for each address."""
+    addresses = [at for at, cell in enumerate(cells) if is_address_cell(cell.text)]
     addresses = [at for at in addresses if cells[at].role not in (Role.END, Role.MASK)]
     for roles in ((Role.START,), (Role.NETWORK, Role.HOST)):
         if found := [at for at in addresses if cells[at].role in roles]:
-            return found
-    return addresses
+            addresses = found
+            break
+    shortest_last = sorted(addresses, key=lambda at: -len(cells[at].text))
+    return sorted({_first_of(cells[at]): at for at in shortest_last}.values())
 
 
 def role_by_value(cell: Cell) -> Role:
@@ -252,8 +246,3 @@ def role_by_value(cell: Cell) -> Role:
     if role in (Role.START, Role.END) and text:
         return role if is_like_address(text) or _LENGTH.fullmatch(text) else Role.UNKNOWN
     return role
-
-
-def in_chosen(texts: Iterable[str]) -> list[Range]:
-    """The user has said that each of these cells stands by itself."""
-    return [found for text in texts if text for found in at_least_one(on_line(text), text)]

@@ -10,7 +10,7 @@ from .text import split
 
 # A title must not be a mistyped address, a host's name, an AS, an address written as one number, or a length.
 NO_TITLE = re.compile(
-    r"\w\.\w|\d\.|::|:[\da-f]{1,4}:.*:|\bASN?\s?\d|\d{7}|\d/\d+\s*$|^\W*\d+\W*$"
+    r"\w\.\w|\d\.|:[:*]|:[\da-f]{1,4}:.*:|\bASN?\s?\d|\d{7}|\d/\d+\s*$|^\W*\d+\W*$"
     r"|(mask|length|len|bits|size|prefix|cidr)[\s:=/]+\d+\W*$",
     re.I,
 )
@@ -39,7 +39,7 @@ _ROLES = {
     Role.NETWORK: r"(ip|ipv[46]|address|cidr)?(net|network|subnet|prefix|cidr|range|block|netblock)(s|es)?",
     Role.HOST: r"iprequest|queriedip"
     r"|(saddr|host|target|resolver|(name|dns)?server|(ip|ipv[46])(addr|address)?|addr|address)(s|es)?\d*",
-    Role.VERSION: r".*version",
+    Role.VERSION: r".*(?<!con)version",
     Role.REMARK: r".*(date|time|when|added|since|note|comment|remark|reason|name|who|org|contact|mail|ticket|port).*"
     r"|id|no|nr|asn?|asnumber|year|by",
 }
@@ -84,6 +84,8 @@ def _heading(line: str, row: str) -> Heading | None:
         delimiter = ","  # one name, though perhaps of several words
     heading = heading_in(line, delimiter)
     roles = set(roles_of(heading.names))
+    if delimiter is None and len(heading.names) > len(row.split()) > 1:  # some name has several words
+        return None
     is_known = Role.UNKNOWN not in roles or (delimiter and roles - {Role.UNKNOWN, Role.REMARK, Role.VERSION})
     is_as_wide = (
         delimiter

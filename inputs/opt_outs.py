@@ -4,6 +4,7 @@ A misreading here sends packets to people who asked for none. So every address i
 that could mean more than it is read as is refused.
 """
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from ipaddress import IPv4Network, IPv6Network
@@ -12,12 +13,15 @@ from pathlib import Path
 from ..base.errors import DnsurveyError, InputError
 from ..protocol.addresses import Network, unmapped_prefix
 from .account import Account
-from .address_lists import AddressList, OnError
+from .address_lists import AS_A_NUMBER, AddressList, OnError
+from .doubts import Caution, looks_like_a_network
 from .entries import COMMENT, Cell, at_least_one, holds_an_address, in_row, joined, on_line
 from .headings import ADDRESS_LIST, Role
 from .json_records import Record
-from .ranges import Range, prefixes_of, with_commas
+from .ranges import Bare, Range, prefixes_of, range_text, with_commas
 from .records import Records
+
+log = logging.getLogger(__name__)
 
 MAX_ENTRIES = 5_000_000  # and lines
 
@@ -36,11 +40,13 @@ class _EveryAddress(AddressList):
             elif cell.text:
                 others.append(cell)
         cells = joined(cells)
-        for cell in (cell for cell in set(others) & set(cells) if not COMMENT.match(cell.text)):
-            if cell.role in (Role.HOST, Role.NETWORK) and cell.name in self.address_columns and not record.is_list:
-                at_least_one([], cell.text)
-        self.leave(record, others, "it is no entry")
         found = in_row(cells)
+        for cell in (cell for cell in others if cell in cells and not COMMENT.match(cell.text)):
+            if cell.role in (Role.HOST, Role.NETWORK) and not record.is_list:
+                is_another = AS_A_NUMBER.fullmatch(cell.text) and int(cell.text, 0) not in (s.first for s in found)
+                if is_another or cell.name in self.address_columns:
+                    at_least_one([], cell.text)
+        self.leave(record, others, "it is no entry")
         return found if record.depth is not None else at_least_one(found, record.text)
 
 
@@ -52,10 +58,19 @@ def read_ranges(
     What is left out goes into `account`, or without one into the log.
     """
     records = Records(account or Account(path), replace(ADDRESS_LIST, most_lines=MAX_ENTRIES))
-    for count, entry in enumerate(_EveryAddress(records, are_opt_outs).read(on_error)):
+    networks = []
+    for count, entry in enumerate(
+        _EveryAddress(records, Caution.ALL if are_opt_outs else Caution.PLAIN).read(on_error)
+    ):
         if count == MAX_ENTRIES:
             raise InputError(path, f"it has over {MAX_ENTRIES:,} entries; join them into prefixes, or split it")
+        if type(entry[1]) is Bare and looks_like_a_network(entry[1]):
+            networks.append(entry)
         yield entry
+    if networks:
+        (line, first), more = networks[0], f" and {len(networks) - 1:,} more" * (len(networks) > 1)
+        cause = "looks like a network, but with no length is one address"
+        log.warning("%s:%d: %s%s: it %s", path, line, range_text(first), more, cause)
     if account is None:
         records.account.log()
 

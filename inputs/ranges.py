@@ -10,12 +10,16 @@ from ..protocol.addresses import ipv4_text, pack, unpack
 
 _MAPPED = 0xFFFF << 32
 _ALL = 2**32 - 1
+UP_TO = "to|through|thru|until|till|bis|tot|hasta"
+_AFTER_A_PREFIX = re.compile(rf"\d/\d+(\W+(up )?({UP_TO})\b\W*|\s*(-+>?|\.{{2,}}|\u2192)\s*)\d+\.\d+\.\d+\.\d", re.I)
 _RANGE_SIGN = re.compile(
     r"(?<=[\d:])\s*(?:[-\u2010-\u2015\u2212~]|\.{2,}|\s(?:to|through|thru)\s)\s*(?=\d|[\da-f]*:)", re.I
 )
 _SLASH = re.compile(r"(?<=[\d:])(?:\s*/\s*|\s+(?:(?:net|subnet\s?)?mask|wildcard)\s+)(?=\d)", re.I)
 _WORD = re.compile(r"""[^\s,;|"'`()\[\]{}<>=\u2018-\u201f\xab\xbb]+""")
-_LIKE_ADDRESS = re.compile(r"\d\.(\d+|[*x])\.[\d*x]|\d\.\*|^[\d.]+/\d+$|^[/-]\d{1,3}$|::|([\da-f]{1,4}:){4}", re.I)
+_LIKE_ADDRESS = re.compile(
+    r"\d\.(\d+|[*x])\.[\d*x]|\d\.\*|^[\d.]+/\d+$|::|([\da-f]{1,4}:){4}|^2[\da-f]{3}:[\da-f:]*[*/]|^[/-]\d{1,3}$", re.I
+)
 _WITH_PORT = re.compile(r"(\d+(?:\.\d+){3})[:@](\d{1,5})")
 _WITH_DNS_PORT = re.compile(r"(?<![:\d.])(\d+(?:\.\d+){3})[:@]53\b|\[([\da-f:.]+)\]:53\b", re.I)
 # These two find what must be accounted for in text that is not used.
@@ -32,6 +36,12 @@ class Range(NamedTuple):
     last: int
 
 
+class Bare(Range):
+    """One address, with nothing to say that it is not the start of more."""
+
+    __slots__ = ()
+
+
 def parse_range(text: str) -> Range:
     """An address, FIRST-LAST, or a prefix with a length or a mask. Like ZMap, it ignores a prefix's host bits."""
     start, slash, length = text.partition("/")
@@ -40,8 +50,10 @@ def parse_range(text: str) -> Range:
         low, high = pack(start), pack(end if dash else start)
     except (OSError, ValueError):
         if found := _WITH_PORT.fullmatch(text):
-            advice = f"write {found[1]} alone, and to scan that port give --port {found[2]}"
-            raise DnsurveyError(f"{quoted(text)} has a port; {advice}") from None
+            advice = f"write the address, prefix or range without it. A scan takes its port as --port {found[2]}"
+            raise DnsurveyError(f"{quoted(text)} seems to have a port; {advice}") from None
+        if end.isdigit() and whole_range(start):
+            raise DnsurveyError(f"{quoted(text)} is not a whole range; write its last address in full") from None
         raise DnsurveyError(f"{quoted(text)} is not an address, a CIDR prefix or a range") from None
     bits, first, last = 8 * len(low), int.from_bytes(low), int.from_bytes(high)
     if slash:
@@ -53,7 +65,7 @@ def parse_range(text: str) -> Range:
         return Range(bits, first & ~host, first | host)
     if len(low) != len(high) or first > last:
         raise DnsurveyError(f"{quoted(text)}: the range ends before it starts")
-    return Range(bits, first, last)
+    return (Range if dash else Bare)(bits, first, last)
 
 
 def masked(address: int, mask: str) -> Range:
@@ -67,6 +79,12 @@ def masked(address: int, mask: str) -> Range:
     return Range(32, address & ~host, address | host)
 
 
+def unmapped(span: Range) -> Range:
+    """The IPv4 addresses that a part of ::ffff:0:0/96 stands for."""
+    is_mapped = _MAPPED <= span.first <= span.last <= _MAPPED | _ALL and span.last - span.first < _ALL
+    return type(span)(32, span.first & _ALL, span.last & _ALL) if is_mapped else span
+
+
 def parse_listed(text: str) -> Range:
     """As `parse_range`, and ::ffff:192.0.2.1 is the IPv4 address that it stands for."""
     found = parse_range(text)
@@ -74,8 +92,8 @@ def parse_listed(text: str) -> Range:
         return found
     start, slash, length = text.partition("/")
     first = parse_range(start).first
-    if _MAPPED <= found.first <= found.last <= _MAPPED | _ALL and found.last - found.first < _ALL:
-        return Range(32, found.first & _ALL, found.last & _ALL)
+    if (plain := unmapped(found)).bits == 32:
+        return plain
     if slash and _MAPPED < first <= _MAPPED | _ALL and int(length) <= 32:
         return parse_range(f"{ipv4_text(first & _ALL)}/{length}")
     if "." in start or _MAPPED < first <= _MAPPED | _ALL:
@@ -89,8 +107,7 @@ class Word(NamedTuple):
 
     @property
     def is_bare(self) -> bool:
-        """One address, with nothing to say that it is not the start of more."""
-        return self.span is not None and not ("/" in self.text or "-" in self.text)
+        return type(self.span) is Bare
 
     @property
     def is_mask(self) -> bool:
@@ -98,9 +115,20 @@ class Word(NamedTuple):
         return self.is_bare and ":" not in self.text and self.text.startswith(("0.", "255."))
 
 
+def plain_form(text: str) -> str:
+    """With plain digits and dots for wide ones, and for those that are bracketed against a careless click."""
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text).replace("\u3002", ".")
+    return text.replace("[.]", ".").replace("(.)", ".")
+
+
+def refuse_a_range_of_prefixes(text: str) -> None:
+    if _AFTER_A_PREFIX.search(text):
+        raise DnsurveyError("a range seems to run from a prefix; write its first and its last address, as FIRST-LAST")
+
+
 def words_in(text: str) -> list[Word]:
     """A word that looks like an address must be one, or a slip of the hand would pass for a remark."""
-    text = unicodedata.normalize("NFKC", text).replace("[.]", ".")
+    text = plain_form(text)
     text = _WITH_DNS_PORT.sub(r"\1\2", text) if "53" in text else text
     words = (word.rstrip(".!?") or word for word in _WORD.findall(_SLASH.sub("/", _RANGE_SIGN.sub("-", text))))
     return [Word(word, parse_listed(word) if is_like_address(word) else None) for word in words]

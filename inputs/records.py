@@ -5,6 +5,7 @@ What a value means is for each kind of input to say. Whatever is passed over her
 
 import itertools
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,7 @@ from .ranges import ADDRESS
 from .text import Peeked, decoded, lines, split
 
 SAMPLE = 200
-_MOST_TITLES, _MOST_LINES_A_ROW, _MOST_HELD = 8, 50, 1 << 29
+_MOST_TITLES, _MOST_ASIDES, _MOST_LINES_A_ROW, _MOST_HELD = 8, 10_000, 50, 1 << 29
 _DELIMITERS = "\t;,|"
 # What a spreadsheet saves for a formula that failed, or a number too wide to show. Such a row is no comment.
 _ERROR_CELL = re.compile(r"""\s*"?(#(N/?[ADV]|[\xa1\xbf]?[^\Wa-z]+(/0)?[!?])"?([,;|\t]|\s*$)|#{3,}"?[,;|\t]\W*\w)""")
@@ -42,7 +43,7 @@ def commonest_delimiter(line: str) -> str | None:
 
 
 def delimiter_of(row: str) -> str | None:
-    if "\t" in row.strip():
+    if "\t" in re.sub(r'(?<=[,;|])"[^"]*"', "", row).strip():
         return "\t"
     first = re.search("[,;|]", row)
     # Further along than the second word, the character belongs to a description.
@@ -83,7 +84,7 @@ class Records:
         self.account, self.path, self._dialect = account, account.path, dialect
         self.chosen = columns.chosen_for(self.path)
         self.names: tuple[str, ...] = ()
-        self.titles: list[str] = []
+        self._asides: deque[Line] = deque(maxlen=_MOST_ASIDES)
         self.sample: list[Record] = []
         content = content or Peeked(self.path)
         self.opening = content.opening
@@ -100,6 +101,15 @@ class Records:
 
     def __iter__(self) -> Iterator[Record]:
         return itertools.chain(self.sample, self._rest)
+
+    def with_asides(self) -> Iterator[Record]:
+        """Also the titles and the comments in their places, as records with no cells."""
+        for record in itertools.chain(self, [None]):
+            while self._asides and (record is None or self._asides[0][0] < record.line):
+                number, line = self._asides.popleft()
+                yield Record(number, (), [], line)
+            if record:
+                yield record
 
     def refusal(self, record: Record, error: DnsurveyError) -> InputError:
         has_advice = re.search("[;.] ", str(error))
@@ -119,6 +129,7 @@ class Records:
         is_marked = line.lstrip().removeprefix('"').lstrip().startswith(self._dialect.comment_signs)
         if not (is_marked and self._dialect.is_comment(line, heading)):
             return False
+        self._asides.append((number, line))
         if self._dialect.entry.search(line):
             self.account.leave(number, line, "it is a comment")
         return True
@@ -166,11 +177,12 @@ class Records:
             raise InputError(self.path, cause, titles[0][0])
         for number, line in titles:
             if number != heading_line:
-                self.titles.append(line)
+                self._asides.append((number, line))
                 is_below = heading_line is not None and number > heading_line
                 self.account.leave(
                     number, line, "it is no row" if is_below else "it is taken as a title", warn=is_below
                 )
+        self._asides = deque(sorted(self._asides), _MOST_ASIDES)
         return heading, first
 
     def _marked_heading(self, line: str) -> Heading | None:

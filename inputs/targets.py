@@ -13,11 +13,11 @@ from . import columns
 from .account import Account
 from .address_lists import AddressList
 from .alike_rows import AlikeRows
-from .doubts import MORE_THAN_ONE, ambiguous
-from .entries import COMMENT, Cell, at_least_one, cells_of, in_chosen, in_row, joined, on_line, possible_size
+from .doubts import Caution, ambiguous
+from .entries import COMMENT, Cell, at_least_one, cells_of, in_row, joined, on_line, possible_size
 from .headings import ADDRESS_LIST, Role, is_entry, role_of
 from .json_records import Record
-from .ranges import Range, parse_listed, range_text, whole_range, with_commas, words_in
+from .ranges import Bare, Range, parse_listed, range_text, whole_range, with_commas, words_in
 from .records import Records
 
 log = logging.getLogger(__name__)
@@ -30,6 +30,7 @@ _MASSCAN = [
 # In a scanner's rows other addresses stand beside this one. These are ZMap's, the ODNS project's and our own names.
 _RESPONDER = ("saddr", "ip_request", "queried_ip", "address", "ip", "ip_address", "target")
 _NO_TARGETS = re.compile(r"(^|/)(daddr|dst|dest)|exclu|except|bl[ao]ck(_?list|ed)|deny|opt.?out|skip|ignore|gateway")
+_LABEL = re.compile(r"[\w -]+[:{]\s*|\s*\[[\w -]+\]\s*")
 _SUCCESS = {"success": ("1", "1.0", "true"), "status": ("open", "banner", "live"), "outcome": ("answer",)}
 _FAILURE = {
     "success": ("0", "0.0", "false", ""),
@@ -73,7 +74,11 @@ def _read_file(path: Path) -> AddressSet:
 
 def ipv4_targets(account: Account) -> Iterator[Range]:
     """The entries of the account's file that can be scanned."""
-    entries = _parquet(account) if _is_parquet(account.path) else _Targets(Records(account, ADDRESS_LIST)).read()
+    entries = (
+        _parquet(account)
+        if _is_parquet(account.path)
+        else _Targets(Records(account, ADDRESS_LIST), Caution.NONE).read()
+    )
     for line, span in entries:
         if span.bits == 32:
             yield span
@@ -119,7 +124,7 @@ class _Targets(AddressList):
     _details_below: int | None = None  # the depth of the JSON record whose responder was just read
 
     def of_record(self, record: Record) -> list[Range]:
-        if self._alike and (span := self._alike.target(record)):
+        if self._alike and (span := self._alike.target(record)) and not _failed_within(record.value):
             self._details_below = record.depth
             return [span]
         if (
@@ -149,11 +154,13 @@ class _Targets(AddressList):
         if record.depth is not None and not self.records.chosen:
             is_a_detail = self._details_below is not None and record.depth > self._details_below
             if is_a_detail or _NO_TARGETS.search(record.text):
+                if is_a_detail and not self._alike and self._doubts.last_was_bare:
+                    self.aside(record)
                 if re.search("[.:]", "".join(record.cells)):
                     self.leave(record, cells_of(record.names, record.cells), "it is not taken for targets")
                 return False
         fields = dict(zip(record.names, record.cells, strict=False))
-        responder = next((fields[name] for name in _RESPONDER if is_entry(fields.get(name, ""))), None)
+        responder = next((fields[name] for name in (*_RESPONDER, "resolver") if is_entry(fields.get(name, ""))), None)
         self._details_below = record.depth if responder and not record.is_list else None
         if record.is_list or not (responder or any(map(is_entry, record.cells))):
             return True
@@ -164,6 +171,12 @@ class _Targets(AddressList):
         if not (is_wanted := _reports_success(fields, bool(self.records.chosen))):
             self.account.leave(record.line, responder or ",".join(record.cells), _FAILED)
         return is_wanted
+
+    def aside(self, record: Record) -> None:
+        if record.depth is None and (label := _LABEL.fullmatch(record.text)) and _NO_TARGETS.search(label[0].lower()):
+            cause = f"what stands under {quoted(record.text.strip())} would be scanned too"
+            raise DnsurveyError(f"{cause}; move it to a file of its own, and give that as --blocklist")
+        super().aside(record)
 
     def refuse_if_not_empty(self) -> None:
         if all(unused.reason != _FAILED for unused in self.account.unused):
@@ -192,7 +205,7 @@ class _Targets(AddressList):
         cells = joined(cells)
         names = self._columns_of(record, cells)
         taken = [cell for cell in cells if cell.name in names and cell.text]
-        found = in_chosen(cell.text for cell in taken)
+        found = self.each_alone(record, (cell.text for cell in taken))
         if len({cell.name for cell in taken}) > len({span.bits for span in found}) and len(set(found)) > 1:
             if len(found) == len(taken) == 2 and all(span.first == span.last for span in found):
                 raise ambiguous(found[0], found[1], (taken[0].name, taken[1].name))
@@ -206,19 +219,12 @@ class _Targets(AddressList):
             self.account.leave(record.line, record.text, "its column of targets is empty", warn=True)
         for cell in taken:
             self.account.columns[cell.name] = None
-            if "/" not in cell.text and "-" not in cell.text and (span := whole_range(cell.text)):
-                self._leave_what_may_widen(record, cells, cell, span)
+            is_bare = type(span := whole_range(cell.text)) is Bare and cell.name != "saddr"
+            if is_bare and (size := possible_size(cells, cell, span)):
+                self.account.leave(record.line, size.text, "it is not taken for a range's size", size.name)
         if record.line > _LINES_TO_JUDGE_BY and len(names) == len(found) == 1 and role_of(names[0]) in _OF_ADDRESSES:
             self._alike = AlikeRows.after(record, names[0], self.account, (*_SUCCESS, "classification"))
         return list(dict.fromkeys(found))
-
-    def _leave_what_may_widen(self, record: Record, cells: list[Cell], own: Cell, span: Range) -> None:
-        if own.role is Role.NETWORK and own.text.endswith(".0"):
-            raise DnsurveyError(f"{own.text} is called a network, but has no length; write it with one, such as /24")
-        size = possible_size(cells, own, span) if own.name != "saddr" else None
-        size = size or next((cell for cell in cells if " " in cell.text and MORE_THAN_ONE.search(cell.text)), None)
-        if size:
-            self.account.leave(record.line, size.text, "it is not taken for a range's size", size.name)
 
     def _columns_of(self, record: Record, cells: list[Cell]) -> list[str]:
         """Those that hold addresses and have a heading that says so; with no such heading, any that hold them."""
@@ -240,11 +246,18 @@ class _Targets(AddressList):
         ]
 
 
+def _failed_within(value: Any) -> bool | None:
+    """What the inner objects of masscan's JSON say; None without any."""
+    if not (isinstance(value, dict) and (inner := value.get("ports") or value.get("data"))):
+        return None
+    parts = [part for part in (inner if isinstance(inner, list) else [inner]) if isinstance(part, dict)]
+    return all(str(part.get("status", "open")) != "open" for part in parts) if parts else None
+
+
 def _reports_success(record: Mapping[str, Any], unless_it_failed: bool) -> bool:
     """A row that says nothing either way does."""
-    inner = record.get("ports") or record.get("data")  # masscan's
-    if parts := [part for part in (inner if isinstance(inner, list) else [inner]) if isinstance(part, dict)]:
-        return any(str(part.get("status", "open")) == "open" for part in parts)
+    if (has_failed := _failed_within(record)) is not None:
+        return not has_failed
     for name, successes in _SUCCESS.items():
         if name in record:
             value = str(record[name]).lower()
