@@ -35,7 +35,7 @@ _REVOKED = 0x80  # RFC 5011
 
 
 def _records(account: Account, wanted: tuple[RdataType, ...]) -> list[dns.rrset.RRset]:
-    """The records of those types. NS records need no report: they only name the hinted servers."""
+    """The records of those types."""
     refuse_a_choice(account.path)
     numbered = dict(lines(account.path))
     text = "".join(numbered.get(number, "") + "\n" for number in range(1, max(numbered, default=0) + 1))
@@ -45,7 +45,7 @@ def _records(account: Account, wanted: tuple[RdataType, ...]) -> list[dns.rrset.
     for rrset in _ianas_digests(account, text) if is_xml else _zone_file(account.path, text):
         if rrset.rdtype in wanted:
             found.append(rrset)
-        elif rrset.rdtype != NS:
+        else:
             account.leave(None, f"{rrset.name} {rrset.rdtype.name}", "records of this type are not used")
     return found
 
@@ -56,6 +56,11 @@ def _zone_file(path: Path, text: str) -> list[dns.rrset.RRset]:
         raise InputError(path, "expected a record, but this is BIND's configuration; give root.key or IANA's XML", line)
     # A pasted record may be indented. Only a line that starts with a TTL, a class or a type leaves out its owner.
     text = re.sub(r"^[ \t]+(?=[^\s;]*\.|[@$])", "", text, flags=re.M)
+    if found := re.search(
+        r"^(IN|\d+[ \t]+(IN[ \t]+)?(DS|DNSKEY))[ \t]", text, re.M | re.I
+    ):  # which would pass for a zone's name
+        cause = "the record has no owner; start it with its zone, such as a dot for the root"
+        raise InputError(path, cause, text.count("\n", 0, found.start()) + 1)
     manager, tokens = dns.zonefile.RRSetsReaderManager(), dns.tokenizer.Tokenizer(file := io.StringIO(text))
     try:
         with manager.writer(True) as transaction:
@@ -107,7 +112,20 @@ def read_root_hints(path: Path | None, account: Account | None = None) -> list[s
     if path is None:
         return [*_ROOT_SERVERS.split()]
     own = account or Account(path)
-    addresses = [unmapped(record.address) for rrset in _records(own, (A, AAAA)) for record in rrset]
+    rrsets = _records(own, (NS, A, AAAA))
+    servers = {
+        record.target for rrset in rrsets if (rrset.name, rrset.rdtype) == (dns.name.root, NS) for record in rrset
+    }
+    hosts = [rrset for rrset in rrsets if rrset.rdtype != NS]
+    are_named = any(rrset.name in servers for rrset in hosts)
+    addresses = []
+    for rrset in hosts:
+        if rrset.name in servers or not are_named:
+            addresses += [unmapped(record.address) for record in rrset]
+        else:
+            own.leave(None, f"{rrset.name} {rrset[0]}", "no NS record of the root names it", warn=True)
+    for name in sorted(servers - {rrset.name for rrset in hosts}):
+        own.leave(None, str(name), "the file gives no address for it")
     if not addresses:
         raise InputError(path, "these root hints hold no A or AAAA record; give a file such as named.root")
     if account is None:

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 from pathlib import Path
 
@@ -13,10 +13,13 @@ from ..base.errors import DnsurveyError, InputError, quoted
 log = logging.getLogger(__name__)
 
 # A spreadsheet may have grouped the thousands, or added a fraction.
-_WHOLE = re.compile(r"(\d{1,15}|[1-9]\d{0,2}(?:[,.' \xa0\u202f]\d{3}){1,2})(?:[.,]0{0,2})?", re.A)
+_WHOLE = re.compile(r"(\d{1,15}|[1-9]\d{0,2}(?:[,.' \xa0\u202f]\d{3}){1,4})(?:[.,]0{0,2})?", re.A)
 _SCORE = re.compile(r"([-+]?\d*[.,]?\d+(?:e[-+]?\d{1,2})?) ?%?", re.A | re.I)
-_RANK_WORDS = re.compile(r"(global|tranco|alexa|harmonicc?)?(rank|ranking|position|pos)")
-_COUNT_WORDS = re.compile(r".*(count|queries|hits|visits|visitors|views|requests|score|popularity|share|freq).*")
+_RANK_WORDS = re.compile(r"(global|tranco|alexa|harmonicc?)?(rank|ranking|position|pos|rang|platz)")
+_SOME_RANK = re.compile(r"(?!.*(page|prev|last|old|change|diff|delta)).*[\W_](rank|ranking|position)")
+_COUNT_WORDS = re.compile(
+    r"(?<!ac)(?<!dis)count(?!r?y)|(?<!re)views|queries|hits|visit|requests|score|popularity|share|freq"
+)
 
 
 class Meaning(Enum):
@@ -25,20 +28,29 @@ class Meaning(Enum):
 
 
 def meaning_of(heading: str) -> Meaning | None:
-    word = re.sub(r"[\W_]", "", heading)
-    if _RANK_WORDS.fullmatch(word):
+    if is_the_rank(heading) or _SOME_RANK.fullmatch(heading):
         return Meaning.RANK
-    return Meaning.COUNT if _COUNT_WORDS.fullmatch(word) and "country" not in word else None
+    return Meaning.COUNT if _COUNT_WORDS.search(heading) else None
+
+
+def is_the_rank(heading: str) -> bool:
+    """And not one of several, such as a country's."""
+    return _RANK_WORDS.fullmatch(re.sub(r"[\W_]", "", heading)) is not None
+
+
+def has_fractions(fields: Iterable[str]) -> bool:
+    """Then 1.125 in the same column is no thousand."""
+    return any(re.fullmatch(r"\d*[.,](\d\d?|\d{4,})(?<![.,]0)(?<![.,]00)|0[.,]\d+", field) for field in fields)
 
 
 def is_number(field: str) -> bool:
     return bool(_WHOLE.fullmatch(field) or _SCORE.fullmatch(field))
 
 
-def number_in(field: str, meaning: Meaning | None) -> float:
+def number_in(field: str, meaning: Meaning | None, is_a_fraction: bool) -> float:
     if field.isascii() and field.isdigit() and len(field) < 16:
         return int(field)
-    if found := _WHOLE.fullmatch(field):
+    if not (is_a_fraction and _SCORE.fullmatch(field)) and (found := _WHOLE.fullmatch(field)):
         return int(re.sub(r"\D", "", found[1]))
     found = _SCORE.fullmatch(field)
     number = float(found[1].replace(",", ".")) if found else None

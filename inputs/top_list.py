@@ -9,7 +9,7 @@ from pathlib import Path
 from ..base.errors import DnsurveyError, InputError, quoted
 from ..protocol.names import normal_name
 from .account import Account
-from .name_columns import NameColumns, name_columns, name_records
+from .name_columns import HOLDS_A_NAME, NameColumns, is_a_top_level_domain, name_columns, name_records
 from .ranking import Meaning, is_number, number_in, ranks_of
 from .records import Records
 from .text import is_legacy
@@ -50,7 +50,7 @@ def _name(field: str) -> str:
     if _ADDRESS.fullmatch(field):
         raise _AddressError(f"{quoted(field)} is an address, not a domain name")
     found = _URL.fullmatch(field.removeprefix(".") if field.count(".") == 1 else field)  # as in .org
-    name = normal_name(found[1] if found else field)
+    name = normal_name(found[1] if found and ("." in field or ":" in field) else field)  # N/A is no URL
     if is_number(field) or name.rpartition(".")[2].isdigit():
         raise DnsurveyError(f"{quoted(field)} is a number, not a domain name")
     return name
@@ -62,7 +62,12 @@ def _entry(fields: list[str], columns: NameColumns) -> tuple[str, float | None]:
     if columns.number is None and len(fields) > columns.width and not fields[1].startswith("#"):
         advice = f"--column {columns.name + 1} takes {quoted(fields[columns.name])} alone"
         raise DnsurveyError(f"expected one name, but the row has {len(fields)} fields; {advice}")
-    number = None if columns.number is None else number_in(fields[columns.number], columns.meaning)
+    is_too_wide = 1 < len(columns.names) < len(fields)
+    if is_too_wide and columns.number is not None and "".join(fields[columns.number + 1 :][:1]).isdigit():
+        raise DnsurveyError("the row has more fields than the heading, as if a number had commas and no quotes")
+    number = (
+        None if columns.number is None else number_in(fields[columns.number], columns.meaning, columns.has_fractions)
+    )
     name = _name(fields[columns.name])
     return ".".join(reversed(name.split("."))) if columns.is_reversed else name, number
 
@@ -93,9 +98,10 @@ def _entries(records: Records, skip_invalid: bool) -> tuple[list[str], list[floa
             invalid += 1
             account.leave(line, ",".join(fields), _cause(error), warn=True)
             continue
-        for at in columns.other_names:
-            if at < len(fields) and fields[at] != own and "." in fields[at]:
-                account.leave(line, fields[at], "it is not taken for names", columns.label(at))
+        for cell in fields:
+            if "." in cell and cell != own and HOLDS_A_NAME.search(cell):
+                label = columns.label(fields.index(cell))
+                account.leave(line, cell, "it is not taken for names", label, warn=columns.is_a_guess)
         names.append(name)
         numbers.append(position if number is None else number)
         ends = (ends[0] or line, line)
@@ -127,27 +133,32 @@ def read_top_list(
     records = name_records(account or Account(path))
     names, numbers, columns, invalid = _entries(records, skip_invalid)
     if not (names and columns):
-        raise InputError(path, "the list holds no domain names")
+        left_out = "".join(f", after leaving out {unused}" for unused in records.account.unused[:1])
+        raise InputError(path, f"the list holds no domain names{left_out}; give each name a line of its own")
     meaning = Meaning.RANK if columns.number is None else columns.meaning
-    if (
-        columns.has_dots
-        and columns.meaning is not Meaning.RANK
-        and (labels := [name for name in names if "." not in name])
-    ):
-        log.info("%s: %s name(s) have one label, such as %s", path, f"{len(labels):,}", quoted(labels[0]))
+    _note_single_labels(path, names)
+    ranks: dict[str, int] = {}
+    for name, rank in zip(names, ranks_of(path, numbers, meaning, bool(_OF_UNIQ.match(records.opening))), strict=True):
+        if name in ranks:
+            records.account.leave(None, name, "it is listed again, and keeps its best rank")
+        ranks[name] = min(rank, ranks.get(name, rank))
     if account is None:
         records.account.log()
     if invalid:
         log.warning("%s: %s row(s) are skipped and counted as invalid", path, f"{invalid:,}")
-    ranks: dict[str, int] = {}
-    for name, rank in zip(names, ranks_of(path, numbers, meaning, bool(_OF_UNIQ.match(records.opening))), strict=True):
-        ranks[name] = min(rank, ranks.get(name, rank))
     best = sorted(ranks, key=ranks.__getitem__)
     if top and top < len(best):
         _note_the_cut(
             path, top, has_numbers=columns.number is not None, is_tied=ranks[best[top - 1]] == ranks[best[top]]
         )
     return TopList({name: ranks[name] for name in best[:top]}, len(names) - len(ranks), invalid)
+
+
+def _note_single_labels(path: Path, names: list[str]) -> None:
+    """Lists of what resolvers are asked hold some, but so do a column of firms and a cell that says `unknown`."""
+    if words := [name for name in names if "." not in name and not is_a_top_level_domain(name)]:
+        cause = "have one label and are no top-level domain that is known here"
+        log.warning("%s: %s name(s) %s, such as %s", path, f"{len(words):,}", cause, quoted(words[0]))
 
 
 def _note_the_cut(path: Path, top: int, has_numbers: bool, is_tied: bool) -> None:

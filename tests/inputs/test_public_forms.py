@@ -7,6 +7,7 @@ import pytest
 
 from dnsurvey.base.errors import InputError
 from dnsurvey.inputs.anchors import read_root_hints, read_trust_anchors
+from dnsurvey.inputs.as_tables.reader import read_as_table
 from dnsurvey.inputs.inspection import inspect_file
 from support.commands import DATA, needs_data, saved
 
@@ -138,6 +139,13 @@ def test_a_late_row_that_differs_from_the_others_gets_the_same_care(tmp_path, as
     assert {unused.column: unused.count for unused in found.unused} == {"daddr": 300, None: 1, "more": 1}
 
 
+def test_a_late_row_of_masscans_json_lines_may_be_closed(tmp_path):
+    rows = [
+        {"ip": f"127.0.{n >> 7}.{1 + n % 128}", "data": {"status": "open" if n < 300 else "closed"}} for n in range(301)
+    ]
+    assert inspected(tmp_path, "\n".join(map(json.dumps, rows)), "targets").ipv4_addresses == 300
+
+
 @pytest.mark.parametrize("form", ["Shadowserver", "public-dns.info"])
 def test_a_version_or_a_hosts_name_is_no_opt_out(tmp_path, form):
     assert inspected(tmp_path, RESOLVER_LISTS[form], "opt-outs").first_entries == ["192.0.2.1"]
@@ -176,6 +184,49 @@ def test_as_tables(tmp_path, text):
     assert inspected(tmp_path, text, "as-table").first_entries == expected
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "first,last,size,asn\n192.0.2.0,192.0.2.255,256,64496",
+        "network,length,peers,asn\n192.0.2.0,24,300,64496",
+        "prefix,visibility,aut-num\n192.0.2.0/24,250,AS64496",
+        "prefix,asn,origin_asn\n192.0.2.0/24,64500,64496",
+        "ASN,IP Prefix,Max Length\nAS64496,192.0.2.0/24,26",
+        "192.0.2.0 255.255.255.0 64496",
+        "network,asn\n::ffff:192.0.2.0/120,64496",
+        "network\tlength\tasn\n192.0.2.0\t24\t64496_64497",
+    ],
+)
+def test_the_as_is_not_taken_from_another_column(tmp_path, text):
+    assert inspected(tmp_path, text, "as-table").first_entries == ["192.0.2.0/24 AS64496"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("prefix,count\n192.0.2.0/24,250", "192.0.2.0/24 64500 64496 i", "ip,asn,peers\n192.0.2.1,13,300"),
+        *("192.0.2.0,192.0.2.255,256,64496", "network,asn\n192.0.2.0/24,64,496", "192.0.2.0/24,9999999999"),
+        "192.0.2.0\t24\t64,496",
+    ],
+)
+def test_a_doubtful_as_is_refused(tmp_path, text):
+    with pytest.raises(InputError, match=r"list\.txt:\d: .*; "):
+        inspected(tmp_path, text, "as-table")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "192.0.2.0/24,64496,XA,Alpha",
+        'network,asn,name,country,note\n192.0.2.0/24,64496,Alpha,XA,"a,\tb"',
+        "start,end,asn,org,cc\n192.0.2.0,192.0.2.255,64496,Alpha,XA",
+        "first,last,asn,land,firma\n192.0.2.0,192.0.2.255,64496,XA,Alpha",
+    ],
+)
+def test_a_country_is_no_part_of_the_name(tmp_path, text):
+    assert read_as_table(saved(tmp_path, text)).owners[1:] == [(64496, "XA", "Alpha")]
+
+
 def test_a_delegated_file_is_no_as_table(tmp_path):
     with pytest.raises(InputError, match="delegated file"):
         inspected(tmp_path, RANGE_TEXTS["delegated"], "as-table")
@@ -192,6 +243,12 @@ def test_a_delegated_file_is_no_as_table(tmp_path):
         "rank,domain,count\n1,alpha.example,30\n2,beta.example,20\n,Grand total,50",
         "     30 alpha.example\n     20 beta.example\n     50 total",
         "#harmonicc_pos\t#harmonicc_val\t#pr_pos\t#host_rev\n1\t3.1E7\t2\texample.alpha\n2\t3.0E7\t1\texample.beta",
+        "domain,popularity_rank\nbeta.example,2\nalpha.example,1",
+        "prev,current rank,domain\n2,1,alpha.example\n1,2,beta.example",
+        "domain,score\nbeta.example,1.125\nalpha.example,2.5",
+        'domain,visits\nbeta.example,"900,000"\nalpha.example,"1,200,000,000"',
+        "rank,size,webseite\n1,1.2M,alpha.example\n2,1.1M,beta.example",
+        '[{"domain": "alpha.example", "links": ["x.example", "y.example", "z.example"]}, {"domain": "beta.example"}]',
         '["alpha.example", "beta.example"]',
         '[[2, "beta.example"], [1, "alpha.example"]]',
         json.dumps(
@@ -223,6 +280,42 @@ def test_names_of_one_label(tmp_path, text, names):
 def test_doubtful_names_are_refused(tmp_path, text):
     with pytest.raises(InputError, match="--column"):
         inspected(tmp_path, text, "top-list")
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "left_out"),
+    [
+        ("top-list", "domain,traffic\na.example,20\nb.example,100", "traffic"),
+        ("top-list", '{"origin": "https://a.example", "popularity": {"rank": 5000}}', "5000"),
+        ("top-list", "rank,domain,note\n1,a.example,also b.example", "b.example"),
+        ("top-list", "rank,subdomain,domain\n1,www,a.example\n2,mail,a.example", "listed again"),
+        ("as-table", "network,asn,country\n192.0.2.0/24,64496,Nowhere", "Nowhere"),
+        ("as-table", "network,asn\n192.0.2.0/24,64496\n198.51.100.0/24,", "198.51.100.0/24"),
+        ("hints", ". NS a.root.\ntest. NS a.test.\na.root. A 127.0.0.1\na.test. A 127.0.0.9", "127.0.0.9"),
+    ],
+)
+def test_what_is_not_used_is_reported(tmp_path, kind, text, left_out):
+    assert left_out in str(inspected(tmp_path, text, kind).unused)
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "cause"),
+    [
+        ("top-list", "1,a.example\n2,N/A", "N/A"),
+        ("top-list", "1,alpha,example\n2,beta,example", "split over two columns"),
+        ("top-list", "domain,visits\na.example,1,200\nb.example,900", "commas"),
+        ("top-list", "- a.example\n- b.example", "--column 2"),
+        ("anchors", f". DS 1 8 2 {'ab' * 32}\nIN DS 2 8 2 {'cd' * 32}", ":2: the record has no owner"),
+    ],
+)
+def test_what_would_give_a_wrong_name_or_rank_is_refused(tmp_path, kind, text, cause):
+    with pytest.raises(InputError, match=cause):
+        inspected(tmp_path, text, kind)
+
+
+def test_a_word_among_ranked_names_gets_a_warning(tmp_path, caplog):
+    inspected(tmp_path, "rank,domain\n1,a.example\n2,com\n3,unknown", "top-list")
+    assert "1 name(s) have one label" in caplog.text and "'unknown'" in caplog.text
 
 
 def test_zone_files_keep_their_owner_origin_and_ttl(tmp_path):
