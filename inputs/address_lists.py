@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from ..base.errors import DnsurveyError, InputError, quoted
 from . import columns
 from .delegated import delegated_ranges, is_delegated
-from .doubts import Caution, Doubts, may_be_a_size
+from .doubts import Doubts, Strictness, may_be_a_size
 from .entries import (
     COMMENT,
     Cell,
@@ -32,15 +32,15 @@ OnError = Callable[[InputError], None] | None
 class AddressList:
     """Each kind of list says in `line` and `row` which of a record's addresses it takes."""
 
-    def __init__(self, records: Records, caution: Caution) -> None:
-        self.records, self.account, self._are_opt_outs = records, records.account, caution is Caution.ALL
+    def __init__(self, records: Records, strictness: Strictness) -> None:
+        self.records, self.account, self._are_opt_outs = records, records.account, strictness is Strictness.ALL
         self.address_columns = {
             name
             for record in records.sample
             for name, cell in zip(record.names, record.cells, strict=False)
             if is_entry(cell) and role_of(name) is not Role.VERSION
         }
-        self._doubts = Doubts(records, caution)
+        self._doubts = Doubts(records, strictness)
         self._unseen = set(columns.single_names(records.chosen))
         self._has_blocks = re.search(r"\{\s*$", records.opening, re.M) is not None  # as nftables and BIND write
         self._is_in_a_set = False

@@ -104,7 +104,7 @@ def ambiguous(one: Range, other: Range, names: tuple[str, str] | None = None, ar
     )
 
 
-class Caution(Enum):
+class Strictness(Enum):
     """Which signs that an address is more than it is read as get it refused. The others are reported."""
 
     ALL = auto()
@@ -131,12 +131,12 @@ class _Seen(NamedTuple):
 class Doubts:
     """Is shown each record in turn, and each comment, title or label between them."""
 
-    def __init__(self, records: Records, caution: Caution) -> None:
+    def __init__(self, records: Records, strictness: Strictness) -> None:
         self._account = records.account
         # Among thousands of hosts, some number in a remark always fits its address by chance.
         hosts = [found for record in records.sample for found in _DOTTED.findall(" ".join(record.cells))]
         is_a_feed = sum(int(host[-2:].lstrip(".")) % 4 > 0 for host in hosts) > SAMPLE / 2
-        self._caution = Caution.PLAIN if is_a_feed and caution is Caution.ALL else caution
+        self._strictness = Strictness.PLAIN if is_a_feed and strictness is Strictness.ALL else strictness
         firsts = [re.match(r"\W*(\d*)(?!\.?\d)", "|".join(record.cells)) for record in records.sample[:5]]
         numbers = [found and found[1] for found in firsts]
         self.is_numbered = any(numbers == [str(start + n) for n in range(len(numbers))] for start in (0, 1))
@@ -178,9 +178,9 @@ class Doubts:
             self._check_labels(before, self._before)
 
     def _doubt(self, record: Record, sign: str, error: DnsurveyError, is_plain: bool = False) -> None:
-        if self._caution is Caution.ALL or (is_plain and self._caution is Caution.PLAIN):
+        if self._strictness is Strictness.ALL or (is_plain and self._strictness is Strictness.PLAIN):
             raise error
-        warn = self._caution is Caution.PLAIN
+        warn = self._strictness is Strictness.PLAIN
         self._account.leave(record.line, sign, "it is not taken for a range's size or end", warn=warn)
 
     def _suggests_more(self, record: Record, address: Range, sign: str, is_plain: bool = False) -> None:

@@ -14,7 +14,7 @@ from ..base.errors import DnsurveyError, InputError
 from ..protocol.addresses import Network, unmapped_prefix
 from .account import Account
 from .address_lists import AS_A_NUMBER, AddressList, OnError
-from .doubts import Caution, looks_like_a_network
+from .doubts import Strictness, looks_like_a_network
 from .entries import COMMENT, Cell, at_least_one, holds_an_address, in_row, joined, on_line
 from .headings import ADDRESS_LIST, Role
 from .json_records import Record
@@ -60,7 +60,7 @@ def read_ranges(
     records = Records(account or Account(path), replace(ADDRESS_LIST, most_lines=MAX_ENTRIES))
     networks = []
     for count, entry in enumerate(
-        _EveryAddress(records, Caution.ALL if are_opt_outs else Caution.PLAIN).read(on_error)
+        _EveryAddress(records, Strictness.ALL if are_opt_outs else Strictness.PLAIN).read(on_error)
     ):
         if count == MAX_ENTRIES:
             raise InputError(path, f"it has over {MAX_ENTRIES:,} entries; join them into prefixes, or split it")

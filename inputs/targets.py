@@ -13,7 +13,7 @@ from . import columns
 from .account import Account
 from .address_lists import AddressList
 from .alike_rows import AlikeRows
-from .doubts import Caution, ambiguous
+from .doubts import Strictness, ambiguous
 from .entries import COMMENT, Cell, at_least_one, cells_of, in_row, joined, on_line, possible_size
 from .headings import ADDRESS_LIST, Role, is_entry, role_of
 from .json_records import Record
@@ -77,7 +77,7 @@ def ipv4_targets(account: Account) -> Iterator[Range]:
     entries = (
         _parquet(account)
         if _is_parquet(account.path)
-        else _Targets(Records(account, ADDRESS_LIST), Caution.NONE).read()
+        else _Targets(Records(account, ADDRESS_LIST), Strictness.NONE).read()
     )
     for line, span in entries:
         if span.bits == 32:

@@ -1,6 +1,5 @@
 """The open resolvers of some scans together, with their chains in the form that the figures are counted from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +7,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ...db.surveys import Survey
 from ...protocol.outcomes import Reply
-from .derived import WIDTH, Derived, joined
-from .derived_tables import DerivedTables
+from .derived import WIDTH, Derived
 from .steps import COUNTED
 
 
@@ -69,10 +66,6 @@ class Population:
         """One row for each finished chain of an open resolver: address, chain_id and in_table_1."""
         chosen = self.resolvers.drop_nulls("chain_id").select("address", "chain_id", in_table_1=True)
         return pl.concat([chosen, self.further_chains.with_columns(in_table_1=False)])
-
-
-def read_population(tables: DerivedTables, surveys: Sequence[Survey]) -> Population:
-    return population_of(joined(tables.of(scan) for survey in surveys for scan in survey.scans))
 
 
 def population_of(derived: Derived) -> Population:

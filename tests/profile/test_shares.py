@@ -5,7 +5,7 @@ import polars as pl
 
 from dnsurvey.analysis.profile.shares import Share, guard_ways
 from dnsurvey.analysis.survey.derived_tables import DerivedTables
-from dnsurvey.analysis.survey.population import read_population
+from dnsurvey.analysis.survey.population import population_of
 from dnsurvey.analysis.survey.scope import EVERYTHING
 from dnsurvey.db.store import Database
 from dnsurvey.protocol.rule import GUARD_CHAIN
@@ -38,6 +38,6 @@ def test_the_guard_serves_by_cookie_then_challenge_then_tcp(db):
         survey.reply(target, records)
     survey.save()
     with Database(db) as database, database.read() as connection:
-        population = read_population(DerivedTables(database, connection), EVERYTHING.surveys(connection))
+        population = population_of(DerivedTables(database, connection).of(EVERYTHING.surveys(connection)[0].scans[0]))
     rows = population.resolvers.with_columns(tcp_fallback=pl.Series([tcp for _, tcp, _ in cases]))
     assert guard_ways(rows, population, GUARD_CHAIN).to_list() == [way for *_, way in cases]
