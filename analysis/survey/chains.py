@@ -71,7 +71,7 @@ def paths(steps: pl.DataFrame) -> pl.DataFrame:
         walked.append(reached)
         reached = reached.with_columns(row=steps["earlier"].gather(reached["row"])).drop_nulls("row")
     links = pl.concat(reversed(walked), rechunk=True)
-    found = steps.drop("issued", "outcome", "server", "answered")[links["row"]].with_columns(
+    found = steps.drop("issued", "outcome", "answered")[links["row"]].with_columns(
         links["chain"], exhausted=steps["outcome"].gather(links["chain"]) == Arrival.EXHAUSTED
     )
     is_repeated = (links["row"] != links["chain"]) & (found["source"] == steps["source"].gather(links["chain"]))
@@ -107,13 +107,28 @@ def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
     forwarders do that, perhaps through another upstream, which shares no pool with the first. A chain that begins at
     its final answer is a retransmission.
     """
-    first_finished = pl.col("chain").min().over("earlier")
-    asked_again = paths.filter(pl.col("step") > 0).filter(first_finished < pl.min_horizontal("row", "chain"))
-    beginnings = asked_again.group_by("chain").agg(begins=pl.col("step").max())
+    beginnings = _asked_again(paths).group_by("chain").agg(begins=pl.col("step").max())
     steps = paths.join(beginnings, on="chain", how="left").with_columns(pl.col("begins").fill_null(0))
     retransmitted = steps.filter(_IS_END, pl.col("step") == pl.col("begins"))
     steps = steps.filter(pl.col("step") >= pl.col("begins")).join(retransmitted, on="chain", how="anti")
     return steps.sort("chain", "step")
+
+
+def _asked_again(paths: pl.DataFrame) -> pl.DataFrame:
+    """The steps that ask for a challenge through which another chain was finished first.
+
+    A forwarder asks again within less than the doubt about two servers' clocks. So a step at another server need not
+    be seen to come after that finish, and of two servers' final answers, that to the challenged requester is first.
+    """
+    ends = paths.filter(_IS_END).join(paths.select(earlier="row", challenged="source").unique(), on="earlier")
+    is_spread = (pl.col("server").min() != pl.col("server").max()).over("earlier")
+    finished = pl.when(is_spread).then(pl.col("chain").min().over("earlier")).otherwise("chain").cast(pl.Int64)
+    turn = 2 * finished + (pl.col("source") != pl.col("challenged"))
+    steps = paths.filter(pl.col("step") > 0).join(ends.select("chain", turn=turn, ended_at="server"), on="chain")
+    firsts = steps.sort("turn", "chain").unique("earlier", keep="first")
+    steps = steps.join(firsts.select("earlier", first="chain", first_at="ended_at", its_row="row"), on="earlier")
+    is_after = (pl.col("first") < pl.col("row")) | (pl.col("first_at") != pl.col("server"))
+    return steps.filter(pl.col("row") != pl.col("its_row"), is_after)
 
 
 def of_one_attempt(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:

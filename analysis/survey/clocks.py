@@ -74,8 +74,9 @@ def on_one_clock(steps: pl.DataFrame, delays: pl.DataFrame) -> pl.DataFrame:
     for other in others:
         is_own = server == other
         to_it, from_it = is_set[issuer] & is_own[asker], is_own[issuer] & is_set[asker]
-        at_most = _bound(times[asker[to_it]], times[issuer[to_it]], is_upper=True).at(first_seen[is_own], np.inf)
-        at_least = _bound(times[issuer[from_it]], times[asker[from_it]], is_upper=False).at(first_seen[is_own], -np.inf)
+        upper, lower = (times[asker[to_it]], times[issuer[to_it]]), (times[issuer[from_it]], times[asker[from_it]])
+        bounds, closest = (_bounds(lower, upper, first_seen[is_own], count) for count in (_NEAREST, 1))
+        at_least, at_most = np.where(bounds[0] > bounds[1], closest, bounds)  # they clash where a clock was set
         guess = rough[other] - rough[busiest] if {other, busiest} <= rough.keys() else 0
         times[is_own] -= _within(guess if abs(guess) >= AGREEING_SECONDS else 0, at_least, at_most)
         is_set |= is_own
@@ -92,15 +93,18 @@ def _crossings(steps: pl.DataFrame) -> tuple[NDArray[np.uint32], NDArray[np.uint
     return pairs["row"].to_numpy(), pairs["row asked"].to_numpy()
 
 
-def _bound(own: Times, others: Times, is_upper: bool) -> Offset:
-    """The tightest of the nearest pairs of times, each of which bounds how far the `own` clock is ahead."""
-    ahead = pl.DataFrame({"moment": own, "ahead": own - others}).sort("moment", "ahead")
-    tightest = ahead["ahead"].rolling_min if is_upper else ahead["ahead"].rolling_max
-    return Offset(ahead["moment"].to_numpy(), tightest(_NEAREST, min_samples=1, center=True).to_numpy())
+def _bounds(lower: tuple[Times, Times], upper: tuple[Times, Times], moments: Times, count: int) -> list[Times]:
+    """How far a clock is ahead at least and at most, by so many of the nearest pairs of its times and others'."""
+    found = []
+    for (own, others), sign in ((lower, -1), (upper, 1)):
+        pairs = pl.DataFrame({"moment": own, "ahead": sign * (own - others)}).sort("moment", "ahead")
+        tightest = pairs["ahead"].rolling_min(count, min_samples=1, center=True)
+        found.append(sign * Offset(pairs["moment"].to_numpy(), tightest.to_numpy()).at(moments, np.inf))
+    return found
 
 
 def _within(guess: float, at_least: Times, at_most: Times) -> Times:
-    """The guess where the bounds allow it. Elsewhere their middle, or near the closer one if they are far apart."""
+    """Nothing where the clocks may agree. Else the bounds' middle, or nearer the guess if they are far apart."""
     margin = np.minimum((at_most - at_least) / 2, _LONGEST_HALF_TRIP)
-    is_allowed = (at_least <= guess) & (guess <= at_most)
-    return np.where(is_allowed, guess, np.clip(guess, at_least + margin, at_most - margin))
+    may_agree = (guess == 0) & (at_least <= 0) & (at_most >= 0)
+    return np.where(may_agree, 0, np.clip(guess, at_least + margin, at_most - margin))

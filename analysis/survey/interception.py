@@ -3,6 +3,7 @@
 A list of known resolvers is all open too, and shows nothing. So only /24s that were scanned as networks count.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,23 +40,43 @@ def interception(resolvers: pl.DataFrame, probed: Probed) -> Interception:
     """`resolvers` are in address order."""
     found = resolvers["address"].to_numpy()
     relayed = resolvers["address"].filter(resolvers["kind"].ne_missing(int(Kind.RESOLVER))).to_numpy()
-    candidates = _crowded_subnets(relayed)
-    subnets = open_resolvers = 0
-    for start in range(0, len(candidates), 4096):
-        addresses = _addresses_of(candidates[start : start + 4096])
-        is_suspect = suspect_addresses(among(addresses, relayed), probed.holds(addresses.ravel()).reshape(-1, 256))
-        is_suspect &= _is_network(probed.in_range(addresses.ravel()))[:, None]
-        subnets += int(is_suspect.any(axis=1).sum())
-        open_resolvers += int((is_suspect & among(addresses, found)).sum())
     scans = [order.scan.id for order in probed.orders if is_intercepted(order, relayed)]
-    return Interception(subnets, open_resolvers, scans)
+    suspects = [found[:0]]
+    for addresses in _grids(_crowded(relayed, 256)):
+        answering, asked = _in_networks(addresses, relayed, probed)
+        suspects.append(addresses[suspect_addresses(answering, asked) & among(addresses, found)])
+    for size in {size for order in probed.orders if order.scan.id not in scans for size in _sampled_sizes(order)}:
+        for block in _crowded(relayed, size).tolist():
+            subnets = np.arange(block * size // 256, (block + 1) * size // 256, dtype=np.uint32)
+            counts = [np.sum(_in_networks(grid, relayed, probed), axis=(1, 2)) for grid in _grids(subnets)]
+            answering, asked = np.sum(counts, axis=0)
+            if answering >= max(LEAST_ANSWERING, LEAST_SHARE * asked):
+                suspects.append(found[slice(*found.searchsorted([block * size, (block + 1) * size]))])
+    every = np.unique(np.concatenate(suspects))
+    return Interception(len(np.unique(every // 256)), len(every), scans)
 
 
-def _crowded_subnets(in_order: Addresses) -> Addresses:
-    """The /24s that hold at least LEAST_ANSWERING of the addresses."""
-    subnets = in_order // np.uint32(256)
-    later = subnets[LEAST_ANSWERING - 1 :]
-    return np.unique(later[later == subnets[: len(later)]])
+def _sampled_sizes(order: ScanOrder) -> list[int]:
+    """Where a sample is too thin to judge a /24, the sizes of the smallest prefixes that it can judge."""
+    share = order.scan.position / max(1, len(order.allowed))
+    return [2**bits for bits in range(9, 25) if LEAST_ANSWERING <= share * 2**bits < 4 * LEAST_ANSWERING]
+
+
+def _crowded(in_order: Addresses, size: int) -> Addresses:
+    """The numbers of the prefixes of this size that hold at least LEAST_ANSWERING of the addresses."""
+    prefixes = in_order // np.uint32(size)
+    later = prefixes[LEAST_ANSWERING - 1 :]
+    return np.unique(later[later == prefixes[: len(later)]])
+
+
+def _grids(subnets: Addresses) -> Iterator[Addresses]:
+    return (_addresses_of(subnets[start : start + 4096]) for start in range(0, len(subnets), 4096))
+
+
+def _in_networks(addresses: Addresses, relayed: Addresses, probed: Probed) -> tuple[Grid, Grid]:
+    """Which of them relayed, and which were probed, in the /24s that were scanned as networks."""
+    counts = _is_network(probed.in_range(addresses.ravel()))[:, None]
+    return among(addresses, relayed) & counts, probed.holds(addresses.ravel()).reshape(-1, 256) & counts
 
 
 def suspect_addresses(relayed: Grid, probed: Grid) -> Grid:

@@ -2,11 +2,13 @@
 
 import pytest
 
+from dnsurvey.adns_probe.responder import Responder
+from dnsurvey.adns_probe.server import SHARED_LIFETIME
 from dnsurvey.db.schema.scans import stretches
 from dnsurvey.db.store import Database
 from dnsurvey.inputs.as_tables.reader import read_as_table
 from support.commands import saved, sql
-from support.survey import Survey, analysed, caution_kinds
+from support.survey import ZONE, Survey, analysed, caution_kinds
 
 A, B, C = "127.1.0.1", "127.1.0.2", "127.1.0.3"
 GEAR = ["127.66.0.1", "127.66.0.2", "127.66.0.1"]
@@ -57,6 +59,40 @@ def test_a_clock_that_is_set_in_mid_scan(db):
     survey.save()
     sql(db, "UPDATE arrivals SET time = time - 50 WHERE id > 200")
     assert (analysed(db).rdns_addresses, analysed(db).onlookers["targets"]) == (1, 60)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "reply_delay"),
+    [(0, 0, 0), (-0.015, -0.015, 0), (30, 30, 0.025), (30, 700, 0), (30, -700, 0)],
+    ids=["agreeing", "a little early", "ahead", "set forward", "set back"],
+)
+@pytest.mark.slow
+def test_a_challenge_asked_for_again_at_another_server_makes_no_pool(db, before, after, reply_delay):
+    """Forwarders ask for each challenge again, through each upstream in turn. The second server's clock is off."""
+    survey = Survey(db)
+    servers = survey.server, Responder(ZONE, b"sixteen byte key", 7, SHARED_LIFETIME)
+
+    def ask(name, source, server, delay):
+        nonlocal now
+        now += delay
+        survey.server, survey.now = servers[server], now + server * (before if host < 20 else after)
+        return survey.follow(name, [source])
+
+    now = survey.began
+    for host in range(40):
+        records = ask(survey.name(f"127.9.0.{host}"), A, 0, 1)
+        ask(records[0][0].target, A, 0, 0.03)
+        records += ask(records[0][0].target, B, 1, 0.01)
+        ask(records[1][0].target, B, 0, 0.03)
+        records += ask(records[1][0].target, A, host % 2, 0.01)  # accepted at once, by the first chain's mark
+        survey.now = now + reply_delay * (1 - host % 2)
+        survey.reply(f"127.9.0.{host}", records)
+    survey.server = servers[0]
+    survey.save()
+    survey.server = servers[1]
+    survey.save_server_log()
+    found = analysed(db)
+    assert (found.whole_chains, found.several_chains, found.pools, found.onlookers["targets"]) == (40, 40, 0, 0)
 
 
 def test_the_chain_that_served_may_be_a_late_one_and_an_onlookers_is_never_taken_for_it(db):
@@ -155,6 +191,24 @@ def test_an_intercepted_part_of_a_subnet(db, targets, hosts, suspects):
         survey.resolve(f"127.9.0.{host}", [A, A])
     survey.save()
     assert analysed(db).in_suspect_subnets == suspects
+
+
+@pytest.mark.parametrize(
+    ("targets", "sample", "network", "one_in"),
+    [
+        ("127.16.0.0/22", "4%", "127.16.", 1),
+        ("127.16.0.0/12", "0.1%", "127.17.", 1),
+        ("127.16.0.0/12", "0.1%", "127.17.", 2),
+    ],
+)
+@pytest.mark.slow
+def test_a_thin_sample_shows_a_larger_intercepted_network(db, targets, sample, network, one_in):
+    survey = Survey(db, targets=targets, sample=sample, seed=1)
+    inside = [target for target in b"".join(survey.plan.remaining()).decode().split() if target.startswith(network)]
+    for target in inside[::one_in]:
+        survey.resolve(target, [A, A])
+    survey.save()
+    assert analysed(db).in_suspect_subnets == len(inside) * (one_in == 1)
 
 
 def test_a_lost_answer_that_a_second_scan_of_the_silent_brought_is_no_loss(db):
