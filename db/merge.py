@@ -21,7 +21,7 @@ from .runs import is_live, runs_of
 from .schema.arrivals import arrivals
 from .schema.captures import captures, clients, tallies
 from .schema.channels import domains, rounds, servers
-from .schema.runs import runs
+from .schema.runs import faults, runs
 from .schema.scans import OF_A_SCANS_RUNS, replies, scans
 from .store import Database, driver_of
 from .surveys import all_profiles, all_surveys
@@ -136,7 +136,7 @@ class _Merge:
         if run["command"] == "ingest" and run["stored"] > (held := before["stored"] if before else 0):
             self._copy(captures, "run_id", run["id"], run_id, skip=held)
             self._replace_tallies(run["id"], run_id)
-        for table in OF_A_SCANS_RUNS if run["scan_id"] else [arrivals] * (run["command"] == "serve"):
+        for table in OF_A_SCANS_RUNS if run["scan_id"] else [arrivals, faults] * (run["command"] == "serve"):
             if table not in LOGS:
                 if is_further:
                     self._replace(table, "run_id", run["id"], run_id)

@@ -5,7 +5,7 @@ import os
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,12 @@ from sqlalchemy.dialects.sqlite import insert
 from ..base.processes import is_alive, own_identity
 from ..base.version import VERSION
 from ..protocol.probe import ANSWER_PREFIX
-from .schema.runs import runs, secrets
+from .schema.runs import faults, runs, secrets
 from .store import Database, DatabaseError
 
 HEARTBEAT = 1.0  # an idle run's row is written this often, which shows that it lives
 STALE_AFTER = 10.0
+_IN_STEP = 2 * HEARTBEAT  # a longer time between commits is an outage, or a step of the clock
 
 
 def begin_run(connection: Connection, command: str, parameters: Mapping[str, Any], **links: int) -> int:
@@ -45,17 +46,43 @@ def begin_run(connection: Connection, command: str, parameters: Mapping[str, Any
 def update_run(
     connection: Connection, run_id: int, added: int, counters: Mapping[str, int], closed: bool = False
 ) -> None:
+    now = time.time()
+    if server := connection.execute(select(runs).where(runs.c.id == run_id, runs.c.command == "serve")).first():
+        _note_faults(connection, server, Counter(counters) - Counter(server.counters), now)
     connection.execute(
         runs.update()
         .where(runs.c.id == run_id)
         .values(
-            updated=time.time(),
+            updated=now,
             commits=runs.c.commits + 1,
             stored=runs.c.stored + added,
             counters=dict(counters),
             closed=closed,
         )
     )
+
+
+def _note_faults(connection: Connection, run: Row[Any], new: Counter[str], now: float) -> None:
+    """A step of the clock is counted a moment after it, so the jump begins a row, which the count then joins."""
+    if not new and 0 <= now - run.updated <= _IN_STEP:
+        return
+    own = select(faults).where(faults.c.run_id == run.id)
+    last = connection.execute(own.order_by(faults.c.number.desc()).limit(1)).first()
+    if last and 0 <= run.updated - last.ended <= _IN_STEP:
+        row = {"number": last.number, "started": last.started, "counters": new + Counter(last.counters)}
+    else:
+        row = {"number": last.number + 1 if last else 0, "started": run.updated, "counters": new}
+    connection.execute(faults.insert().prefix_with("OR REPLACE"), {"run_id": run.id, "ended": now, **row})
+
+
+def counted_during(connection: Connection, server: Row[Any], spans: Sequence[tuple[float, float]]) -> Counter[str]:
+    """A probe server's counters, less what is known to have been counted outside these times, by its own clock."""
+    counters = Counter[str](server.counters)
+    for row in connection.execute(select(faults).where(faults.c.run_id == server.id)):
+        first, last = sorted((row.started, row.ended))
+        if not any(start - HEARTBEAT <= last and first <= end + HEARTBEAT for start, end in spans):
+            counters.subtract(row.counters)
+    return counters
 
 
 def lasting_secret(connection: Connection, name: str) -> bytes:

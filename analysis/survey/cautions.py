@@ -13,7 +13,7 @@ from .result import SurveyResult
 NOTABLE_LOSS = 0.01  # of the open resolvers
 
 _FAULTS = {
-    "clock_steps": "clock steps may have cut or split the chains then under way",
+    "clock_steps": "clock steps may have cut, split or joined the chains then under way",
     "send_failures": "sends failed",
     "kernel_drops": "incoming packets were dropped by the kernel",
     "rows_dropped": "rows were dropped because the database could not take them",
@@ -116,8 +116,8 @@ def collection_cautions(provenance: Provenance, open_resolvers: int) -> Iterator
             f"The log of {counted(killed, 'probe server run')} breaks off during the scan, as after a kill, and may "
             "lack its last second.",
         )
-    for who, records in (("Scanner", scans), ("Probe server", provenance.serving)):
-        totals = sum((Counter(record.counters) for record in records), Counter())
+    of_scanner = sum((Counter(scan.counters) for scan in scans), Counter())
+    for who, totals in (("Scanner", of_scanner), ("Probe server", Counter(provenance.server_faults))):
         yield from (Caution(name, f"{who}: {totals[name]:,} {text}.") for name, text in _FAULTS.items() if totals[name])
 
 

@@ -1,6 +1,7 @@
 """How a survey's data was collected, and what was lost on the way."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import median
@@ -10,7 +11,7 @@ from sqlalchemy import Connection, Row, func, select
 
 from ...db.erasures import SURVEY_TABLES, Erased, erased_from, has_lost_rows, read_erasures
 from ...db.probed import unrecorded
-from ...db.runs import is_live, runs_of, serves, total_counters
+from ...db.runs import counted_during, is_live, runs_of, serves, total_counters
 from ...db.scans import PauseRecord, pause_records
 from ...db.schema.scans import stretches
 from ...db.surveys import all_profiles, survey_names
@@ -54,12 +55,12 @@ class ServerRecord:
 class Provenance:
     scans: list[ScanRecord]
     servers: list[ServerRecord]  # every run in the database
-    serving: list[ServerRecord]  # those that served the scans' zones while the scans ran
-    killed_servers: int  # of those, the ones whose log breaks off before the scan ended
+    server_faults: dict[str, int]  # what those of the scans' zones counted while the scans ran
+    killed_servers: int  # those of them whose log breaks off before the scan ended
     server_gap_seconds: float
     forged_challenges: int  # queries for the scans' challenges that a server took for forged
     erased: Erased | None  # from any survey in the database
-    has_lost_rows: bool  # to an erasure of addresses
+    has_lost_rows: bool  # to `forget`
 
     @property
     def is_lab(self) -> bool:
@@ -72,29 +73,31 @@ class _Uptime(NamedTuple):
     start: float
     end: float
     run: Row[Any]
+    ahead: float  # its own clock
 
 
 def read_provenance(connection: Connection, tables: DerivedTables, scans: Sequence[Row[Any]]) -> Provenance:
     """The scans' derived rows must have been asked for, since they hold the clocks' offsets."""
-    serving, killed, gap = set[int](), set[int](), 0.0
+    killed, gap = set[int](), 0.0
+    scanning = defaultdict[int, list[tuple[float, float]]](list)  # by server run, and by its clock
     for scan in scans:
         uptimes = _uptimes([run for run in tables.servers if serves(run, scan.zone)], tables.clock_offsets[scan.id])
         own = runs_of(connection, scan.id)
         gap += _sent_outside(connection, own, uptimes) if uptimes else 0
         during = [up for up in uptimes if any(up.start <= run.updated and run.started <= up.end for run in own)]
-        serving.update(up.run.id for up in during)
+        for up in during:
+            scanning[up.run.id] += [(run.started + up.ahead, run.updated + up.ahead) for run in own]
         killed.update(up.run.id for up in during if not up.run.closed and up.end <= own[-1].updated)
-    servers = {
-        run.id: server_record(run, [tables.clock_offsets[scan.id].get(run.id) for scan in scans])
-        for run in tables.servers
-    }
+    servers = [server_record(run, [tables.clock_offsets[s.id].get(run.id) for s in scans]) for run in tables.servers]
+    serving = (run for run in tables.servers if run.id in scanning)
+    faults = (counted_during(connection, run, scanning[run.id]) for run in serving)
     profiles = all_profiles(connection)
     names = survey_names(connection) if profiles else {}
     profiles = [profile for profile in profiles if profile.survey in {names[scan.id] for scan in scans}]
     return Provenance(
         scans=[scan_record(connection, scan) for scan in scans],
-        servers=list(servers.values()),
-        serving=[record for run_id, record in servers.items() if run_id in serving or not scans],
+        servers=servers,
+        server_faults=dict(sum(faults, Counter()) if scans else total_counters(tables.servers)),
         killed_servers=len(killed),
         server_gap_seconds=round(gap, 1),
         forged_challenges=tables.forged_challenges(scans),
@@ -119,7 +122,7 @@ def _uptimes(servers: Sequence[Row[Any]], offsets: Mapping[int, float]) -> list[
         at_its_address = [ahead for listen, ahead in measured if listen == run.parameters.get("listen")]
         ahead = offsets.get(run.id, median(at_its_address or list(offsets.values()) or [0]))
         ahead = ahead if abs(ahead) >= AGREEING_SECONDS else 0
-        found.append(_Uptime(run.started - ahead, math.inf if is_live(run) else run.updated - ahead, run))
+        found.append(_Uptime(run.started - ahead, math.inf if is_live(run) else run.updated - ahead, run, ahead))
     return sorted(found, key=lambda uptime: uptime.start)
 
 

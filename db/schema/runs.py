@@ -33,6 +33,17 @@ runs = Table(
     Column("is_thinned", Boolean),
 )
 
+# By how much a probe server's counters grew between these times. `ended` is the earlier if its clock was set back.
+faults = Table(
+    "faults",
+    metadata,
+    Column("run_id", ForeignKey("runs.id"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("started", Float, nullable=False),
+    Column("ended", Float, nullable=False),
+    Column("counters", JSON, nullable=False),
+)
+
 # The standing list. See db/opt_outs.py.
 opt_outs = Table(
     "opt_outs",

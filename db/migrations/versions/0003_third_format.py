@@ -31,6 +31,7 @@ _JOURNAL = {
         "is_shunned": sa.Boolean,
     },
     "repeats": dict.fromkeys(("target", "packets", "bytes"), sa.Integer),
+    "faults": {"started": sa.Float, "ended": sa.Float, "counters": sa.JSON},
 }
 
 
