@@ -26,6 +26,7 @@ class Erasure:
     prefixes: list[Network] = field(default_factory=list[Network])
     scans: list[str] = field(default_factory=list[str])  # their UUIDs
     keys: list[bytes] = field(default_factory=list[bytes])  # by which those scans' arrivals are known
+    surveys: list[str] = field(default_factory=list[str])  # the names that those scans were given
     is_local: bool = False  # it only freed space in this file, and does not travel
     uuid: str = field(default_factory=lambda: str(uuid.uuid4()))
     time: float = field(default_factory=time.time)
@@ -45,7 +46,8 @@ class Erasure:
         self.scan_numbers |= other.scan_numbers
 
     def store(self, connection: Connection) -> None:
-        subject = json.dumps({"prefixes": list(map(str, self.prefixes)), "keys": [key.hex() for key in self.keys]})
+        keys = [key.hex() for key in self.keys]
+        subject = json.dumps({"prefixes": list(map(str, self.prefixes)), "keys": keys, "surveys": self.surveys})
         row = {name: getattr(self, name) for name in ("uuid", "time", "rows", "scans", "is_local")}
         row |= {"runs": sorted(self.runs), "scan_numbers": sorted(self.scan_numbers)}
         row["subject"] = _scrambled(subject.encode(), self.uuid)
@@ -56,11 +58,12 @@ def read_erasures(connection: Connection) -> dict[str, Erasure]:
     """By UUID."""
     found = {}
     for row in connection.execute(select(erasures).order_by(erasures.c.uuid)):
-        subject = json.loads(_scrambled(row.subject, row.uuid)) if row.subject else {"prefixes": [], "keys": []}
+        subject = json.loads(_scrambled(row.subject, row.uuid)) if row.subject else {}
         found[row.uuid] = Erasure(
-            prefixes=list(map(parse_network, subject["prefixes"])),
+            prefixes=list(map(parse_network, subject.get("prefixes", ()))),
             scans=row.scans,
-            keys=list(map(bytes.fromhex, subject["keys"])),
+            keys=list(map(bytes.fromhex, subject.get("keys", ()))),
+            surveys=subject.get("surveys", []),
             is_local=row.is_local,
             uuid=row.uuid,
             time=row.time,
@@ -94,14 +97,15 @@ def erased_from(connection: Connection, tables: Collection[str]) -> Erased | Non
 
 
 def has_lost_rows(connection: Connection, scans: Sequence[Row[Any]], among: Collection[Erasure]) -> bool:
-    """Whether one of these erasures of addresses took rows from the logs of these scans."""
+    """Whether one of these erasures took rows from the logs of these scans, or another scan from their survey."""
     numbers = {ProbeKey(scan.key).number for scan in scans}
     own_runs = {run.uuid for scan in scans for run in runs_of(connection, scan.id)}
     servers = {run.uuid for zone in {scan.zone for scan in scans} for run in server_runs(connection, zone)}
-    return any(
-        erasure.runs & own_runs
-        or erasure.scan_numbers & numbers
-        or (erasure.lacks_addresses and erasure.runs & servers)
-        for erasure in among
-        if not erasure.scans
-    )
+
+    def took_rows(erasure: Erasure) -> bool:
+        if erasure.scans:  # a survey that was begun anew under the name has lost nothing
+            return any(scan.survey in erasure.surveys and scan.started < erasure.time for scan in scans)
+        losers = own_runs | servers if erasure.lacks_addresses else own_runs
+        return bool(erasure.runs & losers or erasure.scan_numbers & numbers)
+
+    return any(map(took_rows, among))

@@ -24,18 +24,20 @@ class Preview(NamedTuple):
 
 
 def erasure_of_scans(connection: Connection, ids: Sequence[int], everywhere: bool) -> tuple[Erasure, list[str]]:
-    """With remarks on the profiles of those scans' surveys, which hold the same addresses."""
+    """With remarks on what is left of those scans' surveys, and on their profiles, which hold the same addresses."""
     chosen, remarks = [scan for scan in all_profiles(connection) if scan.id in ids], []
     if rest := set(ids) - {scan.id for scan in chosen}:
         chosen += [scan for survey in chosen_surveys(connection, ids=list(rest)) for scan in survey.scans]
-    for survey in (survey for survey in all_surveys(connection) if any(scan.id in ids for scan in survey.scans)):
-        is_whole = all(scan.id in ids for scan in survey.scans)
+    surveys = [survey for survey in all_surveys(connection) if any(scan.id in ids for scan in survey.scans)]
+    for survey in surveys:
+        if not (is_whole := all(scan.id in ids for scan in survey.scans)):
+            remarks.append(f"The figures of {survey.name} will change, since only its other scans stay.")
         for profile in (scan for scan in all_profiles(connection, [survey]) if scan.id not in ids):
             chosen += [profile] * is_whole
             fate = "goes with it" if is_whole else "stays with the survey's other scans; name it too, to erase it"
             remarks.append(f"Scan {profile.id}, a profile of {survey.name} with the same addresses, {fate}.")
-    uuids, keys = [scan.uuid for scan in chosen], [scan.key for scan in chosen]
-    return Erasure(scans=uuids, keys=keys, is_local=not everywhere), remarks
+    uuids, keys, names = [s.uuid for s in chosen], [s.key for s in chosen], [survey.name for survey in surveys]
+    return Erasure(scans=uuids, keys=keys, surveys=names, is_local=not everywhere), remarks
 
 
 def preview(database: Database, erasure: Erasure) -> Preview:

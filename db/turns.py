@@ -8,10 +8,12 @@ from collections.abc import Iterator, Mapping
 
 from sqlalchemy import Connection, select
 
+from ..protocol.outcomes import STEPS
 from ..protocol.probe import ProbeKey
-from .log_index import LogIndex, Stint, read_log_index
+from .log_index import SCAN_NUMBER, LogIndex, Stint, read_log_index
+from .schema.runs import runs
 from .schema.scans import scans
-from .store import Database
+from .store import Database, driver_of
 from .surveys import all_surveys
 
 _LEAST_SHARE = 0.1  # of a scan's steps. A log with fewer may hold only those that an onlooker asked for later.
@@ -34,13 +36,27 @@ def _in_order(connection: Connection, index: LogIndex) -> Iterator[int]:
     by_clock = connection.execute(select(scans.c.id, scans.c.key).order_by(scans.c.started, scans.c.uuid))
     numbers = {scan_id: ProbeKey(key).number for scan_id, key in by_clock}
     users = Counter(numbers.values())  # the steps of scans that share a number cannot be told apart
-    stints = {scan: _main(index.stints.get(n, {})) if users[n] == 1 else {} for scan, n in numbers.items()}
+    timed = _timed_stints(connection) if index.stints else {}
+    served = {n: _main(index.stints.get(n, {}) | timed.get(n, {})) for n, count in users.items() if count == 1}
+    stints = {scan: served.get(n, {}) for scan, n in numbers.items()}
     waiting = {scan: {other for other in stints if _precedes(stints[other], own)} for scan, own in stints.items()}
     while waiting:
         yield (scan := min(waiting, key=lambda scan: len(waiting[scan])))  # of equals, the first by the clocks
         del waiting[scan]
         for earlier in waiting.values():
             earlier.discard(scan)
+
+
+def _timed_stints(connection: Connection) -> dict[int, dict[int, Stint]]:
+    """By scan number. Rows that come back into a thinned log stand at its end, so there a row's place is its time."""
+    found: dict[int, dict[int, Stint]] = {}
+    thinned = connection.execute(select(runs.c.id).where(runs.c.is_thinned, runs.c.command == "serve")).scalars()
+    if ids := ", ".join(map(str, thinned)):
+        steps = f"arrivals WHERE run_id IN ({ids}) AND outcome <= {max(STEPS)}"
+        sums = f"SELECT {SCAN_NUMBER}, run_id, count(*), min(time), sum(time) FROM {steps} GROUP BY 1, 2"
+        for number, run, *stint in driver_of(connection).execute(sums):
+            found.setdefault(number, {})[run] = Stint(*stint)
+    return found
 
 
 def _main(stints: _Stints) -> _Stints:

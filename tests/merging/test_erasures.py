@@ -135,3 +135,29 @@ def test_the_preview_gives_the_figures_that_the_erasure_then_leaves(tmp_path):
     for trait in ("minimises", "validates"):
         shares = [f"{found.profile['traits'][trait]['share']:.1%}" for found in (before, after)]
         assert [name, *TRAITS[trait].label.split(), *shares] in lines
+
+
+@pytest.mark.slow
+def test_surveys_keep_their_order_when_an_archive_fills_a_freed_log(tmp_path):
+    surveyed(live := tmp_path / "live.db", name="first")
+    second = Survey(live, targets="127.9.0.0/28", survey="second")
+    for host in range(8):
+        second.resolve(f"127.9.0.{host}", [A, A])
+    serves_on(second, live)
+    second.save(tmp_path / "unused.db")
+    merge([live], archive := tmp_path / "archive.db")
+    printed("forget", "--scan", 1, "--db", live, "--yes")
+    merge([live, archive], merged := tmp_path / "merged.db")
+    assert [survey["name"] for survey in analysed(merged).surveys] == ["first", "second"]
+
+
+@pytest.mark.parametrize("option", [[], ["--everywhere"]])
+@pytest.mark.slow
+def test_a_survey_that_lost_one_of_its_scans_says_so_and_one_that_was_done_again_does_not(db, option):
+    for targets in ("127.9.0.0/28", "127.9.1.0/28"):
+        Survey(db, targets=targets, survey="week").save()
+    assert "figures of week will change" in printed("forget", "--scan", 2, *option, "--db", db, "--yes")
+    assert caution_kinds(db) == ["erased"]
+    assert "will change" not in printed("forget", "--scan", 1, *option, "--db", db, "--yes")
+    surveyed(db)
+    assert caution_kinds(db) == []
