@@ -244,9 +244,10 @@ class Database:
                 elif found != REVISION:
                     log.info("%s: migrating from format %s to %s", self.path, found, REVISION)
                     formats.upgrade(connection)
-            if found and not needed:  # so that the file rests again; this kind of checkpoint holds the write lock
+            if found and not needed:  # the last to close a file checkpoints it under a lock, and it rests again
                 with self._explained():
-                    _when_unlocked(driver_of(self._connection), "PRAGMA wal_checkpoint(TRUNCATE)", 0)
+                    self._connection.close()
+                    self._connection = self._engine.connect()
         except DatabaseError:
             if needed:
                 raise

@@ -14,7 +14,7 @@ from dnsurvey.base.errors import IncompleteError, InputError
 from dnsurvey.cli.main import app
 from dnsurvey.db import store
 from dnsurvey.db.store import Database
-from support.commands import run, run_json, saved, sql
+from support.commands import ROOT, run, run_json, saved, sql
 from support.survey import Survey
 
 WRITERS = {"export": ["export", "resolvers", "-o"], "report": ["report", "-o"], "figure": ["pools", "--figure"]}
@@ -96,8 +96,9 @@ def test_a_full_disk_keeps_earlier_files_and_lets_a_database_be_read(source, tmp
     assert run_json("lookup", "127.9.0.1", "--db", db, cwd=".")["scans"][0]["outcome"] == "answer"
 
 
-def test_no_other_writer_can_commit_during_a_checkpoint(db, monkeypatch):
-    """That is what SQLite's WAL-reset bug needs."""
+@pytest.fixture
+def could_write(db, monkeypatch):
+    """For each checkpoint, whether another writer could commit as it began, which SQLite's WAL-reset bug needs."""
     could_write, connect = [], sqlite3.connect
 
     def trace(statement):
@@ -112,6 +113,18 @@ def test_no_other_writer_can_commit_during_a_checkpoint(db, monkeypatch):
         return connection
 
     monkeypatch.setattr(sqlite3, "connect", traced)
+    return could_write
+
+
+def test_no_writer_can_commit_into_a_checkpoint_after_a_migration(db, could_write):
+    """SQLite runs even a TRUNCATE checkpoint without the write lock, if another has that."""
+    shutil.copyfile(ROOT / "tests/db/first_format.db", db)
+    sql(db, "PRAGMA journal_mode = WAL")
+    with Database(db) as database, database.read() as connection:
+        assert connection.info["resting_file"] and not any(could_write)
+
+
+def test_no_other_writer_can_commit_during_a_checkpoint(db, monkeypatch, could_write):
     monkeypatch.setattr(store, "LOG_BYTES", 100_000)
     with Database(db, create=True) as database:
         for number in range(50):
