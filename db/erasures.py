@@ -13,7 +13,7 @@ from sqlalchemy import Connection, Row, select
 
 from ..protocol.addresses import Network, parse_network
 from ..protocol.probe import ProbeKey
-from .runs import runs_of, server_runs
+from .runs import runs_of
 from .schema.runs import erasures
 
 SURVEY_TABLES = ("scans", "targets", "replies", "arrivals", "questions")
@@ -100,12 +100,10 @@ def has_lost_rows(connection: Connection, scans: Sequence[Row[Any]], among: Coll
     """Whether one of these erasures took rows from the logs of these scans, or another scan from their survey."""
     numbers = {ProbeKey(scan.key).number for scan in scans}
     own_runs = {run.uuid for scan in scans for run in runs_of(connection, scan.id)}
-    servers = {run.uuid for zone in {scan.zone for scan in scans} for run in server_runs(connection, zone)}
 
     def took_rows(erasure: Erasure) -> bool:
         if erasure.scans:  # a survey that was begun anew under the name has lost nothing
             return any(scan.survey in erasure.surveys and scan.started < erasure.time for scan in scans)
-        losers = own_runs | servers if erasure.lacks_addresses else own_runs
-        return bool(erasure.runs & losers or erasure.scan_numbers & numbers)
+        return bool(erasure.runs & own_runs or erasure.scan_numbers & numbers)
 
     return any(map(took_rows, among))

@@ -89,11 +89,18 @@ def read_provenance(connection: Connection, tables: DerivedTables, scans: Sequen
             scanning[up.run.id] += [(run.started + up.ahead, run.updated + up.ahead) for run in own]
         killed.update(up.run.id for up in during if not up.run.closed and up.end <= own[-1].updated)
     servers = [server_record(run, [tables.clock_offsets[s.id].get(run.id) for s in scans]) for run in tables.servers]
-    serving = (run for run in tables.servers if run.id in scanning)
+    serving = [run for run in tables.servers if run.id in scanning]
     faults = (counted_during(connection, run, scanning[run.id]) for run in serving)
     profiles = all_profiles(connection)
     names = survey_names(connection) if profiles else {}
     profiles = [profile for profile in profiles if profile.survey in {names[scan.id] for scan in scans}]
+    erasures = read_erasures(connection).values()
+    # Release 1.1.0 recorded only which runs lost rows, and when.
+    may_have_lost_steps = any(
+        erasure.lacks_addresses and run.uuid in erasure.runs and min(scanning[run.id])[0] < erasure.time
+        for erasure in erasures
+        for run in serving
+    )
     return Provenance(
         scans=[scan_record(connection, scan) for scan in scans],
         servers=servers,
@@ -102,7 +109,7 @@ def read_provenance(connection: Connection, tables: DerivedTables, scans: Sequen
         server_gap_seconds=round(gap, 1),
         forged_challenges=tables.forged_challenges(scans),
         erased=erased_from(connection, SURVEY_TABLES),
-        has_lost_rows=has_lost_rows(connection, [*scans, *profiles], read_erasures(connection).values()),
+        has_lost_rows=may_have_lost_steps or has_lost_rows(connection, [*scans, *profiles], erasures),
     )
 
 

@@ -161,3 +161,25 @@ def test_a_survey_that_lost_one_of_its_scans_says_so_and_one_that_was_done_again
     assert "will change" not in printed("forget", "--scan", 1, *option, "--db", db, "--yes")
     surveyed(db)
     assert caution_kinds(db) == []
+
+
+@pytest.mark.slow
+def test_an_erasure_by_release_1_1_bears_only_on_the_surveys_before_it(tmp_path, db):
+    surveyed(db, server := tmp_path / "server.db")
+    printed("forget", B, "--db", server, "--yes")
+    as_release_1_1_left_it(server)
+    later = Survey(db, targets="127.9.0.0/28", survey="later")
+    later.resolve("127.9.0.1", [A, A])
+    serves_on(later, server)
+    later.save(tmp_path / "unused.db")
+    sql(server, "UPDATE runs SET updated = updated + 60")
+    merge([server], db)
+    assert ("erased" in caution_kinds(db, survey="week"), caution_kinds(db, survey="later")) == (True, [])
+
+
+@pytest.mark.slow
+def test_the_preview_says_when_it_has_only_one_of_the_logs(tmp_path, db):
+    surveyed(scanner := tmp_path / "scanner.db", server := tmp_path / "server.db")
+    merge([scanner, server], db)
+    said = ["other log" in printed("forget", B, "--db", file, "--yes") for file in (scanner, server, db)]
+    assert said == [True, True, False]
