@@ -40,7 +40,7 @@ def protecting(inputs: Iterable[Path]) -> Iterator[None]:
 
 def check_output(path: Path) -> None:
     """Refuses a name that an output must not take. A command with much work to do asks before it begins."""
-    if not _is_stream(path) and (what := _what_it_is(Path(os.path.realpath(path)))):
+    if what := _what_it_is(Path(os.path.realpath(path))):
         raise InputError(path, f"this is {what}; name another file for the output")
 
 

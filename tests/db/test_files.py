@@ -63,6 +63,12 @@ def test_the_pseudonym_key_and_a_part_of_the_report(source, tmp_path):
     assert "database" in str(error_of("report", "--db", source, "-o", tmp_path / "r.html", "--parts", tmp_path))
 
 
+def test_no_output_is_added_to_a_database_through_a_descriptor(source, db):
+    shutil.copy(source, db)
+    with open(db, "rb") as file:
+        assert "a database" in str(error_of("export", "resolvers", "--db", source, "-o", f"/dev/fd/{file.fileno()}"))
+
+
 def test_modes_and_links_are_kept_and_a_database_is_private(source, tmp_path, db):
     (earlier := saved(tmp_path, "earlier", "earlier.csv")).chmod(0o640)
     (link := tmp_path / "link.csv").symlink_to(earlier)
