@@ -56,6 +56,8 @@ def _ask_each(servers: dict[Endpoint, str], probe_name: str) -> Iterator[Diagnos
             yield Diagnosis(name, has_other, "no reply", _SERVE_THERE)
         elif response.flags & dns.flags.AA and (aliases := answers(response, CNAME)):
             challenges[server] = aliases[0]
+            if not _takes_tcp(server):
+                yield Diagnosis(name, True, "no TCP", "open its TCP port too, or resolvers may seem to lack TCP")
         else:
             yield Diagnosis(name, False, f"{dns.rcode.to_text(response.rcode())}, and no challenge", _SERVE_THERE)
     if len(challenges) > 1:
@@ -95,6 +97,14 @@ def _has_route(server: Endpoint) -> bool:
             sock.connect(server)
     except OSError as error:
         return error.errno not in (errno.ENETUNREACH, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
+    return True
+
+
+def _takes_tcp(server: Endpoint) -> bool:
+    try:
+        socket.create_connection(server, timeout=3).close()
+    except OSError:
+        return False
     return True
 
 

@@ -18,6 +18,7 @@ from dnsurvey.protocol.addresses import Endpoint, to_number
 from dnsurvey.protocol.probe import ProbeKey
 from support.commands import refusal, run, saved, sql
 from support.forked import forked
+from support.network import dropping
 from support.real_survey import all_running, scanned
 from support.survey import analysed, caution_kinds
 
@@ -106,7 +107,9 @@ def test_doctor_and_pools_blame_the_servers_and_not_the_resolver(tmp_path, db):
     with server(tmp_path, 0) as first, RealResolver("unbound", LONE[0]).start(tmp_path):
         assert "FAILED  server 127.0.1.54" in doctor() and "warning zone depth" in doctor(DEEP)
         with server(tmp_path, 1, "--key", tmp_path / "zone.key") as second:
-            said = doctor()
+            with dropping("ip daddr 127.0.1.54 tcp dport 53"):
+                said = doctor()
+            assert "warning server 127.0.1.54: no TCP" in said and "127.0.1.53: no TCP" not in said
             assert "refuses the challenges of" in said and "skipped chain" in said and "does not list" in said
             scanned(db, LONE[0], 1)
             label = ProbeKey(sql(db, "SELECT key FROM scans")[0][0]).label(to_number(LONE[0]))
