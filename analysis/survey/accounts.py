@@ -29,6 +29,7 @@ class Accounts:
     arrival_accounts: dict[str, int]  # by what the analysis made of them
     losses: Losses
     lost_answers: int  # targets whose probe reached the server but brought no answer back, nor an unconfirmed one
+    possibly_watched: int  # open resolvers with a chain that may be an onlooker's
 
 
 def accounts(
@@ -40,6 +41,7 @@ def accounts(
         arrivals=dict(sorted(outcomes.items())),
         arrival_accounts=arrival_accounts(outcomes, tallies["steps"]),
         lost_answers=tallies["targets"]["unanswered"] - tallies["unconfirmed"].total(),
+        possibly_watched=tallies["targets"]["possibly_watched"],
         losses=Losses(
             foreign_steps=tallies["steps"]["foreign"],
             late_steps=tallies["steps"]["late"],

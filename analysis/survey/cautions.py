@@ -11,6 +11,7 @@ from .recall import recall_cautions
 from .result import SurveyResult
 
 NOTABLE_LOSS = 0.01  # of the open resolvers
+FEW = 4
 
 _FAULTS = {
     "clock_steps": "clock steps may have cut, split or joined the chains then under way",
@@ -142,6 +143,13 @@ def _about_the_shares(result: SurveyResult) -> Iterator[Caution]:
             "missing_chains",
             f"{without_chain:,} open resolvers have no whole chain in the log, and are left out of the shares."
             + " If the zone has several probe servers, merge the log of each." * (not result.provenance.has_lost_rows),
+        )
+    if (watched := result.accounts.possibly_watched) > max(FEW, NOTABLE_LOSS * result.resolvers.count):
+        yield Caution(
+            "possible_onlookers",
+            f"{watched:,} open resolvers' names were asked for again just after their answer, from addresses that "
+            "served none. Those count as parallel upstreams. If they are onlookers, there are fewer RDNS addresses "
+            "and pools.",
         )
     if result.estimate and not result.estimate.is_even:
         yield Caution(

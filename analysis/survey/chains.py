@@ -71,7 +71,7 @@ def paths(steps: pl.DataFrame) -> pl.DataFrame:
         walked.append(reached)
         reached = reached.with_columns(row=steps["earlier"].gather(reached["row"])).drop_nulls("row")
     links = pl.concat(reversed(walked), rechunk=True)
-    found = steps.drop("issued", "outcome", "answered")[links["row"]].with_columns(
+    found = steps.drop("issued", "outcome")[links["row"]].with_columns(
         links["chain"], exhausted=steps["outcome"].gather(links["chain"]) == Arrival.EXHAUSTED
     )
     is_repeated = (links["row"] != links["chain"]) & (found["source"] == steps["source"].gather(links["chain"]))
@@ -86,18 +86,30 @@ def _in_chain_with(paths: pl.DataFrame, marked: pl.Series) -> pl.Series:
     return pl.Series(np.bincount(chain, marked.to_numpy())[chain] > 0)
 
 
-def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The steps of the chains that count, and those of onlookers' chains.
+def of_bystanders(paths: pl.DataFrame) -> pl.DataFrame:
+    """The steps of requesters that are in no path that served a target."""
+    has_served = _in_chain_with(
+        paths, paths.select(_IS_END & pl.col("answered").is_not_null() & ~pl.col("is_other")).to_series()
+    )
+    return paths.filter(~pl.col("source").is_in(paths["source"].filter(has_served).implode()), ~pl.col("by_target"))
+
+
+def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame, gear: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The steps of the chains that count, and those of onlookers' chains. The requesters in `gear` only ever look on.
 
     There is something to decide only where a target has several paths, or one that may not have served it.
     """
+    is_gears = _in_chain_with(paths, paths["source"].is_in(gear.implode()) & paths["answered"].is_not_null())
+    of_gear, paths = paths.filter(is_gears), paths.filter(~is_gears)
     ends = paths.select("target", "is_other").filter(paths["row"] == paths["chain"])
     doubted = ends.filter(is_duplicated(ends["target"]) | ends["is_other"])["target"]
     has_several = paths["target"].is_in(doubted.implode())
     several = of_one_attempt(chain_steps(paths.filter(has_several)), answers).with_columns(has_several=True)
     is_onlookers = several["chain"].is_in(onlookers_chains(several, answers).implode())
     alone = paths.filter(~has_several).with_columns(begins=pl.lit(0, several["begins"].dtype), has_several=False)
-    return pl.concat([alone, several.filter(~is_onlookers)]), several.filter(is_onlookers)
+    of_gear = of_gear.join(paths, on="row", how="anti") if len(of_gear) else of_gear  # it may take up another's chain
+    onlooking = pl.concat([several.filter(is_onlookers).select(paths.columns), of_gear])
+    return pl.concat([alone, several.filter(~is_onlookers)]), onlooking
 
 
 def chain_steps(paths: pl.DataFrame) -> pl.DataFrame:
@@ -148,6 +160,7 @@ def onlookers_chains(steps: pl.DataFrame, answers: pl.DataFrame) -> pl.Series:
     The answer names that chain by its last challenge. Where it names none, the first chain to end is spared, unless a
     requester that is an onlooker elsewhere began it.
     """
+    steps = steps.drop("answered")
     answers = answers.select("target", "challenge", of="attempt", answered="time").join(
         steps.filter(_IS_END), on="target"
     )

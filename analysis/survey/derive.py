@@ -20,7 +20,7 @@ from ...protocol.outcomes import Reply
 from . import chains as stages
 from . import clocks
 from .derived import SCHEMAS, WIDTH, Derived, Tallies, in_address_order, renumbered
-from .onlookers import unanswered_lookups
+from .onlookers import habitual_onlookers, possibly_watched, unanswered_lookups
 from .ports import FirstPorts
 from .responders import IS_CHANGED, ResponderReader
 from .steps import COUNTED, StepReader
@@ -114,7 +114,9 @@ class _Part:
         self._timely = stages.linked_steps(steps.filter(is_timely))
         answers = replies.filter(_IS_ANSWER)
         answers = self._open if len(answers) == len(self._open) else self._by_servers_clock(answers)
-        finished, self._onlooking = stages.finished_steps(stages.paths(self._timely), answers)
+        paths = stages.paths(self._timely)
+        gear = habitual_onlookers(paths, self._best["target"])
+        finished, self._onlooking = stages.finished_steps(paths, answers, gear)
         is_of_open = self._timely["answered"].is_not_null().gather(finished["row"])
         self._unused = finished.filter(~is_of_open)
         self._used = finished.filter(is_of_open)
@@ -177,6 +179,7 @@ class _Part:
             unanswered=unanswered["target"].n_unique(),
             unanswered_and_silent=unanswered.join(self._best, on="target", how="anti")["target"].n_unique(),
             looked_up=self._onlookers["target"].n_unique(),
+            possibly_watched=possibly_watched(self._used),
             judged_again=int(self._open["is_judged_again"].sum()),
         )
         tallies["steps"].update(

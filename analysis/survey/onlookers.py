@@ -7,9 +7,45 @@ from dataclasses import dataclass
 import polars as pl
 
 from ...inputs.as_tables.table import AsTable
-from .chains import ONLOOKER_SECONDS
+from .chains import ONLOOKER_SECONDS, of_bystanders
 
 _USUAL = 0.95  # the share of the open resolvers' first steps that set how long a probe may take to reach the server
+_LEAST_TARGETS, _LEAST_PROVEN = 3, 0.25
+_AT_ONCE = 0.05  # seconds after an answer, within which a chain is not seen to follow it
+
+
+def habitual_onlookers(paths: pl.DataFrame, replied: pl.Series) -> pl.Series:
+    """The requesters that only ever look on, also where they are as prompt as a parallel upstream.
+
+    They serve no target, though they ask for open ones' names. And they often ask for a name that no upstream would
+    have: long after the answer, or for a target that has not `replied`. A chain with a serving requester in it proves
+    nothing, since some addresses of a large pool never serve by chance.
+    """
+    steps = of_bystanders(paths)
+    if steps.is_empty():
+        return steps["source"]
+    of_upstreams = paths.join(steps, on="source", how="anti")
+    is_closed = ~pl.col("target").is_in(pl.concat([replied, of_upstreams["target"]]).implode())
+    is_late = pl.col("time").min().over("chain") > pl.col("answered") + ONLOOKER_SECONDS
+    is_late &= ~pl.col("chain").is_in(of_upstreams["chain"].implode())
+    targets = pl.col("target")
+    counts = (
+        steps.with_columns(is_proven=is_closed | is_late.fill_null(False))
+        .group_by("source")
+        .agg(
+            all=targets.n_unique(),
+            open=targets.filter(pl.col("answered").is_not_null()).n_unique(),
+            proven=targets.filter("is_proven").n_unique(),
+        )
+    )
+    is_often = pl.col("proven") >= _LEAST_PROVEN * pl.col("all")
+    return counts.filter(pl.min_horizontal("open", "proven") >= _LEAST_TARGETS, is_often)["source"]
+
+
+def possibly_watched(used: pl.DataFrame) -> int:
+    """The open resolvers with a chain that counts, though it began after the answer and at a bystander."""
+    late = of_bystanders(used).filter(pl.col("step") == 0, pl.col("time") > pl.col("answered") + _AT_ONCE)
+    return late["target"].n_unique()
 
 
 def unanswered_lookups(

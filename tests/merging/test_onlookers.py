@@ -37,6 +37,7 @@ def test_onlookers_are_counted_apart_and_parallel_upstreams_kept(db, tmp_path, a
         survey.follow(survey.name(target), GEAR)
         survey.now += 3
         survey.follow(begun[0][0].target, [B])
+    survey.resolve("127.9.0.99", [B, B])
     survey.save()
     set_servers_clock(db, ahead)
     if is_old:
@@ -47,6 +48,53 @@ def test_onlookers_are_counted_apart_and_parallel_upstreams_kept(db, tmp_path, a
     assert found.onlookers == {"targets": 20, "addresses": 2, "by_as": by_as}
     assert found.servers[0]["clock_offset"] == pytest.approx(ahead, abs=0.01)
     assert found.arrival_accounts["onlookers"] == 60
+
+
+@pytest.mark.parametrize(
+    ("delays", "of_closed", "addresses", "cautions"),
+    [
+        ([-0.1], "silent", 1, []),
+        ([0.2], "silent", 1, []),
+        ([0.2, 1], None, 1, []),
+        ([0.2], None, 3, ["possible_onlookers"]),
+        ([-0.1], None, 3, []),
+        ([-0.1], "empty", 3, ["unconfirmed_resolvers"]),
+    ],
+    ids=["before the answer", "just after it", "often late", "no proof", "an upstream", "one that strips answers"],
+)
+@pytest.mark.slow
+def test_a_prompt_onlooker_is_known_by_its_other_look_ups(db, delays, of_closed, addresses, cautions):
+    survey = Survey(db)
+    for host in range(12):
+        answered = survey.now = survey.began + 2 * host
+        records = survey.follow(survey.name(f"127.9.0.{host}"), [A, A])
+        survey.reply(f"127.9.0.{host}", records)
+        survey.now = answered + delays[host % len(delays)]
+        survey.follow(survey.name(f"127.9.0.{host}"), GEAR)
+        if of_closed:
+            records = survey.follow(survey.name(f"127.9.1.{host}"), GEAR)
+        if of_closed == "empty":
+            survey.reply(f"127.9.1.{host}", records[:-1])
+    survey.save()
+    found = analysed(db)
+    assert (found.rdns_addresses, found.onlookers["addresses"], caution_kinds(db)) == (
+        addresses,
+        3 - addresses,
+        cautions,
+    )
+    assert sum(found.arrival_accounts.values()) == sum(found.arrivals.values())
+
+
+def test_an_onlooker_that_races_a_slow_resolver_for_its_challenge(db):
+    survey = Survey(db)
+    for host in range(6):
+        records = survey.follow(survey.name(f"127.9.0.{host}"), [A])
+        survey.follow(records[0][0].target, GEAR)
+        survey.reply(f"127.9.0.{host}", records + survey.follow(records[0][0].target, [A]))
+        survey.follow(survey.name(f"127.9.1.{host}"), GEAR)
+    survey.save()
+    found = analysed(db)
+    assert (found.whole_chains, found.rdns_addresses, found.onlookers["addresses"], found.cautions) == (6, 1, 2, [])
 
 
 def test_a_clock_that_is_set_in_mid_scan(db):
