@@ -16,9 +16,11 @@ from .policies import Totals, totals_of
 from .selection import Chosen
 
 LABELS = {"ipv4": "IPv4", "ipv6": "IPv6"}
-NOTABLE_SPECIAL = 1.02  # the factor by which special-purpose sources may raise a figure
-NOTABLE_ONE_OFFS = 2  # the same for public clients that are not established, many of which are real
+NOTABLE = 0.02  # by which special-purpose or random sources may raise a figure
+NOTABLE_ONE_OFFS = 2  # a factor, for public clients that are not established, many of which are real
 LEAST_ONE_OFF_SUBNETS = 100
+LEAST_MULTICAST = 20
+MOSTLY_MULTICAST = 2 / 3  # of random special-purpose addresses, 87% are in 224.0.0.0/3; of leaked ones, next to none
 _NAMED = 3  # floods, and files of each
 _OPTIONS = {
     "special_purpose": "--public-only",
@@ -93,19 +95,31 @@ def _untimed(chosen: Chosen) -> int:
 def _established_cautions(label: str, family: FamilyCensus, census: Census) -> Iterator[Caution]:
     every, established = (totals_of(subnets, census.strategy) for subnets in (family.subnets, family.established))
     public = family.public
-    if _exceeds(every, public, NOTABLE_SPECIAL):
+    if _exceeds(every, public, 1 + NOTABLE):
         yield Caution(
             "special_purpose_sources",
             f"{label}: {every.clients - public.clients:,} sources are private, loopback, multicast or otherwise "
             f"special-purpose. They raise the active subnets from {public.active_subnets:,} to "
             f"{every.active_subnets:,}; see the established figures, or --public-only.",
         )
+    random = 7 * family.repeated_multicast
+    if (
+        family.repeated_multicast >= max(LEAST_MULTICAST, MOSTLY_MULTICAST * family.repeated_special)
+        and random > NOTABLE * established.active_subnets
+        and not any(overlap.scrambled for overlap in family.overlaps)
+    ):
+        yield Caution(
+            "random_sources",
+            f"{label}: {family.repeated_multicast:,} sources in multicast or reserved space sent several queries, "
+            "outside any flood. One in eight scrambled or forged addresses falls there, so up to "
+            f"{min(random, established.clients):,} of the {established.clients:,} established clients may not be real.",
+        )
     added = public.active_subnets - established.active_subnets
     if added >= LEAST_ONE_OFF_SUBNETS and public.active_subnets > NOTABLE_ONE_OFFS * established.active_subnets:
         yield Caution(
             "one_off_sources",
             f"{label}: {public.clients - established.clients:,} public sources were seen too little to be believed, "
-            f"and may be forged. They raise the active subnets from {established.active_subnets:,} to "
+            f"as in a flood or a short capture. They raise the active subnets from {established.active_subnets:,} to "
             f"{public.active_subnets:,}; see the established figures.{_busiest_untimed(census.chosen)}",
         )
 

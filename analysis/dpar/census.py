@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import polars as pl
 from sqlalchemy import Connection
@@ -13,12 +14,11 @@ from ...db.schema.captures import TRANSPORTS
 from ...inputs.as_tables.table import AsTable
 from ...protocol.dpar import FAMILIES, IPV4, Family
 from .clients import client_days, key_of, prefix_of
-from .evidence import evidence_of
-from .floods import Flood, add_minutes, find_floods, flooded_by_source, is_of_a_flood, longest_brief_stay, minutes_of
+from .floods import Flood, Timing, add_minutes, find_floods, flooded_by_source, is_of_a_flood, minutes_of
 from .policies import Totals, subnets_of, totals_of
 from .scrambling import Overlap, find_scrambled, overlaps_of
 from .selection import Chosen, Selection
-from .space import covers, is_special, owner_indices
+from .space import FIRST_MULTICAST, covers, is_special, owner_indices
 
 ESTABLISHED_QUERIES = 2
 EVERY_PUBLIC = (1, 1)  # a threshold: the least queries and days
@@ -37,6 +37,10 @@ class FamilyCensus:
     left_out: dict[str, int]  # clients, by the first option that excludes them
     floods: list[Flood]
     overlaps: list[Overlap]
+    # The special-purpose sources that are seen enough to be established, even if an option leaves them out,
+    # and those of them in 224.0.0.0/3.
+    repeated_special: int
+    repeated_multicast: int
 
 
 @dataclass(frozen=True)
@@ -67,8 +71,19 @@ def take_census(
 
 def is_established(floods: Sequence[Flood] = ()) -> pl.Expr:
     """Whether a client's address is public, and was seen too much to be a forged one."""
+    return ~_special & _is_seen_enough(floods)
+
+
+def _is_seen_enough(floods: Sequence[Flood] = ()) -> pl.Expr:
     repeating = [flood for flood in floods if flood.repeats]
-    return ~_special & (_queries >= ESTABLISHED_QUERIES) & ~is_of_a_flood(repeating)
+    return (_queries >= ESTABLISHED_QUERIES) & ~is_of_a_flood(repeating)
+
+
+class _Block(NamedTuple):
+    rows: pl.DataFrame  # those of the selected clients
+    clients: pl.DataFrame
+    left_out: Counter[str]
+    special: pl.DataFrame  # the special-purpose clients that are seen as much as the selection asks, kept or not
 
 
 @dataclass(frozen=True)
@@ -79,14 +94,16 @@ class _Reader:
     family: Family
     table: AsTable | None
 
-    def blocks(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame, Counter[str]]]:
-        """Each block's selected rows, its selected clients, and how many of its clients were left out."""
+    def blocks(self) -> Iterator[_Block]:
+        is_seen = (_queries >= self.selection.min_queries) & (_days >= self.selection.min_days)
         for rows in client_days(self.connection, self.chosen.tallies, self.family):
             clients, left_out = self._clients(rows), Counter[str]()
+            special = clients.filter(_special, is_seen).select("high", "queries", "first_minute", "last_minute")
             for reason, is_kept in self._conditions().items():
                 kept = clients.filter(is_kept)
                 clients, left_out[reason] = kept, len(clients) - len(kept)
-            yield (rows.join(clients, key_of(self.family), "semi") if left_out.total() else rows), clients, left_out
+            rows = rows.join(clients, key_of(self.family), "semi") if left_out.total() else rows
+            yield _Block(rows, clients, left_out, special)
 
     def _clients(self, rows: pl.DataFrame) -> pl.DataFrame:
         # A client with a row from an earlier release may have been there at any time.
@@ -128,24 +145,25 @@ class _Reader:
 def _family_census(reader: _Reader, strategy: str, wanted: Sequence[tuple[int, int]]) -> FamilyCensus:
     family, left_out = reader.family, Counter[str]()
     has_several_sources = len(reader.chosen.sources) > 1
-    brief_stay = longest_brief_stay(evidence_of(reader.chosen).hours)
-    subnets, established, days, minutes, overlaps = [], [], [], [], []
+    timing = Timing.of(reader.chosen)
+    subnets, established, days, minutes, overlaps, specials = [], [], [], [], [], []
     thresholds = {least: Counter[str]() for least in wanted}
-    for rows, clients, excluded in reader.blocks():
+    for rows, clients, excluded, special in reader.blocks():
+        specials.append(special.filter(_is_seen_enough()))
         subnets.append(subnets_of(clients))
         established.append(subnets_of(clients.filter(is_established())))
         days.append(_days_of(rows, family))
-        minutes = [add_minutes([*minutes, minutes_of(clients, brief_stay)])]
+        minutes = [add_minutes([*minutes, minutes_of(clients, timing)])]
         if has_several_sources:
             overlaps.append(overlaps_of(rows, clients, family))
         left_out.update(excluded)
         for (least_queries, least_days), totals in thresholds.items():
             enough = clients.filter(~_special, _queries >= least_queries, _days >= least_days)
             totals.update(asdict(totals_of(subnets_of(enough), strategy)))  # blocks share no base
-    floods = find_floods(minutes[0], brief_stay, reader.chosen.captures)
+    floods = find_floods(minutes[0], timing, reader.chosen.captures)
     if any(flood.repeats for flood in floods):  # rare, so a second pass is cheaper than keeping every client
-        established = [subnets_of(clients.filter(is_established(floods))) for _, clients, _ in reader.blocks()]
-    every_subnet = pl.concat(subnets)
+        established = [subnets_of(block.clients.filter(is_established(floods))) for block in reader.blocks()]
+    every_subnet, repeated = pl.concat(subnets), pl.concat(specials).filter(_is_seen_enough(floods))["high"]
     return FamilyCensus(
         subnets=every_subnet,
         established=pl.concat(established),
@@ -155,6 +173,8 @@ def _family_census(reader: _Reader, strategy: str, wanted: Sequence[tuple[int, i
         left_out=dict(left_out),
         floods=floods,
         overlaps=find_scrambled(overlaps, int(every_subnet["clients"].sum()), flooded_by_source(minutes[0], floods)),
+        repeated_special=len(repeated),
+        repeated_multicast=int((repeated >= FIRST_MULTICAST).sum()) if family is IPV4 else 0,
     )
 
 

@@ -1,9 +1,15 @@
 """How much the captures can say about a network's clients. A strict policy locks out any client that they missed."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Row
 
 from .accounts import unread_packets
-from .selection import DAY, Chosen
+from .periods import Period
+from .selection import DAY, Chosen, site_of
 
 HOUR = 3600
 _BRIDGED_GAP = HOUR  # a shorter one between two files is a quiet spell, and a longer one a time without capture
@@ -36,9 +42,7 @@ class CaptureEvidence:
 
 def evidence_of(chosen: Chosen) -> CaptureEvidence:
     rows = chosen.captures
-    start, end = DAY * chosen.period.first, DAY * (chosen.period.last + 1)
-    spans = [(max(row.first_time, start), min(row.last_time, end)) for row in rows if row.first_time is not None]
-    seconds = _covered(sorted(spans))
+    seconds = sum(last - first for first, last in _stretches(rows, chosen.period))
     if any(row.first_time is None for row in rows):
         seen = {tally.day for tally in chosen.tallies}
         seconds = max(seconds, 24 * HOUR * sum({day - 1, day + 1} <= seen for day in seen))
@@ -49,9 +53,22 @@ def evidence_of(chosen: Chosen) -> CaptureEvidence:
     )
 
 
-def _covered(spans: list[tuple[float, float]]) -> float:
-    total, reached = 0.0, float("-inf")
-    for first, last in spans:
-        total += max(0, last - (reached if first - reached < _BRIDGED_GAP else first))
-        reached = max(reached, last)
-    return total
+def _stretches(captures: Iterable[Row[Any]], period: Period) -> list[list[float]]:
+    """The first and last time of each unbroken run of captures, within the period."""
+    start, end = DAY * period.first, DAY * (period.last + 1)
+    spans = ((max(row.first_time, start), min(row.last_time, end)) for row in captures if row.first_time is not None)
+    stretches: list[list[float]] = []
+    for first, last in sorted(spans):
+        if stretches and first - stretches[-1][1] < _BRIDGED_GAP:
+            stretches[-1][1] = max(stretches[-1][1], last)
+        else:
+            stretches.append([first, last])
+    return stretches
+
+
+def site_stretches(chosen: Chosen) -> list[list[float]]:
+    """The same, of each site by itself."""
+    sites: defaultdict[tuple[str, str | None], list[Row[Any]]] = defaultdict(list)
+    for row in chosen.captures:
+        sites[row.source, site_of(row)].append(row)
+    return [stretch for rows in sites.values() for stretch in _stretches(rows, chosen.period)]

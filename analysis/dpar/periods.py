@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...base.errors import DnsurveyError, quoted
 
 _EPOCH = date(1970, 1, 1)
-_LONGEST_PAUSE = 30  # days; captures that lie further apart are of different periods
+LONGEST_PAUSE = 30  # days; captures that lie further apart are of different periods
 
 
 def day_text(day: int) -> str:
@@ -66,6 +66,6 @@ ALL_TIME = Period()
 def periods_among(days: Iterable[int]) -> list[Period]:
     """The runs of days with no long pause, in order."""
     ordered = sorted(set(days))
-    pauses = [(before, after) for before, after in itertools.pairwise(ordered) if after - before > _LONGEST_PAUSE]
+    pauses = [(before, after) for before, after in itertools.pairwise(ordered) if after - before > LONGEST_PAUSE]
     ends = [*ordered[:1], *itertools.chain(*pauses), *ordered[-1:]]
     return list(map(Period, ends[::2], ends[1::2]))

@@ -10,6 +10,8 @@ from ...inputs.blocklist import read_blocklist
 from ...protocol.dpar import IPV4, Family
 from .clients import address_text, shift_to
 
+FIRST_MULTICAST = 224 << 24  # from here on lies an eighth of IPv4, in which no host has its address
+
 
 @cache
 def _special_ranges(family: Family) -> tuple[np.ndarray, np.ndarray]:

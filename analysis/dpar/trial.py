@@ -17,6 +17,8 @@ from .space import as_names, covers, subnet_owners
 from .two_periods import TwoPeriods, days_of
 
 _COST = ("clients", "queries", "clients_hit", "queries_dropped")
+_HEADER = ("Clients", "Hit", "Share hit", "Queries", "Dropped", "Share dropped")
+_IN_BOTH = "Established in both: the policies too come from established clients alone, so no flood has loosened them."
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,15 @@ class Cost:
 @dataclass(frozen=True)
 class AsCost(Cost):
     name: str
+    established_hit: int
 
 
 @dataclass(frozen=True)
 class StrategyCost(Cost):
     by_policy: dict[str, Cost]  # under `none` and under `cookie`; `udp` drops nothing
     established: Cost  # under the same policies, of the established clients alone
-    by_as: list[AsCost] | None  # those with a client hit, the worst first
+    by_as: list[AsCost] | None  # those with a client hit, by their established ones first
+    learned_from_established: Cost  # of the established clients, under policies that no forged source has loosened
 
 
 @dataclass(frozen=True)
@@ -95,20 +99,24 @@ def _costs(periods: TwoPeriods, name: str) -> dict[str, StrategyCost]:
         subnets = subnets.with_columns(name=as_names(subnet_owners(subnets["subnet"], FAMILIES[name], table), table))
 
     def cost(strategy: str) -> StrategyCost:
-        enforced = _enforced(learned.subnets, subnets, strategy)
+        enforced, established = (_enforced(learned.subnets, each, strategy) for each in (subnets, later.established))
         return StrategyCost(
             **asdict(_total(enforced)),
             by_policy={policy: _total(enforced.filter(policy=policy)) for policy in ("none", "cookie")},
-            established=_total(_enforced(learned.subnets, later.established, strategy)),
-            by_as=_by_as(enforced) if "name" in enforced.columns else None,
+            established=_total(established),
+            by_as=_by_as(enforced, established) if "name" in enforced.columns else None,
+            learned_from_established=_total(_enforced(learned.established, later.established, strategy)),
         )
 
     return {strategy: cost(strategy) for strategy in STRATEGIES}
 
 
-def _by_as(enforced: pl.DataFrame) -> list[AsCost]:
-    hit = enforced.group_by("name").agg(pl.sum(*_COST)).filter(pl.col("clients_hit") > 0)
-    return sorted((AsCost(**row) for row in hit.iter_rows(named=True)), key=lambda row: (-row.clients_hit, row.name))
+def _by_as(enforced: pl.DataFrame, established: pl.DataFrame) -> list[AsCost]:
+    """A flood hits the ASes with the most addresses, so the established clients decide the order."""
+    joined = enforced.join(established.select("subnet", established_hit="clients_hit"), "subnet", "left")
+    hit = joined.group_by("name").agg(pl.sum(*_COST, "established_hit")).filter(pl.col("clients_hit") > 0)
+    rows = (AsCost(**row) for row in hit.iter_rows(named=True))
+    return sorted(rows, key=lambda row: (-row.established_hit, -row.clients_hit, row.name))
 
 
 def trial_section(result: Trial) -> Section:
@@ -117,18 +125,24 @@ def trial_section(result: Trial) -> Section:
     rows = {}
     for label, costs in families.items():
         for strategy, cost in costs.items():
-            rows |= {f"{label}, {strategy}": cost, f"{label}, {strategy}, established": cost.established}
+            rows[f"{label}, {strategy}"] = cost
+            rows[f"{label}, {strategy}, established"] = cost.established
+            rows[f"{label}, {strategy}, established in both"] = cost.learned_from_established
     by_policy = {
         f"{label}, {policy}": part for label, cost in chosen.items() for policy, part in cost.by_policy.items()
     }
     by_as = [
-        _table(f"{label} ASes with the most clients hit", {row.name: row for row in (cost.by_as or [])[:TOP]})
+        Table(
+            f"{label} ASes with the most established clients hit",
+            ("AS", *_HEADER, "Established, hit"),
+            [(row.name, *_cells(row), row.established_hit) for row in (cost.by_as or [])[:TOP]],
+        )
         for label, cost in chosen.items()
     ]
     return Section(
         "What the policies would cost",
         list(_findings(result, chosen)),
-        tables=[_table(f"The policies of {result.learn}, on the traffic of {result.on}", rows)],
+        tables=[_table(f"The policies of {result.learn}, on the traffic of {result.on}", rows, _IN_BOTH)],
         details=[_table(f"By learned policy ({result.strategy})", by_policy), *by_as],
         cautions=result.cautions,
         notes=result.notes,
@@ -147,17 +161,10 @@ def _findings(result: Trial, chosen: dict[str, StrategyCost]) -> Iterator[str]:
         )
 
 
-def _table(title: str, costs: Mapping[str, Cost]) -> Table:
-    rows = [
-        (
-            label,
-            cost.clients,
-            cost.clients_hit,
-            percent(share(cost.clients_hit, cost.clients)),
-            cost.queries,
-            cost.queries_dropped,
-            percent(share(cost.queries_dropped, cost.queries)),
-        )
-        for label, cost in costs.items()
-    ]
-    return Table(title, ("", "Clients", "Hit", "Share hit", "Queries", "Dropped", "Share dropped"), rows)
+def _table(title: str, costs: Mapping[str, Cost], note: str = "") -> Table:
+    return Table(title, ("", *_HEADER), [(label, *_cells(cost)) for label, cost in costs.items()], note)
+
+
+def _cells(cost: Cost) -> tuple[object, ...]:
+    hit, dropped = share(cost.clients_hit, cost.clients), share(cost.queries_dropped, cost.queries)
+    return cost.clients, cost.clients_hit, percent(hit), cost.queries, cost.queries_dropped, percent(dropped)

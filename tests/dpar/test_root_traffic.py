@@ -69,6 +69,14 @@ def test_real_hosts_that_all_wake_at_noon_are_no_flood_but_a_forged_prefix_is(tm
     assert flood["first_minute"].endswith("14:00")
 
 
+@pytest.mark.parametrize(("folder", "hours"), [("a-root/late", 1), ("a-root/late", 3), ("b-root/late", 1)])
+def test_real_clients_of_a_site_that_ran_briefly_are_no_flood(tmp_path, folder, hours):
+    late = {f"101.{n // 200}.{n % 200}.1": Counter(udp=(1, 1, 2, 3, 5, 40)[n % 6]) for n in range(3000)}
+    files = {"a-root/east/1": timed(CLIENTS, 1, START, 86400), f"{folder}/1": timed(late, 1, NOON, 3600 * hours)}
+    found = landscape(tmp_path, files)["ipv4"]
+    assert found["floods"] == [] and found["established"] == true_totals(established(CLIENTS | late), 4)
+
+
 def test_a_busy_letter_that_ran_for_an_hour_is_no_flood(tmp_path):
     busy = {f"11.{n // 2000}.{n // 10 % 200}.{n % 10 + 1}": Counter(udp=1) for n in range(4000)}
     found = landscape(tmp_path, {"a-root/1": timed(busy, 1, NOON, 1200), "b-root/1": timed(CLIENTS, 1, START, 86400)})
@@ -105,6 +113,31 @@ def test_a_flood_is_named_and_leaves_established_alone(
     assert (flood["first_minute"][11:], flood["last_minute"][11:]) == minutes
     assert flood["files"] == [str(tmp_path / "in/a-root/flood")]
     assert kinds(found) == {"flood", "special_purpose_sources", "one_off_sources"}
+
+
+@pytest.mark.parametrize(
+    ("sources", "queries", "waves"),
+    [
+        (9000, 2, [(0, 3 * 3600)]),
+        (2500, 2, [(0, 3600)]),
+        (2000, 15, [(0, 2 * 3600)]),
+        (2000, 1, [(-36000, 60), (36000, 60)]),
+    ],
+    ids=["for hours", "thin", "busy", "sent again"],
+)
+@pytest.mark.slow
+def test_forged_sources_that_stay_or_return_are_not_established(tmp_path, sources, queries, waves):
+    forged = random_sources(2, sources, queries)
+    flood = [query for offset, seconds in waves for query in timed(forged, 2, NOON + offset, seconds)]
+    found = landscape(tmp_path, {"a-root/clean": timed(CLIENTS, 1, START, 86400), "a-root/flood": flood})
+    assert found["ipv4"]["established"] == pytest.approx(true_totals(established(CLIENTS), 4), rel=0.02)
+    assert "flood" in kinds(found) and "random_sources" not in kinds(found)
+
+
+def test_random_addresses_that_no_flood_or_letter_explains_are_a_doubt_about_established(tmp_path):
+    db = ingested(tmp_path, {"a-root/1": timed(CLIENTS | random_sources(2, 1000, 3), 1, START, 86400)})
+    for options, is_doubted in (({}, True), ({"public_only": True}, True), ({"min_queries": 4}, False)):
+        assert ("random_sources" in kinds(api.landscape(db, **options).data)) == is_doubted
 
 
 def test_a_flood_or_a_private_network_in_a_folder_of_its_own_is_not_taken_for_scrambling(tmp_path):
@@ -248,6 +281,18 @@ def test_ases_and_the_cost_of_least_secure_worked_by_hand(tmp_path, db):
     moves = {old: +Counter(row) for old, row in changes.data["ipv4"]["as_transitions"].items()}
     assert moves == {"none": {"udp": 1}, "udp": {"cookie": 1}, "cookie": {"cookie": 1}}
     assert changes.data["ipv4"]["by_as"][0]["name"] == "AS12" and "AS12" in repr(changes)
+
+
+def test_floods_neither_hide_the_cost_nor_rank_the_ases(tmp_path, db):
+    learned = [("11.0.0.1", "cookie")] * 2 + [("11.0.0.2", "udp"), ("12.0.0.9", "udp")]
+    later = [("11.0.0.1", "udp"), ("12.0.0.1", "udp"), ("14.0.0.1", "udp")] * 2
+    write_capture(tmp_path / "in/1", learned)
+    write_capture(tmp_path / "in/2", [*later, ("13.0.0.1", "udp"), ("13.0.1.1", "udp")], NEXT_YEAR)
+    ingest([tmp_path / "in"], db)
+    cost = try_landscape("2020", "2021", db, saved(tmp_path, "13.0.0.0/8\t13\n14.0.0.0/8\t14")).data["ipv4"]
+    assert (cost["established"]["clients_hit"], cost["learned_from_established"]["clients_hit"]) == (1, 3)
+    by_as = [(row["name"], row["clients_hit"], row["established_hit"]) for row in cost["by_as"]]
+    assert by_as == [("AS14", 1, 1), ("AS13", 2, 0)]
 
 
 def test_periods_that_cannot_be_compared_fairly(years):
