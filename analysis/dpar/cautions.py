@@ -111,7 +111,7 @@ def _established_cautions(label: str, family: FamilyCensus, census: Census) -> I
         yield Caution(
             "random_sources",
             f"{label}: {family.repeated_multicast:,} sources in multicast or reserved space sent several queries, "
-            "outside any flood. One in eight scrambled or forged addresses falls there, so up to "
+            "in no flood that was found. One in eight scrambled or forged addresses falls there, so roughly "
             f"{min(random, established.clients):,} of the {established.clients:,} established clients may not be real.",
         )
     added = public.active_subnets - established.active_subnets

@@ -83,14 +83,15 @@ def minutes_of(clients: pl.DataFrame, timing: Timing) -> pl.DataFrame:
         repeaters=is_brief & (pl.col("queries") > 1),
         busy=(_last - _first <= timing.passing_stay) & (pl.col("queries") >= BUSY),
         strangers=is_brief & (has_no_witness | (is_brief.sum().over(subnet) >= CROWD)),
+        alone=is_brief & (pl.len().over(subnet) == 1),
     )
     came = marked.select(
         "source",
         *_TRAITS,
+        "alone",
         minute=_first,
         came=is_brief,
         briefest=_last - _first <= timing.brief_stay,  # fewer, so that a small flood stands out
-        alone=is_brief & subnet.is_unique(),
         special=is_brief & pl.col("special"),
     )
     left = marked.select("source", minute=_last, left=is_brief, **{f"{name}_left": name for name in _TRAITS})
@@ -143,7 +144,10 @@ def find_floods(minutes: pl.DataFrame, timing: Timing, captures: Sequence[Row[An
         .filter(sources >= LEAST_SOURCES, 2 * strangers > sources, ~is_a_site)
         .select("first", "last", sources, repeats | pl.col("in_a_minute"))
     )
-    return [Flood(first, last, *rest, _files(captures, range(first, last + 1))) for first, last, *rest in runs.rows()]
+    return [
+        Flood(first, last, count, does_repeat, _files(captures, range(first, last + 1)))
+        for first, last, count, does_repeat in runs.rows()
+    ]
 
 
 def _runs(longest_gap: int | pl.Expr) -> pl.Expr:

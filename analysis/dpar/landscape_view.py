@@ -45,8 +45,8 @@ _METHOD = (
     "A subnet without clients can publish none. Otherwise it takes the commoner of udp and cookie among its "
     "clients (dominant), or udp if one client needs it (least-secure). A base takes the commonest policy of its "
     "256 subnets, and each subnet that differs is a delegation. Ties go to the less strict policy.",
-    "A client is established if its address is public, it sent at least two queries, and it was not seen only during "
-    "a flood whose sources repeat.",
+    "A client is established if its address is public, it sent at least two queries, and it did not both come and "
+    "leave during floods whose sources repeat.",
     "A subnet counts as idle only because these captures show no query from it.",
 )
 
