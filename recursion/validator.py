@@ -1,5 +1,6 @@
 """The chain of trust from an anchor down to a zone's keys, and answers checked against those."""
 
+import itertools
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from ..base.expiring import Expiring
 from ..inputs.anchors import Anchors
 from .cache import ancestors
 from .denial import MAX_ITERATIONS, Denial
-from .finder import MAX_ALIASES, Budget, Finder
+from .finder import Budget, Finder
 from .joined import Joined
 from .signatures import ALGORITHMS, BogusError, is_from_wildcard, key_tag, verify
 from .steps import ResolutionError, Step, StepKind, first
@@ -93,16 +94,23 @@ class Validator:
                     f"{trust.reason}; {advice}"
                 )
 
-    async def trust_in_answer(self, name: Name, kind: RdataType, zone: Name) -> Trust:
+    async def trust_in_answer(self, name: Name, kind: RdataType, zone: Name, is_alias: bool) -> Trust:
         """As a validating resolver sees it: the zone's keys, then the answer or denial, and so for each alias."""
-        trust = await self._trust_in_step(name, kind, zone)
-        for _ in range(MAX_ALIASES):
-            if trust.chain is not Chain.SECURE or not (target := (await self._finder.step(name, kind)).target):
-                break
-            signer = (await self._finder.step(name := target, kind)).signer
-            zone = signer if signer and self._may_speak_for(signer, name) else await self._zone_of(name)
-            trust = await self._trust_in_step(name, kind, zone)
-        return trust
+        weakest = await self._trust_in_step(name, kind, zone)
+        if not is_alias or weakest.chain is Chain.BOGUS:
+            return weakest
+        try:
+            for alias, step in itertools.pairwise(await self._finder.resolve(name, kind)):
+                assert alias.target is not None
+                name, signer = alias.target, step.signer
+                zone = signer if signer and self._may_speak_for(signer, name) else await self._zone_of(name)
+                if (trust := await self._trust_in_step(name, kind, zone)).chain is Chain.BOGUS:
+                    return trust
+                weakest = trust if weakest.chain is Chain.SECURE else weakest
+        except ResolutionError:
+            if weakest.chain is Chain.SECURE:  # or else no further link could make it so
+                raise
+        return weakest
 
     async def _zone_of(self, name: Name) -> Name:
         step = await self._finder.step(name, SOA)
@@ -116,6 +124,9 @@ class Validator:
             return trust
 
         async def judge(step: Step) -> Trust:
+            if step.target:  # its target's denials come along, and are judged with that target
+                foreign = {r.name for r in step.proof if r.rdtype == RRSIG and first(r).signer != keys.name}
+                step = step._replace(proof=tuple(rrset for rrset in step.proof if rrset.name not in foreign))
             if _check(step, name, kind, keys) is not None:
                 return trust
             hashed = [first(rrset) for rrset in step.proof if rrset.rdtype == NSEC3]
@@ -168,7 +179,8 @@ class Validator:
         if above.keys is None:
             return Trust(above.chain, f"a parent is {above.chain}", ttl=above.ttl)
         if step.outcome is not StepKind.ANSWER:
-            denial = _denial(step.proof, above.keys)
+            # A resolver takes this proof from the referral, which has no SOA.
+            denial = _denial([rrset for rrset in step.proof if rrset.rdtype != SOA], above.keys)
             if not (denial.too_costly or denial.unsigned_delegation(zone)):
                 raise BogusError("no DS, and no proof of that")
             return Trust(Chain.INSECURE, "no DS", ttl=step.ttl)

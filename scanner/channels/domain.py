@@ -87,7 +87,8 @@ class DomainProber:
         row["answers_ns"] = place.answers_ns
         if self.validator:
             try:
-                trust = await self.validator.trust_in_answer(name, A, place.zone)
+                is_alias = any(found.alias for found in visit.verdicts.values())
+                trust = await self.validator.trust_in_answer(name, A, place.zone, is_alias)
                 if trust.chain is Chain.BOGUS:  # a key may roll in mid-round
                     await self.validator.check_anchors(above=name)
                 row.update(chain=trust.chain.value, chain_reason=trust.reason)

@@ -27,8 +27,11 @@ CHILDREN = "127.0.6.4"
 TYPES = ("A", "AAAA", "NS", "SOA", "DNSKEY", "DS", "NSEC", "CNAME", "MX")
 RECORDS = (
     "@ A 192.0.2.1\nwww CNAME @\nmail AAAA 2001:db8::1\n@ MX 1 mail\n*.wild A 192.0.2.2\nout CNAME plain.example.\n"
+    "to-bad CNAME a-wrong.example.\nvia CNAME to-bad.plain.example.\nto-wild CNAME x.wild.many-ds.example.\n"
+    "loop CNAME loop\n"
 )
-BELOW = ("", "www.", "mail.", "x.wild.", "child.", "out.")
+BELOW = ("", "www.", "mail.", "x.wild.", "child.", "unsigned.", "out.")
+ALIASES = ("to-bad.plain.example", "via.only-sha1.example", "to-wild.only-sha1.example")
 
 
 def other_ds(zone, tag, digest):
@@ -46,13 +49,16 @@ def lab(tmp_path_factory):
         files[address][name] = saved(folder, zone.to_text(relativize=False), name)
         return delegation(name, address), ds, zone
 
-    names, records = [], publish("plain.example", CHILDREN)[0]
+    names = [*ALIASES]
+    records = "".join(
+        publish("plain.example", CHILDREN)[:2] + publish("a-wrong.example", CHILDREN, "wrong", dns.rdatatype.A)[:2]
+    )
     for kind in TYPES:
         # Programs differ in what they add to an answer, and that is mostly the NS set.
         hosts = itertools.cycle(draw.sample(list(PROGRAMS), 3))
         for manner, _ in itertools.product(("expired", "missing", "wrong"), range(3 if kind == "NS" else 1)):
             name = f"{kind.lower()}-{manner}-{(program := next(hosts))}.example"
-            child = "".join(publish(f"child.{name}", CHILDREN, "ecdsa")[:2])
+            child = "".join(publish(f"child.{name}", CHILDREN, "ecdsa")[:2]) + publish(f"unsigned.{name}", CHILDREN)[0]
             records += "".join(publish(name, PROGRAMS[program], manner, dns.rdatatype.from_text(kind), more=child)[:2])
             names += [label + name for label in BELOW]
     for name in ("many-ds.example", "only-sha1.example", "weak-sha1.example"):
@@ -101,6 +107,15 @@ def test_chain_agrees_with_unbound_whichever_signature_is_bad(lab, db):
     assert theirs["many-ds.example"] == theirs["only-sha1.example"] == "secure" and len(set(theirs.values())) == 3
     (stale,) = (row for name, row in rows.items() if name.startswith("a-expired"))
     assert [stale[key] for key in ("dnssec", "chain_reason", "pick")] == [True, "the answer: expired signature", "tcp"]
+
+
+def test_aliases_through_a_resolver_and_in_a_loop(lab, db):
+    servers, loop = lab[0], "loop.only-sha1.example"
+    run(*measuring(servers, [loop], db))
+    assert sql(db, "SELECT chain, chain_reason FROM domains") == [(None, "the aliases loop or are too many")]
+    with unbound(servers, "127.0.2.1", validating=False):
+        run(*measuring(servers, ALIASES, db), "--resolver", "127.0.2.1")
+    assert api.table("domains", db)["chain"].to_list() == ["bogus", "bogus", "secure"]
 
 
 def test_an_anchor_that_the_root_does_not_sign_with_stops_the_round_and_cguard(lab, db, tmp_path):
