@@ -30,8 +30,11 @@ _CONFIRMATIONS = 3  # of a refusal, which limits give as promptly as policies do
 _MORE_WHEN_SUSPECTED = 2
 _SUSPECTED_SECONDS = 60.0
 _MOST_EXCUSED = 60  # tries that do not count; also the time-outs for which a server may shun us. Bans last a minute.
-_MOST_OUT_IN_SILENCE = 6  # queries. BIND counts those that it drops, and stays silent until they are paid off.
+_MOST_UNANSWERED = 6  # in a row, at full speed. BIND counts those that it drops, and waits until they are paid off.
+_EQUAL_FAILURES = 2  # of one question at one provider, after which it is asked once in a time-out
 _RRL_SECONDS = 15.0  # for which an answer may count against an equal one: BIND's window
+_LOAD_SECONDS = 5.0  # over which an address's rate of answers is averaged
+_FORGIVING_SECONDS = 1800.0  # in which the rate doubles that a ban has left, since it may have been a fault
 _SOON = 0.02  # seconds
 _SYN_RESENT = 1.0  # seconds (RFC 6298)
 
@@ -50,7 +53,7 @@ class _Question(NamedTuple):
 class _Provider:
     """One provider, over one transport."""
 
-    pace: Pace = field(default_factory=lambda: Pace(first=math.inf))
+    pace: Pace
     queue: Turnstile = field(default_factory=Turnstile)
 
 
@@ -62,15 +65,33 @@ class _Contact:
     failures: int = 0  # before that was known
     began: float = math.inf
     shunned_at: float = math.inf  # since when all its controls have failed
-    out: int = 0  # queries that await their answers
-    quiet_since: float = math.inf  # when the first query left after its latest answer
+    unanswered: int = 0  # queries since its latest answer
+    quiet_since: float = math.inf  # when the first of those left
+    asked_at: float = 0  # when the last one did
+    answered_at: float = 0
+    load: float = 0  # answers a second, as of then
+    gap: float = 0  # between its queries, once it has banned us
     queue: Turnstile = field(default_factory=Turnstile)
     waiting: set[Slot] = field(default_factory=set[Slot])
+
+    def answered(self, now: float) -> None:
+        """A ban hides the limit from the provider's pace, which would run into it again and again."""
+        if now - self.shunned_at > _RRL_SECONDS:
+            self.gap, self.answered_at = 1 / max(0.25, 0.6 * self.load), now
+        elapsed = now - self.answered_at
+        self.gap *= 0.5 ** (elapsed / _FORGIVING_SECONDS)
+        self.load = self.load * math.exp(-elapsed / _LOAD_SECONDS) + 1 / _LOAD_SECONDS
+        self.answered_at, self.unanswered, self.quiet_since, self.shunned_at = now, 0, math.inf, math.inf
 
     def make_room(self) -> None:
         """The domains in its queue will be a while, so others may begin."""
         while self.waiting:
             self.waiting.pop().give_up()
+
+    async def wait_until(self, due: float) -> None:
+        if (seconds := due - time.monotonic()) > 0:
+            self.make_room()
+            await asyncio.sleep(seconds)
 
 
 class _Try(NamedTuple):
@@ -86,6 +107,10 @@ class _Try(NamedTuple):
 def _is_answer(result: Reply | Failure) -> TypeGuard[Reply]:
     """Limits also show as truncation and as errors."""
     return isinstance(result, Reply) and not result.truncated and result.message.rcode() not in (REFUSED, SERVFAIL)
+
+
+def _pace(tcp: bool, first: float = math.inf) -> Pace:
+    return Pace(first, least=0.2 if tcp else 1)  # connections may be limited by the minute
 
 
 def _kept(table: Expiring[tuple[str, bool], T], key: tuple[str, bool], make: Callable[[], T]) -> T:
@@ -104,7 +129,8 @@ class PatientClient(Client):
         self._providers: Expiring[tuple[str, bool], _Provider] = Expiring(_REMEMBERED)
         self._contacts: Expiring[tuple[str, bool], _Contact] = Expiring(_REMEMBERED)
         self._controls: Expiring[Hashable, _Question] = Expiring(_REMEMBERED)
-        self._just_answered: Expiring[Hashable, bool] = Expiring(_REMEMBERED)
+        self._equal_failures: Expiring[str, int] = Expiring(_REMEMBERED)  # by subject, from its first answer on
+        self._equal_pacer = Pacer(server_rate=1 / timeout)
         self._suspected: Expiring[str, bool] = Expiring(_REMEMBERED)
         self._unanswered: Expiring[_Question, bool] = Expiring(_REMEMBERED)
 
@@ -136,7 +162,7 @@ class PatientClient(Client):
         while True:
             if counted and counted >= tries - 1:
                 query = query._replace(hurried=False)
-            provider = _kept(self._providers, (self._provider_name(address), tcp), _Provider)
+            provider = _kept(self._providers, (self._provider_name(address), tcp), lambda: _Provider(_pace(tcp)))
             tried = await self._try_in_turn(asked := _Question(address, query, tcp), contact, provider)
             attempts, excused = attempts + 1, excused + tried.is_excused
             counted = max(0, counted - 1) if tried.is_excused else counted + 1
@@ -144,12 +170,14 @@ class PatientClient(Client):
                 if isinstance(tried.result, Failure):
                     raise NoAnswerError(tried.result)
                 return tried.result._replace(is_retry=True) if attempts > 1 else tried.result
-            is_shunned = tried.is_excused and time.monotonic() - contact.shunned_at > _MOST_EXCUSED * self.timeout
-            if excused >= _MOST_EXCUSED or is_shunned:
-                self.counts["rate_limited"] += 1
-                raise NoAnswerError(Failure.LIMITED)
+            if excused >= _MOST_EXCUSED:
+                raise self._unclear()
             if tried.is_excused or tried.result not in RETRIED:
                 await asyncio.sleep(self.timeout * min(1, attempts / 4))
+
+    def _unclear(self) -> NoAnswerError:
+        self.counts["rate_limited"] += 1
+        return NoAnswerError(Failure.LIMITED)
 
     def _needed(self, asked: _Question, tried: _Try, tries: int, contact: _Contact) -> float:
         """The counted tries that confirm this failure."""
@@ -164,7 +192,11 @@ class PatientClient(Client):
 
     async def _try_in_turn(self, asked: _Question, contact: _Contact, provider: _Provider) -> _Try:
         await self.vantage.wait_out_outage(asked.address)
-        contact.waiting.add(slot := current_slot.get())
+        slot, subject = current_slot.get(), self._subject(asked)
+        if contact.works is not False and (self._equal_failures.get(subject, time.monotonic()) or 0) >= _EQUAL_FAILURES:
+            slot.give_up()
+            await self._equal_pacer.turn(subject)
+        contact.waiting.add(slot)
         if provider.pace.rate < math.inf or (contact.works is None and contact.failures):
             contact.make_room()
         with await contact.queue.enter(slot.position):
@@ -175,21 +207,24 @@ class PatientClient(Client):
         return await self._try(asked, contact, provider, ticket)
 
     async def _turn(self, address: str, contact: _Contact, provider: _Provider, priority: int) -> Ticket:
-        while self._has_fallen_silent(address, contact):
-            contact.make_room()
-            await asyncio.sleep(self.timeout / 20)
+        while self._backs_off(address, contact):
+            if time.monotonic() - contact.shunned_at > _MOST_EXCUSED * self.timeout:
+                raise self._unclear()
+            await contact.wait_until(time.monotonic() + self.timeout / 20)
+        await contact.wait_until(contact.asked_at + contact.gap)
         with await provider.queue.enter(priority) if provider.pace.rate < math.inf else contextlib.nullcontext():
-            if (wait := provider.pace.due - time.monotonic()) > 0:
-                contact.make_room()
-                await asyncio.sleep(wait)
+            await contact.wait_until(provider.pace.due)
             await self.pacer.turn(address, priority)
-            return provider.pace.take(time.monotonic())
+            contact.unanswered, contact.asked_at = contact.unanswered + 1, time.monotonic()
+            contact.quiet_since = min(contact.quiet_since, contact.asked_at)
+            return provider.pace.take(contact.asked_at)
 
-    def _has_fallen_silent(self, address: str, contact: _Contact) -> bool:
-        """This shows long before any query has timed out."""
-        if contact.out < _MOST_OUT_IN_SILENCE or not contact.works:
+    def _backs_off(self, address: str, contact: _Contact) -> bool:
+        """The longer an address has given no answer, the more rarely it is asked. That begins before any time-out."""
+        if contact.unanswered < _MOST_UNANSWERED or not (contact.works or contact.shunned_at < math.inf):
             return False
-        return self.patience(address) < time.monotonic() - contact.quiet_since < _MOST_EXCUSED * self.timeout
+        quiet, idle = (time.monotonic() - moment for moment in (contact.quiet_since, contact.asked_at))
+        return quiet > self.patience(address) and idle < min(max(quiet, self.timeout) / 4, 5 * self.timeout)
 
     async def _first_contact(self, asked: _Question, contact: _Contact, provider: _Provider, ticket: Ticket) -> _Try:
         """Nothing else goes to the address meanwhile, so these failures are calm ones."""
@@ -206,7 +241,7 @@ class PatientClient(Client):
 
     async def _try(self, asked: _Question, contact: _Contact, provider: _Provider, ticket: Ticket) -> _Try:
         """One try. The provider's pace learns from it."""
-        is_pushed_back = None
+        is_pushed_back, gap = None, contact.gap
         try:
             tried = await self._controlled(asked, contact)
             is_pushed_back = self._is_pushed_back(asked, tried, contact)
@@ -215,6 +250,8 @@ class PatientClient(Client):
             if is_pushed_back:
                 self.counts["pushed_back"] += 1
             provider.pace.note(ticket, is_pushed_back, time.monotonic())
+            if contact.gap > gap:  # a ban has ended, and what the pace learned under it is void
+                provider.pace = _pace(asked.tcp, first=1 / contact.gap)
 
     async def _controlled(self, asked: _Question, contact: _Contact) -> _Try:
         """Sends the query, and a control if the query has failed before or the address is new."""
@@ -229,7 +266,7 @@ class PatientClient(Client):
         if _is_answer(tried.result):
             if is_repeat:
                 self._suspect(asked.address)
-            contact.works, contact.shunned_at = True, math.inf
+            contact.works = True
             self._remember(key)
             return _Try(tried.result)
         if isinstance(tried.result, Failure) and self._is_final(asked.address, tried.result):
@@ -243,17 +280,18 @@ class PatientClient(Client):
         if tried.control_failed:
             self._suspect(asked.address)
             contact.shunned_at = min(contact.shunned_at, time.monotonic())
-        elif control:
+        elif control or not contact.works:
             contact.shunned_at = math.inf
         return tried
 
     def _is_pushed_back(self, asked: _Question, tried: _Try, contact: _Contact) -> bool | None:
         """None where the try says nothing about how fast the provider may be asked."""
-        subject, now = (self._provider_name(asked.address), asked.query.name, asked.query.kind), time.monotonic()
-        # Response rate limiting counts equal responses. To ask more slowly about other names would not help.
-        is_about_the_same = not asked.tcp and self._just_answered.get(subject, now)
-        if is_about_the_same or _is_answer(tried.result):
-            self._just_answered.put(subject, True, now + _RRL_SECONDS)
+        subject, now = self._subject(asked), time.monotonic()
+        failures = self._equal_failures.get(subject, now)
+        is_about_the_same = failures is not None  # so to ask more slowly about other names would not help
+        if not asked.tcp and (is_about_the_same or _is_answer(tried.result)):
+            has_failed = contact.works is not False and not _is_answer(tried.result)
+            self._equal_failures.put(subject, (failures or 0) + has_failed, now + _RRL_SECONDS)
         if _is_answer(tried.result):
             return tried.result.is_retry
         if tried.met_outage or is_about_the_same:
@@ -261,6 +299,10 @@ class PatientClient(Client):
         if tried.control_failed is not None:
             return tried.control_failed or None
         return (contact.works and not asked.query.hurried and self.is_suspected(asked.address)) or None
+
+    def _subject(self, asked: _Question) -> str:
+        """What response rate limiting (RRL) counts: equal responses over UDP, often at all of a server's addresses."""
+        return f"{self._provider_name(asked.address)} {hash(asked.query.name)} {asked.query.kind} {asked.tcp}"
 
     async def _send_with_control(self, asked: _Question, control: _Question) -> _Try:
         """The control must not overtake the query, nor come so late that the limit has room again."""
@@ -280,15 +322,13 @@ class PatientClient(Client):
             sending.cancel()
 
     async def _send(self, asked: _Question) -> Reply | Failure:
-        contact, sent_at = _kept(self._contacts, (asked.address, asked.tcp), _Contact), time.monotonic()
-        contact.out, contact.quiet_since = contact.out + 1, min(contact.quiet_since, sent_at)
+        sent_at = time.monotonic()
         try:
             reply = await self.try_once(*asked)
         except NoAnswerError as error:
             return error.failure
-        finally:
-            contact.out -= 1
-        contact.quiet_since = math.inf
+        if _is_answer(reply):
+            _kept(self._contacts, (asked.address, asked.tcp), _Contact).answered(time.monotonic())
         if asked.tcp:  # the kernel hides a dropped connection request, by sending it again
             return reply._replace(is_retry=reply.seconds > _SYN_RESENT + (self.round_trip(asked.address) or 0))
         self.vantage.answered(asked.address, asked.query, sent_at)

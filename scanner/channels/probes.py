@@ -1,6 +1,5 @@
 """The probes of one server address. A verdict is True, False with a reason, or None with a reason."""
 
-import asyncio
 import contextlib
 import time
 from dataclasses import dataclass
@@ -88,10 +87,7 @@ class Prober:
 
     async def _double_query(self, found: ServerVerdicts, address: str, query: Query, zone: Name) -> Query:
         """Returns the form of query that the server answers."""
-        for attempt in range(self._tries):
-            pause = self._client.timeout * bool(attempt)  # a limit on equal responses may be as low as one a second
-            if pause:
-                await asyncio.sleep(pause)
+        for _ in range(self._tries):
             first = await self._first(address, query)
             query = query._replace(edns=first.edns)
             found.note(first, answer := answer_in(first, query, zone))
@@ -99,8 +95,6 @@ class Prober:
             if not answer:
                 found.udq_reason = "no A record"
                 break
-            if pause:
-                await asyncio.sleep(pause)
             if (second := await self._next_answer(address, query, zone)) is not None:
                 found.udq, found.udq_reason = (True, None) if answer == second else (False, "the answers differ")
                 found.udq_varies = None if found.udq else await self._repeats(second, address, query, zone)

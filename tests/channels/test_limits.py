@@ -5,7 +5,7 @@ import math
 import random
 import selectors
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 
 import dns.message
 import dns.name
@@ -55,22 +55,24 @@ class Bucket:
     """With `debt`, refused queries count too, as in BIND. With `ban`, one too many shuts us out for so long."""
 
     def __init__(self, rate=math.inf, debt=0, ban=0):
-        self.rate, self.debt, self.ban, self.tokens, self.at, self.until = rate, debt, ban, rate, 0, 0
+        self.rate, self.debt, self.ban, self.tokens, self.at, self.until = rate, debt, ban, max(1, rate), 0, 0
+        self.excesses = 0
 
     def admits(self, now):
-        self.tokens, self.at = min(self.rate, self.tokens + self.rate * (now - self.at + 1e-9)), now
+        self.tokens, self.at = min(max(1, self.rate), self.tokens + self.rate * (now - self.at + 1e-9)), now
         if now < self.until:
             return False
         is_admitted = self.tokens >= 1
         self.tokens = max(self.tokens - (is_admitted or bool(self.debt)), -self.debt * self.rate if self.debt else 0)
-        self.until = now + self.ban * (not is_admitted)
+        self.until, self.excesses = now + self.ban * (not is_admitted), self.excesses + (not is_admitted)
         return is_admitted
 
 
 class Host:
-    """A provider. Its addresses share its limits, and `lacks` says what really fails."""
+    """A provider. Its addresses share its limits, of which `equal` is for each response. `lacks` really fails."""
 
-    def __init__(self, number, addresses=1, udp=None, tcp=None, refuses=False, lacks=lambda *_: False):
+    def __init__(self, number, addresses=1, udp=None, tcp=None, refuses=False, lacks=lambda *_: False, equal=math.inf):
+        self.equal = defaultdict(lambda: Bucket(equal, debt=15))
         self.name, self.addresses = f"p{number}", [f"127.{10 + number}.{n}.1" for n in range(addresses)]
         self.buckets, self.refuses, self.lacks = {False: udp or Bucket(), True: tcp or Bucket()}, refuses, lacks
 
@@ -87,6 +89,7 @@ class Simulated(PatientClient):
         self.sent[address] += 1
         host, now = self.by_address[address], time.monotonic()
         is_lost = self.is_down(now) or (not tcp and self.draw.random() < self.loss)
+        is_lost = is_lost or not (tcp or host.equal[query.name, query.kind].admits(now))
         if not is_lost and host.buckets[tcp].admits(now) and not host.lacks(address, query, tcp):
             message = ANSWER
         elif is_lost or not host.refuses:
@@ -156,6 +159,23 @@ def test_the_others_are_not_held_up_and_a_lack_of_tcp_is_quick(run_simulated):
     assert set(found.outcomes) == {"right"} and found.ended["p1"] > 90
     assert found.ended["p2"] < 30 and found.ended["p3"] < 30
     assert found.sent[hosts[0].addresses[0]] < 1.5 * 150 * len(QUESTIONS)
+
+
+def test_a_limit_on_equal_responses_holds_over_many_addresses(run_simulated):
+    found = run_simulated(Simulated([Host(1, 8, equal=1)]).measure(10))
+    assert set(found.outcomes) == {"right"} and found.sent.total() < 4 * found.outcomes.total()
+
+
+def test_a_ban_is_not_run_into_again_and_again(run_simulated):
+    host = Host(1, udp=Bucket(20, ban=60))
+    found = run_simulated(Simulated([host]).measure(700))
+    assert set(found.outcomes) == {"right"} and host.buckets[False].excesses <= 2
+
+
+def test_a_limit_of_connections_by_the_minute_is_not_hammered(run_simulated):
+    host = Host(1, 2, tcp=Bucket(20 / 60), refuses=True)
+    found = run_simulated(Simulated([host]).measure(20))
+    assert set(found.outcomes) == {"right"} and host.buckets[True].excesses < 150
 
 
 def test_a_server_that_never_comes_back_is_unclear_and_not_waited_for_without_end(run_simulated):
