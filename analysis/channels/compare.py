@@ -1,14 +1,15 @@
 """What changed between two rounds, among the domains that both have."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import polars as pl
 
 from ...base.errors import DnsurveyError
 from ...db.erasures import erased_from
-from ...db.rounds import Round, all_rounds, named_round
+from ...db.rounds import all_rounds, named_round
 from ...db.store import Database
 from ..views.cautions import Caution
 from ..views.sections import counted
@@ -19,6 +20,8 @@ from .stability import days_between
 from .verdicts import PROBED, RoundVerdicts, round_verdicts
 
 COMPARED = (*PROBED, "chain", "lts")
+_OF_ANSWERS = ("udq", "lts")  # a round repeats no other probe, so it shows no other's noise
+_LIKE_GAPS = 1.25  # the ratio up to which two gaps count as the same, as all months do
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class ChannelChange:
     unknown: int  # either round has no verdict
     kept: int
     never: int
-    noise: int  # of those gained or lost: the verdict also varied within the round in which it was false
+    noise: int | None  # of those gained or lost: within either round, the answers agreed only at times
     moved: int  # of those gained or lost: the domain's providers changed too
 
 
@@ -56,6 +59,7 @@ class RoundComparison:
     channels: dict[str, ChannelChange]
     by_provider: list[ProviderChange]  # those with the most changes first
     cautions: list[Caution]
+    lts_days: tuple[int, int] | None  # the gap at which each round's LTS is taken
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -67,14 +71,13 @@ def _counts(channel: str) -> pl.Expr:
     if channel == "chain":
         old, new = old == "secure", new == "secure"
     changed = old != new
-    varies = pl.coalesce("udq_varies", "udq_varies_new") if channel == "udq" else pl.lit(False)
     cases = {
         "gained": changed & new,
         "lost": changed & old,
         "unknown": changed.is_null(),
         "kept": old & new,
         "never": old.not_() & new.not_(),
-        "noise": changed & varies,
+        "noise": changed & (pl.col("udq_varies") | pl.col("udq_varies_new")),
         "moved": changed & pl.col("moved"),
     }
     return pl.struct(case.sum().alias(name) for name, case in cases.items()).alias(channel)
@@ -83,7 +86,19 @@ def _counts(channel: str) -> pl.Expr:
 def _changes(row: dict[str, Any]) -> dict[str, ChannelChange]:
     """A provider that is missing from a round has no counts."""
     zeros = {field.name: 0 for field in fields(ChannelChange)}
-    return {channel: ChannelChange(**(row[channel] or zeros)) for channel in COMPARED}
+    found = {channel: ChannelChange(**(row[channel] or zeros)) for channel in COMPARED}
+    return {key: change if key in _OF_ANSWERS else replace(change, noise=None) for key, change in found.items()}
+
+
+def _like_gaps(old: RoundVerdicts, new: RoundVerdicts) -> tuple[int, int] | None:
+    """The shortest that both rounds have. Stability over a day and over a year are not one channel."""
+    gaps = itertools.product(*([days for days, pair in found.earlier.items() if pair] for found in (old, new)))
+    return min((both for both in gaps if max(both) <= _LIKE_GAPS * min(both)), key=sorted, default=None)
+
+
+def _with_lts(found: RoundVerdicts, days: int | None) -> RoundVerdicts:
+    lts = pl.col(f"lts_{days}") if days else pl.lit(None, pl.Boolean)
+    return found._replace(domains=found.domains.with_columns(lts=lts), servers=found.servers.with_columns(lts=lts))
 
 
 def _by_provider(both: pl.DataFrame, left: pl.DataFrame, arrived: pl.DataFrame) -> list[ProviderChange]:
@@ -97,12 +112,17 @@ def _by_provider(both: pl.DataFrame, left: pl.DataFrame, arrived: pl.DataFrame) 
     return sorted(found, key=lambda p: (-sum(c.gained + c.lost for c in p.channels.values()), -p.domains, p.name))
 
 
-def _cautions(old: Round, new: Round, both: pl.DataFrame, udq: ChannelChange) -> Iterator[Caution]:
+def _cautions(
+    old: RoundRecord, new: RoundRecord, both: pl.DataFrame, channels: dict[str, ChannelChange]
+) -> Iterator[Caution]:
     if old.vantage != new.vantage:
         yield Caution("two_vantages", "The rounds come from two vantage points, so answers may differ by place alone.")
-    if udq.noise:
-        text = f"{udq.noise:,} of {counted(udq.gained + udq.lost, 'change')} of UDQ may be noise"
-        yield Caution("udq_noise", f"{text}: those answers agree only at times, as with several anycast sites.")
+    if bool(old.parameters["resolver"]) != bool(new.parameters["resolver"]):
+        yield Caution("mixed_options", "Only one round used --resolver, which hides servers that only a parent lists.")
+    for key, change in channels.items():
+        if change.noise:
+            text = f"{change.noise:,} of {counted(change.gained + change.lost, 'change')} of {key.upper()} may be noise"
+            yield Caution(f"{key}_noise", f"{text}: those answers agree only at times, as with several anycast sites.")
     is_untested = pl.coalesce("udq_varies", "udq_varies_new").is_null() & (pl.col("udq") != pl.col("udq_new"))
     if untested := both.filter(is_untested).height:
         text = f"For {counted(untested, 'change')} of UDQ, noise cannot be told: the round did not ask again."
@@ -118,6 +138,8 @@ def compare_rounds(database: Database, old_choice: int | str, new_choice: int | 
         old, new = (round_verdicts(connection, round_) for round_ in rounds)
         records = [round_record(connection, r, found.domains) for r, found in zip(rounds, (old, new), strict=True)]
         erased = erased_from(connection, ["servers"])
+    gaps = _like_gaps(old, new)
+    old, new = _with_lts(old, gaps and gaps[0]), _with_lts(new, gaps and gaps[1])
     both = old.domains.join(new.domains, "name", suffix="_new")
     # Named over both rounds, so that an address has one provider.
     named = providers(pl.concat(found.servers.select("name", "address", "server") for found in (old, new)))
@@ -142,5 +164,6 @@ def compare_rounds(database: Database, old_choice: int | str, new_choice: int | 
         only_new=new.domains.height - both.height,
         channels=channels,
         by_provider=_by_provider(before.join(after, keys, suffix="_new"), left, arrived),
-        cautions=[*cautions, *_cautions(rounds[0], rounds[1], both, channels["udq"])],
+        cautions=[*cautions, *_cautions(records[0], records[1], both, channels)],
+        lts_days=gaps,
     )

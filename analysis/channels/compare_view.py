@@ -27,7 +27,8 @@ def round_comparison_section(result: RoundComparison) -> Section:
         "Domains in common",
         ("", "Gained", "Lost", "Unknown", "Kept", "Never", "Noise", "Moved"),
         [(LABELS[key], *vars(change).values()) for key, change in shown.items()],
-        "Of the gains and losses, Noise also varied within a round, and Moved came with a change of provider.",
+        "Of the gains and losses, Noise also varied within a round, and Moved came with a change of provider."
+        + (" LTS is after {} and {} days.".format(*result.lts_days) if result.lts_days else ""),
     )
     header = ("Provider", "Domains", "Arrived", "Left", *(key.upper().replace("CHAIN", "Chain") for key in shown))
     rows = [

@@ -10,17 +10,18 @@ from .verdicts import IS_LIVE
 def providers(servers: pl.DataFrame) -> pl.DataFrame:
     """`address` and `provider`: the registrable domain of the server names that most of the address's domains use.
 
-    A vanity name is one that only its own domain uses. Addresses with many of those, and no other, go by their lowest.
+    A vanity name serves a single customer. Addresses with many of those, and no one other name, go by their lowest.
     """
     names = servers["server"].unique()
     labels = pl.DataFrame({"server": names, "provider": map(provider_of, names)}, {"server": str, "provider": str})
     rows = servers.select("name", "address", "server").join(labels, "server")
     is_own = ("." + pl.col("name")).str.ends_with("." + pl.col("provider"))
     uses = rows.group_by("address", "provider").agg(domains=pl.len(), is_vanity=is_own.all())
+    has_no_name = pl.col("is_vanity").all() | ((pl.col("domains").max() == 1) & (pl.col("is_vanity").not_().sum() > 1))
     best = (
         uses.sort("is_vanity", "domains", "provider", descending=[False, True, False])
         .group_by("address")
-        .agg(pl.col("provider").first(), is_nameless=pl.col("is_vanity").all() & (pl.len() > 1))
+        .agg(pl.col("provider").first(), is_nameless=has_no_name & (pl.len() > 1))
     )
     lowest = pl.col("address").min().over("provider", "is_nameless")
     return best.select("address", provider=pl.when("is_nameless").then(lowest).otherwise("provider"))

@@ -16,6 +16,7 @@ from ..views.sections import counted
 from .shares import Support
 from .verdicts import IS_LIVE, PROBED
 
+_DECIDING = ("trust_anchor", "resolver", "tls", "allow_reserved")  # options that decide what gets a verdict
 _NO_CONNECTION = ("timed out", "connection refused", "connection reset", "closed without an answer")
 
 
@@ -35,6 +36,7 @@ class RoundRecord:
     name: str | None
     vantage: str
     shards: int
+    mixed_options: list[str]  # those that only some of its shards or resumed runs had
 
 
 def round_record(connection: Connection, round_: Round, domains: pl.DataFrame) -> RoundRecord:
@@ -52,6 +54,7 @@ def round_record(connection: Connection, round_: Round, domains: pl.DataFrame) -
         round_.name,
         round_.vantage,
         len(round_.shards),
+        [key for key in _DECIDING if len({bool(run.parameters.get(key)) for run in own if run.stored}) > 1],
     )
 
 
@@ -69,6 +72,9 @@ def round_cautions(
         yield caution("unfinished_round", f"is unfinished: {progress}, top ranks first")
     if len({shard.list_digest for shard in round_.shards}) > 1:
         yield caution("mixed_lists", "joins shards of different lists")
+    if record.mixed_options:
+        options = " and ".join(f"--{key.replace('_', '-')}" for key in record.mixed_options)
+        yield caution("mixed_options", f"had {options} for only some of its domains")
     if invalid := record.parameters["invalid"]:
         yield caution("unreadable_rows", f"left out {counted(invalid, 'row')} of the list that could not be read")
     if errors := record.counters.get("errors"):
@@ -90,11 +96,8 @@ def _domains_with(domains: pl.DataFrame, *reasons: str) -> int:
 
 
 def _failed_at_working_addresses(servers: pl.DataFrame) -> int:
-    """Where that befell three or more of an address's domains, and a tenth of them. Fewer are stale delegations."""
-
-    def is_doubtful(fails: pl.Expr, works: pl.Expr) -> pl.Expr:
-        is_common = fails.sum().over("address") >= pl.max_horizontal(3, pl.len().over("address") / 10)
-        return fails & is_common & works.any().over("address")
-
-    no_tcp = is_doubtful(pl.col("tcp_reason").is_in(_NO_CONNECTION), pl.col("tcp"))
-    return servers.filter(no_tcp | is_doubtful(pl.col("status") == "dead", IS_LIVE))["name"].n_unique()
+    """A connection does not depend on the domain. Silence may: a few dead domains are stale delegations."""
+    no_tcp = pl.col("tcp_reason").is_in(_NO_CONNECTION) & pl.col("tcp").any().over("address")
+    is_dead = pl.col("status") == "dead"
+    is_common = is_dead.sum().over("address") >= pl.max_horizontal(3, pl.len().over("address") / 10)
+    return servers.filter(no_tcp | (is_dead & is_common & IS_LIVE.any().over("address")))["name"].n_unique()

@@ -33,10 +33,16 @@ def earlier_rounds(known: list[Round], new: Round | None, tolerance: float) -> d
         return dict.fromkeys(PAPER_GAPS)
 
     def best(days: int) -> Round | None:
-        """One from the same place, then a complete one, then the closest."""
-        miss = {old.id: abs(days_between(old, new) - days) for old in known}
-        near = (old for old in known if miss[old.id] <= _allowance(days, tolerance))
-        return min(near, key=lambda old: (old.vantage != new.vantage, not old.is_complete, miss[old.id]), default=None)
+        """One that is no mere trial, then one from the same place, then a complete one, then the closest."""
+
+        def miss(old: Round) -> float:
+            return abs(days_between(old, new) - days)
+
+        return min(
+            (old for old in known if miss(old) <= _allowance(days, tolerance)),
+            key=lambda old: (2 * old.done < new.done, old.vantage != new.vantage, not old.is_complete, miss(old)),
+            default=None,
+        )
 
     real = sorted({days for old in known if (days := round(days_between(old, new))) > 0} - {*PAPER_GAPS})
     return {days: best(days) for days in (*PAPER_GAPS, *real[:_MOST_OTHER_GAPS])}

@@ -13,6 +13,7 @@ from ...db.store import Database
 from ...inputs.as_tables.table import AsTable
 from ...protocol.channels import PREFERENCE
 from ..views.cautions import Caution
+from ..views.sections import counted
 from .providers import dependence, with_operators
 from .records import RoundRecord, round_cautions, round_record
 from .rows import distinct, server_rows
@@ -129,6 +130,9 @@ def _cautions(chosen: Round, record: RoundRecord, verdicts: RoundVerdicts, table
         if old and not old.is_complete:
             text = f"LTS after {days} days covers only the {old.done:,} domains of unfinished round {old.label}."
             yield Caution("unfinished_pair", text)
+        elif old and 2 * (paired := verdicts.domains[f"lts_{days}"].count()) < verdicts.domains["has_a"].sum():
+            text = f"LTS after {days} days covers only {counted(paired, 'domain')}"
+            yield Caution("small_pair", f"{text}: round {old.label} lacks the others, or measured them on another day.")
     if table and (unrouted := verdicts.servers.filter(IS_LIVE, pl.col("asn").is_null())["address"].n_unique()):
         text = f"{table.name} lacks {unrouted:,} of the live addresses, so some domains' dependence is unknown."
         yield Caution("unrouted_servers", text)

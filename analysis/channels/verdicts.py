@@ -80,7 +80,6 @@ def round_verdicts(connection: Connection, chosen: Round | None, tolerance: floa
     for column, (days, old) in zip(lts_columns, earlier.items(), strict=True):
         stable = stability(answers(connection, old), new if old else new.clear(), days, tolerance)
         servers = servers.join(stable.rename({"stable": column}), ["name", "address"], "left")
-    servers = servers.with_columns(lts=pl.coalesce(lts_columns))
     domains = probed_verdicts(domain_rows(connection, chosen), servers, lts_columns)
     usable = _usable()
     neither = pl.col("tcp").not_() & pl.col("dnssec").not_()

@@ -4,12 +4,12 @@ import random
 from collections import Counter
 
 import pytest
-from channels.stored import column, kinds, report, server, store_round
+from channels.stored import ONE, TWO, column, kinds, report, server, store_round
 
 from dnsurvey.api.measurements import channels_compare, channels_explain
 from dnsurvey.base.errors import DnsurveyError
 from dnsurvey.db.merge import merge
-from support.commands import run, run_json, saved
+from support.commands import run, run_json, saved, sql
 
 
 def at(provider, host, **columns):
@@ -39,11 +39,11 @@ def test_vanity_names_are_one_provider_and_every_group_is_in_the_json(db):
     vanity = {f"v{n}.example": [at(f"v{n}.example", 1), at(f"v{n}.example", 2)] for n in range(30)}
     beside_a_name = {f"w{n}.example": [at(f"w{n}.example" if n else "zone-host.example", 3)] for n in range(5)}
     own = {f"own.t{n}": [at(f"own.t{n}", 10 + n)] for n in range(20)}
-    store_round(db, 0, vanity | beside_a_name | own)
+    branded = {f"b{n}.example": [at(f"b{n}-dns.example", 4)] for n in range(6)}
+    store_round(db, 0, vanity | beside_a_name | own | branded)
     found = report(db)
-    assert by_name(found["by_provider"], "measured") == {"127.0.7.1": 30, "zone-host.example": 5} | dict.fromkeys(
-        own, 1
-    )
+    shared = {"127.0.7.1": 30, "zone-host.example": 5, "127.0.7.4": 6}
+    assert by_name(found["by_provider"], "measured") == shared | dict.fromkeys(own, 1)
     assert len(found["by_tld"]) == 21 and not found["cautions"]
 
 
@@ -62,7 +62,7 @@ def test_a_limited_address_leaves_doubt_and_a_stored_burst_is_pointed_out(db):
     store_round(db, 0, {"half": [server(1, tcp=True), limited]})
     assert (column(db, "tcp"), column(db, "tcp_reason")) == ({"half": None}, {"half": "rate limited"})
     assert kinds(report(db)) == {"rate_limited"}
-    store_round(db, 0.1, {f"d{n}": [server(1, tcp=n < 3, tcp_reason=None if n < 3 else "timed out")] for n in range(9)})
+    store_round(db, 0.1, {f"d{n}": [server(1, tcp=n > 1, tcp_reason=None if n > 1 else "timed out")] for n in range(9)})
     assert kinds(report(db)) == {"possible_rate_limit"}
 
 
@@ -85,6 +85,26 @@ def test_shards_join_after_a_merge_and_one_measured_twice_counts_once(db, tmp_pa
         report(db, "june")
 
 
+def test_a_round_whose_runs_had_different_options_is_pointed_out(db):
+    for number in (1, 2):
+        store_round(db, 0, {f"d{number}": [server(1)]}, name="may", shard=number, shards=2, list_size=2)
+    store_round(db, 0.1, {"d1": [server(1)]})
+    sql(db, "UPDATE runs SET parameters = json_set(parameters, '$.trust_anchor', 1) WHERE round_id = 2")
+    sql(db, "UPDATE runs SET parameters = json_set(parameters, '$.resolver', '127.0.2.1') WHERE round_id = 3")
+    assert kinds(report(db, "may")) == {"mixed_options"} and not report(db, 3)["cautions"]
+    assert [caution["kind"] for caution in channels_compare("may", 3, db).data["cautions"]] == ["mixed_options"] * 2
+
+
+def test_compare_takes_lts_at_like_gaps_and_tells_its_noise(db):
+    """The first answer has changed once, between the second round and the third. The other comes from two sites."""
+    for day, answer, site in ((0, ONE, ONE), (1, ONE, ONE), (31, TWO, ONE), (59, TWO, TWO)):
+        store_round(db, day, {"moved": [server(1, answer)], "anycast": [server(2, site, udq_varies=True)]})
+    assert channels_compare(2, 3, db).data["channels"]["lts"]["unknown"] == 2
+    found = channels_compare(3, 4, db).data
+    assert [found["channels"]["lts"][key] for key in ("gained", "lost", "noise")] == [1, 1, 1]
+    assert (tuple(found["lts_days"]), kinds(found)) == ((30, 28), {"lts_noise"})
+
+
 def test_compare_counts_what_a_plain_loop_counts(db):
     draw = random.Random(1)
 
@@ -98,7 +118,7 @@ def test_compare_counts_what_a_plain_loop_counts(db):
     changes = {name: words.get((old[name][1], new[name][1]), "unknown") for name in old.keys() & new.keys()}
     moved = sum(changes[name] in ("gained", "lost") and old[name][0] != new[name][0] for name in changes)
     found = channels_compare(1, 2, db).data
-    assert found["channels"]["tcp"] == Counter(changes.values()) | Counter(moved=moved) | {"noise": 0}
+    assert found["channels"]["tcp"] == {**Counter(changes.values()), "moved": moved, "noise": None}
     assert (found["only_old"], found["only_new"], found["cautions"]) == (10, 20, [])
     for host in (1, 2):
         stayed = Counter(word for name, word in changes.items() if old[name][0] == new[name][0] == host)

@@ -76,6 +76,17 @@ def test_monthly_rounds_give_stability_at_the_gaps_that_they_have(db):
     assert [column(db, key)["moves"] for key in ("lts_12", "lts_42", "pick")] == [True, False, "lts"]
 
 
+def test_a_trial_does_not_stand_in_for_a_round_and_a_small_pair_is_pointed_out(db):
+    def listed(size, others):
+        return {f"d{n}": [server(1, others if n else ONE)] for n in range(size)}
+
+    for day, size, others in ((0, 10, ONE), (0.1, 1, ONE), (7.1, 10, TWO)):
+        store_round(db, day, listed(size, others))
+    assert (report(db)["support"]["lts"]["7"], report(db)["cautions"]) == (0.1, [])
+    store_round(db, 5, listed(1, ONE))
+    assert (report(db)["support"]["lts"]["2"], kinds(report(db))) == (1, {"small_pair"})
+
+
 def test_no_channel_counts_lts_only_where_two_rounds_are_paired(db):
     store_round(db, 0, {"stays": [server(1)], "moves": [server(1)]})
     assert column(db, "none") == {"stays": True, "moves": True}
