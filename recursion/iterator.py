@@ -48,7 +48,12 @@ class IterativeFinder(Finder):
         above = name.parent() if kind == DS and len(name) > 1 else name
         cut = self.cache.closest_cut(above)
         while True:  # each turn's zone is at least a label longer than the last
-            step = await self.consult(cut, name, kind, budget)
+            try:
+                step = await self.consult(cut, name, kind, budget)
+            finally:
+                # A wait for a limiting server may outlast the referral's place in the cache, and it is to be measured.
+                if not (self._trusts_children or len(cut.zone) == 1 or self.cache.last_referral(cut.zone)):
+                    self.cache.put_referral(cut._replace(ttl=0))
             if step.outcome is StepKind.REFERRAL:
                 assert step.cut is not None
                 cut = step.cut

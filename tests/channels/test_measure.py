@@ -134,6 +134,14 @@ def test_no_fallback_hangs_on_one_packet(lab, listed, db, tmp_path, monkeypatch)
     assert len(chosen) == 4 and verdicts(db) == truth(chosen)
 
 
+def test_a_parents_servers_are_kept_while_other_domains_fill_the_cache(lab, db, tmp_path, monkeypatch):
+    """As when a domain waits long for its provider, in a long list."""
+    monkeypatch.setattr("dnsurvey.scanner.channels.measure._CACHE", 1)
+    names = saved(tmp_path, "parent-knows-more.example\nrsa.example\non-nsd.example\non-knotd.example\n")
+    measure(MeasureOptions(names, root_hints=lab.root_hints, rate=0, timeout=0.5, allow_reserved=True), db)
+    assert sql(db, "SELECT ns_differ FROM domains ORDER BY rank") == [(1,), (0,), (0,), (0,)]
+
+
 def test_chain_verdicts_agree_with_unbound_and_a_resolver_finds_the_same(lab, listed, db, tmp_path):
     names = [f"{child}{zone}" for zone in SIGNED_BY_BIND for child in ("", "signed.", "unsigned.")]
     live = [entry for entry in listed if entry.truth()["chain"]]
