@@ -53,7 +53,7 @@ class _Question(NamedTuple):
 class _Provider:
     """One provider, over one transport."""
 
-    pace: Pace
+    pace: Pace = field(default_factory=lambda: Pace(first=math.inf))
     queue: Turnstile = field(default_factory=Turnstile)
 
 
@@ -76,7 +76,7 @@ class _Contact:
 
     def answered(self, now: float) -> None:
         """A ban hides the limit from the provider's pace, which would run into it again and again."""
-        if now - self.shunned_at > _RRL_SECONDS:
+        if now - self.shunned_at > _RRL_SECONDS and self.unanswered >= _MOST_UNANSWERED:
             self.gap, self.answered_at = 1 / max(0.25, 0.6 * self.load), now
         elapsed = now - self.answered_at
         self.gap *= 0.5 ** (elapsed / _FORGIVING_SECONDS)
@@ -107,10 +107,6 @@ class _Try(NamedTuple):
 def _is_answer(result: Reply | Failure) -> TypeGuard[Reply]:
     """Limits also show as truncation and as errors."""
     return isinstance(result, Reply) and not result.truncated and result.message.rcode() not in (REFUSED, SERVFAIL)
-
-
-def _pace(tcp: bool, first: float = math.inf) -> Pace:
-    return Pace(first, least=0.2 if tcp else 1)  # connections may be limited by the minute
 
 
 def _kept(table: Expiring[tuple[str, bool], T], key: tuple[str, bool], make: Callable[[], T]) -> T:
@@ -162,7 +158,7 @@ class PatientClient(Client):
         while True:
             if counted and counted >= tries - 1:
                 query = query._replace(hurried=False)
-            provider = _kept(self._providers, (self._provider_name(address), tcp), lambda: _Provider(_pace(tcp)))
+            provider = _kept(self._providers, (self._provider_name(address), tcp), _Provider)
             tried = await self._try_in_turn(asked := _Question(address, query, tcp), contact, provider)
             attempts, excused = attempts + 1, excused + tried.is_excused
             counted = max(0, counted - 1) if tried.is_excused else counted + 1
@@ -250,8 +246,8 @@ class PatientClient(Client):
             if is_pushed_back:
                 self.counts["pushed_back"] += 1
             provider.pace.note(ticket, is_pushed_back, time.monotonic())
-            if contact.gap > gap:  # a ban has ended, and what the pace learned under it is void
-                provider.pace = _pace(asked.tcp, first=1 / contact.gap)
+            if contact.gap > gap and provider.pace.rate < 1 / contact.gap:  # the ban that made it crawl has ended
+                provider.pace = Pace(first=1 / contact.gap)
 
     async def _controlled(self, asked: _Question, contact: _Contact) -> _Try:
         """Sends the query, and a control if the query has failed before or the address is new."""
