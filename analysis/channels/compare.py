@@ -92,8 +92,9 @@ def _changes(row: dict[str, Any]) -> dict[str, ChannelChange]:
 
 def _like_gaps(old: RoundVerdicts, new: RoundVerdicts) -> tuple[int, int] | None:
     """The shortest that both rounds have. Stability over a day and over a year are not one channel."""
-    gaps = itertools.product(*([days for days, pair in found.earlier.items() if pair] for found in (old, new)))
-    return min((both for both in gaps if max(both) <= _LIKE_GAPS * min(both)), key=sorted, default=None)
+    before, after = ([days for days, pair in found.earlier.items() if pair] for found in (old, new))
+    like = (both for both in itertools.product(before, after) if max(both) <= _LIKE_GAPS * min(both))
+    return min(like, key=sum, default=None)
 
 
 def _with_lts(found: RoundVerdicts, days: int | None) -> RoundVerdicts:

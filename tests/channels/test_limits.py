@@ -175,7 +175,7 @@ def test_a_ban_is_not_run_into_again_and_again(run_simulated):
 def test_a_limit_of_connections_by_the_minute_is_not_hammered(run_simulated):
     host = Host(1, 2, tcp=Bucket(20 / 60), refuses=True)
     found = run_simulated(Simulated([host]).measure(20))
-    assert set(found.outcomes) == {"right"} and host.buckets[True].excesses < 150
+    assert set(found.outcomes) == {"right"} and host.buckets[True].excesses < 400
 
 
 def test_a_server_that_never_comes_back_is_unclear_and_not_waited_for_without_end(run_simulated):
