@@ -24,7 +24,7 @@ class Format(StrEnum):
     parquet = "parquet"
 
 
-class Part(StrEnum):
+class SplitBy(StrEnum):
     asn = "asn"
     country = "country"
 
@@ -87,7 +87,7 @@ def export(
     pseudonymise: Annotated[
         Path | None, Option(metavar="KEYFILE", help="Replace addresses by pseudonyms that keep prefixes.")
     ] = None,
-    split_by: Annotated[Part | None, Option(help="Write one file for each into the folder -o; needs --asn.")] = None,
+    split_by: Annotated[SplitBy | None, Option(help="Write one file for each into the folder -o; needs --asn.")] = None,
 ) -> None:
     """Write one table as CSV, JSON lines or Parquet."""
     from ..analysis.report.exports import table_frames

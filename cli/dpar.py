@@ -14,7 +14,7 @@ from typer import Argument, Option
 from ..analysis.views.sections import Section, Table, printable
 from ..base.errors import DnsurveyError
 from ..protocol.addresses import parse_address, parse_network
-from ..protocol.dpar import MEANING, SUBNETS, Record
+from ..protocol.dpar import MEANING, SUBNETS, DparRecord
 from . import common
 from .common import DEFAULT_DB, Asn, Db, Excluded, Figure, Full, Json, Resolver, command
 
@@ -236,7 +236,7 @@ def check(
         raise typer.Exit(bool(result.locked_out))
     if record is not None and address is None:
         # As dig prints it: quoted, and perhaps in several strings.
-        parsed = Record.from_text(record.strip().replace('" "', "").strip('"'))
+        parsed = DparRecord.from_text(record.strip().replace('" "', "").strip('"'))
         delegated = [index for index in range(SUBNETS) if parsed.delegates(index)]
         lines = [f"Valid. Policy {parsed.policy}: {MEANING[parsed.policy]}."]
         if delegated:

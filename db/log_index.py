@@ -57,7 +57,7 @@ class Stint(NamedTuple):
         return Stint(self.steps + later.steps, self.first_place, self.sum_of_places + later.sum_of_places)
 
 
-class Block(NamedTuple):
+class ReplyRange(NamedTuple):
     """A scan's replies with ids from `start` up to `stop` are from targets between these positions of its order.
 
     Replies come in nearly that order, so one target's are found by reading a block or two.
@@ -81,7 +81,7 @@ class LogIndex:
     questions: dict[int, Span] = field(default_factory=dict)  # a profile's arrivals, by scan number
     bogus_keys: dict[int, Span] = field(default_factory=dict)  # all under 0
     stints: dict[int, dict[int, Stint]] = field(default_factory=dict)  # by scan number, and then by run
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[ReplyRange] = field(default_factory=list)
     is_stored: bool = False
 
     def save(self, connection: Connection) -> None:
@@ -119,7 +119,7 @@ class LogIndex:
             for (run,), own in rows.filter(pl.col("target") != 0).group_by("run"):
                 scan_id, order = orders[run]
                 positions = order.positions(own["target"].to_numpy())
-                self.blocks.append(Block(scan_id, ids.start, ids.stop, int(positions.min()), int(positions.max())))
+                self.blocks.append(ReplyRange(scan_id, ids.start, ids.stop, int(positions.min()), int(positions.max())))
 
     def ids_of_replies(self, connection: Connection, positions: Mapping[int, int]) -> list[range]:
         """Where the replies of one target can lie, given its position in each scan."""
@@ -165,7 +165,7 @@ def stored_log_index(connection: Connection) -> LogIndex:
     names = ("steps", "forged", "replies", "questions", "bogus_keys")
     spans = {name: {int(key): Span(*span) for key, span in stored[name].items()} for name in names}
     stints = {int(key): {int(run): Stint(*own[run]) for run in own} for key, own in stored["stints"].items()}
-    blocks, outcomes = [Block(*block) for block in stored["blocks"]], Counter(stored["outcomes"])
+    blocks, outcomes = [ReplyRange(*block) for block in stored["blocks"]], Counter(stored["outcomes"])
     return LogIndex(edits, stored["next_ids"], outcomes, **spans, stints=stints, blocks=blocks, is_stored=True)
 
 

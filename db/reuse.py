@@ -12,7 +12,7 @@ from .targets import Targets
 LONGEST_BREAK = 3 * 86400  # between one scan of a survey and the next
 
 
-class Look(NamedTuple):
+class NamedScan(NamedTuple):
     """A scan, stored or planned."""
 
     scan: Any  # with seed, shard, shards, size and vantage
@@ -22,9 +22,9 @@ class Look(NamedTuple):
     is_finished: bool
 
 
-def looks_of(connection: Connection, scans: Sequence[Row[Any]]) -> list[Look]:
+def looks_of(connection: Connection, scans: Sequence[Row[Any]]) -> list[NamedScan]:
     return [
-        Look(
+        NamedScan(
             scan,
             Targets.read(connection, scan.id),
             scan.started,
@@ -35,13 +35,13 @@ def looks_of(connection: Connection, scans: Sequence[Row[Any]]) -> list[Look]:
     ]
 
 
-def is_later_look(earlier: Sequence[Look], look: Look, is_retry: bool) -> bool:
+def is_later_look(earlier: Sequence[NamedScan], look: NamedScan, is_retry: bool) -> bool:
     """It comes after a long break or, unless it is a retry, repeats a finished scan from the same place."""
     is_late = bool(earlier) and look.started - max(other.ended for other in earlier) > LONGEST_BREAK
     return is_late or any(_repeats(other, look) for other in earlier if other.is_finished and not is_retry)
 
 
-def _repeats(earlier: Look, look: Look) -> bool:
+def _repeats(earlier: NamedScan, look: NamedScan) -> bool:
     one, other = earlier.scan, look.scan
     if one.vantage != other.vantage or not earlier.targets.allowed & look.targets.allowed:
         return False

@@ -8,14 +8,14 @@ import dns.rcode
 from dns.rdatatype import TXT
 
 from ..protocol.addresses import Address, Endpoint
-from ..protocol.dpar import ABSENT, Policy, Record, RecordError, is_base, prefixes_of, record_among, reverse_name
+from ..protocol.dpar import ABSENT, DparRecord, Policy, RecordError, is_base, prefixes_of, record_among, reverse_name
 from ..transport.lookup import NoReplyError, look_up
 
 
 class Advertisement(NamedTuple):
     """What one look-up of a DPAR record gave."""
 
-    record: Record  # ABSENT unless the status is "found"
+    record: DparRecord  # ABSENT unless the status is "found"
     status: str  # found, absent, malformed or failed
     ttl: int = 0
     detail: str = ""
@@ -43,7 +43,7 @@ def find_policy(address: Address, resolver: Endpoint) -> tuple[Policy, dict[str,
     base, subnet = prefixes_of(address.packed)
     steps: dict[str, Advertisement] = {}
 
-    def fetch(prefix: bytes) -> Record:
+    def fetch(prefix: bytes) -> DparRecord:
         name = reverse_name(prefix)
         try:
             steps[name] = read_advertisement(look_up(resolver, name, "TXT"), is_base(prefix))

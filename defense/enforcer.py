@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 from ..base.expiring import Expiring
 from ..protocol.addresses import unpack
-from ..protocol.dpar import Policy, Record, prefixes_of, reverse_name
+from ..protocol.dpar import DparRecord, Policy, prefixes_of, reverse_name
 from .advertisements import Advertisement
 from .bootstrap import Bootstrap
 from .options import DparOptions
@@ -53,8 +53,8 @@ class Enforcer:
         self.lookups: Counter[str] = Counter()
         self._options, self._look_up = options, look_up
         # Apart, so that forged sources without records cannot push out a policy.
-        self._found: Expiring[bytes, Record] = Expiring(options.capacity)
-        self._absent: Expiring[bytes, Record] = Expiring(options.capacity)
+        self._found: Expiring[bytes, DparRecord] = Expiring(options.capacity)
+        self._absent: Expiring[bytes, DparRecord] = Expiring(options.capacity)
         self._queries: Expiring[bytes, int] = Expiring(options.capacity)
         self._bootstrap = Bootstrap(options)
         self._pending: set[bytes] = set()
@@ -97,7 +97,7 @@ class Enforcer:
         cache = self._found if advertisement.status == "found" else self._absent
         cache.put(prefix, advertisement.record, now + (FAILED_SECONDS if advertisement.status == "failed" else ttl))
 
-    def _record(self, prefix: bytes, now: float) -> Record | None:
+    def _record(self, prefix: bytes, now: float) -> DparRecord | None:
         record = self._found.get(prefix, now) or self._absent.get(prefix, now)
         if record is None and prefix not in self._pending:
             queries = (self._queries.get(prefix, now) or 0) + 1

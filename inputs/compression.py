@@ -17,7 +17,7 @@ import zstandard
 from isal import igzip_lib
 
 from ..base.errors import InputError
-from .kinds import Kind, is_macos_extra, kind_of, kind_of_zip
+from .kinds import UnreadKind, is_macos_extra, kind_of, kind_of_zip
 from .tar import is_tar, tar_files
 
 STDIN = Path("-")
@@ -169,7 +169,7 @@ def _joined(archive: str, name: str) -> str:
     return "/".join(parts) or "unnamed"
 
 
-def _unread(where: Path, kind: Kind) -> UnreadKindError:
+def _unread(where: Path, kind: UnreadKind) -> UnreadKindError:
     error = UnreadKindError(where, str(kind))
     error.may_hold_queries = kind.may_hold_queries
     return error

@@ -8,11 +8,11 @@ import dns.name
 import dns.tokenizer
 
 from ..base.errors import DnsurveyError, InputError
-from ..protocol.dpar import Record, is_base, prefix_named, record_among
+from ..protocol.dpar import DparRecord, is_base, prefix_named, record_among
 from .text import lines
 
 
-def read_dpar_records(path: Path, origin: str | None = None) -> dict[bytes, Record]:
+def read_dpar_records(path: Path, origin: str | None = None) -> dict[bytes, DparRecord]:
     """By base or subnet."""
     numbered = dict(lines(path))
     text = "".join(numbered.get(number, "") + "\n" for number in range(1, max(numbered, default=0) + 1))
@@ -42,7 +42,7 @@ def read_dpar_records(path: Path, origin: str | None = None) -> dict[bytes, Reco
     return records
 
 
-def _add(records: dict[bytes, Record], owner: str, content: str) -> None:
+def _add(records: dict[bytes, DparRecord], owner: str, content: str) -> None:
     if (prefix := prefix_named(owner)) is None:
         raise DnsurveyError(f"no server looks for a record at {owner}; if the names are relative, give --origin")
     if prefix in records:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 
-class Kind(NamedTuple):
+class UnreadKind(NamedTuple):
     """A kind of file that is not read."""
 
     name: str
@@ -17,27 +17,27 @@ class Kind(NamedTuple):
         return f"this is {self.name}; {self.advice}"
 
 
-def _workbook(name: str) -> Kind:
-    return Kind(name, "save the sheet as CSV")
+def _workbook(name: str) -> UnreadKind:
+    return UnreadKind(name, "save the sheet as CSV")
 
 
-def _document(name: str) -> Kind:
-    return Kind(name, "copy its list into a plain text file")
+def _document(name: str) -> UnreadKind:
+    return UnreadKind(name, "copy its list into a plain text file")
 
 
-def _archive(name: str) -> Kind:
-    return Kind(name, "unpack it first", True)
+def _archive(name: str) -> UnreadKind:
+    return UnreadKind(name, "unpack it first", True)
 
 
-def _capture(name: str) -> Kind:
-    return Kind(name, "convert it with `editcap -F pcapng`", True)
+def _capture(name: str) -> UnreadKind:
+    return UnreadKind(name, "convert it with `editcap -F pcapng`", True)
 
 
-_MACOS = Kind("a file that macOS keeps beside the real ones", "leave it out")
+_MACOS = UnreadKind("a file that macOS keeps beside the real ones", "leave it out")
 
 # An MRT dump starts with a time, which may spell any four letters, so each pattern is longer or cannot be a time.
 _BY_START = {
-    rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": Kind(
+    rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": UnreadKind(
         "an Excel workbook or another Office document (xls, doc, or locked with a password)",
         "save it as CSV or plain text",
     ),
@@ -45,8 +45,10 @@ _BY_START = {
     rb"%PDF-\d": _document("a PDF document"),
     rb"\{\\rtf\d": _document("an RTF document"),
     rb"\x89PNG\r\n|\xff\xd8\xff[\xdb\xe0-\xef]..(JFIF|Exif)|GIF8[79]a": _document("a picture"),
-    rb"SQLite format 3\0": Kind("an SQLite database", "export the rows as CSV, or give it as --db if dnsurvey made it"),
-    rb"PAR1\x15": Kind("a Parquet table", "export it as CSV"),
+    rb"SQLite format 3\0": UnreadKind(
+        "an SQLite database", "export the rows as CSV, or give it as --db if dnsurvey made it"
+    ),
+    rb"PAR1\x15": UnreadKind("a Parquet table", "export it as CSV"),
     rb"7z\xbc\xaf\x27\x1c": _archive("a 7z archive"),
     rb"Rar!\x1a\x07": _archive("a RAR archive"),
     rb"MSCF\0\0\0\0": _archive("a Windows cabinet archive"),
@@ -62,7 +64,7 @@ _BY_START = {
     rb"ObserverPktBuffer": _capture("an Observer capture"),
     rb"iptrace [12]": _capture("an AIX iptrace capture"),
     rb"TR\0d\0\0\0\0": _capture("an HP-UX nettl capture"),
-    rb"[\x83\x9f]\x65C-DNS": Kind("a C-DNS file", "convert it to pcap with the compactor's `inspector`", True),
+    rb"[\x83\x9f]\x65C-DNS": UnreadKind("a C-DNS file", "convert it to pcap with the compactor's `inspector`", True),
     rb"\0\x05\x16\x07\0\x02|\0\0\0\x01Bud1": _MACOS,
 }
 _BY_MEMBER = {
@@ -70,35 +72,37 @@ _BY_MEMBER = {
     "xl/workbook.bin": _workbook("an Excel workbook (xlsb)"),
     "word/document.xml": _document("a Word document (docx)"),
     "ppt/presentation.xml": _document("a PowerPoint presentation (pptx)"),
-    "Index/Document.iwa": Kind("a Numbers workbook or a Pages document", "export it as CSV or plain text"),
+    "Index/Document.iwa": UnreadKind("a Numbers workbook or a Pages document", "export it as CSV or plain text"),
 }
 # Text that would be misread as a list.
 _BY_TEXT = {
-    r"^(Nmap scan report for |Host: \S+ \(.*\)\s+Status: |<nmaprun scanner=.nmap)": Kind(
+    r"^(Nmap scan report for |Host: \S+ \(.*\)\s+Status: |<nmaprun scanner=.nmap)": UnreadKind(
         "nmap's output", "write it with -oG, and list the open hosts with `awk '/53\\/open\\// {print $2}'`"
     ),
-    r"^(TABLE_DUMP2?|BGP4MP)\w*\||^TYPE: (TABLE_DUMP|BGP4MP)": Kind(
+    r"^(TABLE_DUMP2?|BGP4MP)\w*\||^TYPE: (TABLE_DUMP|BGP4MP)": UnreadKind(
         "bgpdump's text",
         "as an AS table, give the MRT table dump itself; for a list, `bgpdump -m` has the prefix in column 6",
     ),
-    r"(?i)\A\s*(<\?xml[^>]*>\s*)?(<!doctype html|<html)": Kind("a web page", "download the file that it links to"),
-    r"\A\s*<\?xml": Kind("XML", "give the list as plain text, CSV or JSON"),
+    r"(?i)\A\s*(<\?xml[^>]*>\s*)?(<!doctype html|<html)": UnreadKind(
+        "a web page", "download the file that it links to"
+    ),
+    r"\A\s*<\?xml": UnreadKind("XML", "give the list as plain text, CSV or JSON"),
 }
 _ERF = struct.Struct("<4xIBx2s4x")  # seconds, type, and the record's length
 
 
-def kind_of(start: bytes) -> Kind | None:
+def kind_of(start: bytes) -> UnreadKind | None:
     """The unread kind that a file's first bytes show."""
     found = next((kind for pattern, kind in _BY_START.items() if re.match(pattern, start, re.S)), None)
     return found or (_capture("an Endace ERF capture") if _is_erf(start) else None)
 
 
-def kind_of_text(opening: str) -> Kind | None:
+def kind_of_text(opening: str) -> UnreadKind | None:
     """The unread kind that a text's first lines show."""
     return next((kind for pattern, kind in _BY_TEXT.items() if re.search(pattern, opening, re.M)), None)
 
 
-def kind_of_zip(names: Collection[str], start: bytes) -> Kind | None:
+def kind_of_zip(names: Collection[str], start: bytes) -> UnreadKind | None:
     """The kind of document that a zip with these members is."""
     if "content.xml" in names and "mimetype" in names:
         is_text = b"opendocument.text" in start[:200]

@@ -50,14 +50,14 @@ class RecordError(DnsurveyError):
 
 
 @dataclass(frozen=True)
-class Record:
+class DparRecord:
     """One advertisement: a policy and, for a base, the subnets that it delegates."""
 
     policy: Policy
     delegated: int | None = None  # bit i, from the right, delegates the i-th subnet
 
     @classmethod
-    def from_text(cls, text: str) -> "Record":
+    def from_text(cls, text: str) -> "DparRecord":
         version, *fields = text.split(" ")
         if version != "v=dpar1":
             raise RecordError(f"a record starts with 'v=dpar1', not {quoted(version)}")
@@ -78,15 +78,15 @@ class Record:
         return bool((self.delegated or 0) >> index & 1)
 
 
-ABSENT = Record(Policy.UDP)
+ABSENT = DparRecord(Policy.UDP)
 
 
-def record_among(texts: Iterable[str], at_base: bool) -> Record | None:
+def record_among(texts: Iterable[str], at_base: bool) -> DparRecord | None:
     """The advertisement among a name's TXT records, if it has one."""
     found = [text for text in texts if text.startswith("v=dpar")]
     if len(found) > 1:
         raise RecordError("the name has more than one advertisement")
-    record = Record.from_text(found[0]) if found else None
+    record = DparRecord.from_text(found[0]) if found else None
     if record and record.delegated is not None and not at_base:
         raise RecordError("only a base record may delegate")
     return record

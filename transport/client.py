@@ -97,7 +97,7 @@ class Query(NamedTuple):
         return wire
 
 
-class Reply(NamedTuple):
+class Response(NamedTuple):
     """A server's response, with its bytes after the ID, and its round-trip time."""
 
     message: dns.message.Message
@@ -179,7 +179,7 @@ class Client:
             self.counts["blocked"] += 1
             raise NoAnswerError(Failure.BLOCKED)
 
-    async def udp(self, address: str, query: Query, tries: int = 1) -> Reply:
+    async def udp(self, address: str, query: Query, tries: int = 1) -> Response:
         """The reply over UDP, which may be truncated."""
         self.vet(address)
         failure = Failure.SILENT
@@ -195,7 +195,7 @@ class Client:
                 break
         raise NoAnswerError(failure)
 
-    async def try_once(self, address: str, query: Query, tcp: bool, tls: bool = False) -> Reply:
+    async def try_once(self, address: str, query: Query, tcp: bool, tls: bool = False) -> Response:
         """Sends at once; the caller has waited for its turn."""
         self.vet(address)
         self.counts["tls_queries" if tls else "tcp_queries" if tcp else "udp_queries"] += 1
@@ -206,7 +206,7 @@ class Client:
         except OSError as error:
             raise NoAnswerError(await self._noted(address, error)) from None
 
-    async def _udp_once(self, address: str, query: Query) -> Reply:
+    async def _udp_once(self, address: str, query: Query) -> Response:
         asked, ready, began = Message(query.to_wire(self.new_id())), readiness().of, time.monotonic()
         self._own_tries.put((address, asked.id, asked.name), True, began + 60)
         deadline = began + (self.patience(address) if query.hurried else self.timeout)
@@ -233,12 +233,12 @@ class Client:
         self._round_trips.put(address, reply.seconds, now + 600)
         return reply
 
-    def _read(self, asked: Message, received: Message, query: Query, seconds: float) -> Reply:
+    def _read(self, asked: Message, received: Message, query: Query, seconds: float) -> Response:
         message = received.id == asked.id and _same_question(asked, received) and _salvaged(received.wire, query)
         if not message:
             self.counts["garbled"] += 1
             raise NoAnswerError(Failure.GARBLED)
-        return Reply(message, received.wire[2:], seconds, query.edns)
+        return Response(message, received.wire[2:], seconds, query.edns)
 
     def round_trip(self, address: str) -> float | None:
         """Of the server's latest answer over UDP, if that was lately."""
@@ -256,13 +256,13 @@ class Client:
             self.counts["mismatched"] += 1
             self.on_mismatch(address, query, received.wire)
 
-    async def tcp(self, address: str, query: Query, tries: int = 1) -> Reply:
+    async def tcp(self, address: str, query: Query, tries: int = 1) -> Response:
         return await self._connected(address, query, tries, tls=False)
 
-    async def tls(self, address: str, query: Query, tries: int = 1) -> Reply:
+    async def tls(self, address: str, query: Query, tries: int = 1) -> Response:
         return await self._connected(address, query, tries, tls=True)
 
-    async def _connected(self, address: str, query: Query, tries: int, tls: bool) -> Reply:
+    async def _connected(self, address: str, query: Query, tries: int, tls: bool) -> Response:
         self.vet(address)
         failures: list[Failure] = []
         for _ in range(tries):
@@ -276,7 +276,7 @@ class Client:
                 break
         raise NoAnswerError(failures[-1])
 
-    async def over_stream(self, server: Endpoint, query: Query, tls: bool = False) -> Reply:
+    async def over_stream(self, server: Endpoint, query: Query, tls: bool = False) -> Response:
         """The reply to one try over TCP or TLS. Unpaced and unvetted: for a server that the user named."""
         asked, began = Message(query.to_wire(self.new_id())), time.monotonic()
         try:
@@ -312,7 +312,7 @@ class Client:
                 writer.write(framed(query))
                 return await read_message(reader)
 
-    async def ask(self, address: str, query: Query, tries: int = 1, tcp: bool = False) -> Reply:
+    async def ask(self, address: str, query: Query, tries: int = 1, tcp: bool = False) -> Response:
         """The whole answer: without EDNS if the server rejects or garbles that, and over TCP if it is truncated."""
         try:
             reply = await (self.tcp if tcp else self.udp)(address, query, tries)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ...base.durations import duration
 from ...db.store import Database
 from ...protocol.addresses import pack
-from ...protocol.dpar import ABSENT, Policy, Record, is_base, prefix_text, prefixes_of
+from ...protocol.dpar import ABSENT, DparRecord, Policy, is_base, prefix_text, prefixes_of
 from ..views.cautions import Caution
 from ..views.sections import Section, Table
 from .clients import clients_in
@@ -33,7 +33,7 @@ class Lockouts:
     evidence: CaptureEvidence
 
 
-def lockouts(database: Database, records: Mapping[bytes, Record], exclude_sources: Sequence[str]) -> Lockouts:
+def lockouts(database: Database, records: Mapping[bytes, DparRecord], exclude_sources: Sequence[str]) -> Lockouts:
     found, covered = [], 0
     with database.read() as connection:
         chosen = choose_some(connection, Selection(excluded=exclude_sources))

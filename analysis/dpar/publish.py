@@ -10,7 +10,7 @@ from ...base.durations import duration
 from ...base.errors import DnsurveyError
 from ...db.store import Database
 from ...protocol.addresses import Network, pack
-from ...protocol.dpar import IPV4, IPV6, SUBNETS, Family, Policy, Record, prefix_text, prefixes_of, reverse_name
+from ...protocol.dpar import IPV4, IPV6, SUBNETS, DparRecord, Family, Policy, prefix_text, prefixes_of, reverse_name
 from ...protocol.names import normal_name
 from .clients import clients_in
 from .evidence import HOUR, CaptureEvidence, Demands, evidence_of
@@ -115,7 +115,7 @@ def _base(
     common = max(Policy, key=lambda policy: (counts[policy], -policy)) if len(owned) == SUBNETS else Policy.UDP
     delegated = [subnet for subnet in subnets if policies[subnet] != common]
 
-    def published(prefix: bytes, record: Record, covered: list[bytes]) -> Published:
+    def published(prefix: bytes, record: DparRecord, covered: list[bytes]) -> Published:
         active = {prefix_text(own): subnets[own] for own in covered if subnets[own].queries}
         withheld = {text: why for text, s in active.items() if s.observed > Policy.UDP and (why := doubt(s))}
         held_back = {
@@ -128,8 +128,10 @@ def _base(
         return Published(name, prefix_text(prefix), text, held_back, queries, clients, withheld)
 
     bits = sum(1 << subnet[-1] for subnet in delegated)
-    yield published(base, Record(common, bits or None), [subnet for subnet in subnets if policies[subnet] == common])
-    yield from (published(subnet, Record(policies[subnet]), [subnet]) for subnet in delegated)
+    yield published(
+        base, DparRecord(common, bits or None), [subnet for subnet in subnets if policies[subnet] == common]
+    )
+    yield from (published(subnet, DparRecord(policies[subnet]), [subnet]) for subnet in delegated)
 
 
 def zone_lines(zone: ReverseZone, ttl: int, name_server: str | None = None) -> Iterator[str]:

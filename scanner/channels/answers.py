@@ -10,7 +10,7 @@ from ...base.expiring import Expiring
 from ...protocol.wire import AA, RD
 from ...recursion.finder import MAX_ALIASES
 from ...recursion.steps import LameError, StepKind, addresses_in, alias_in, read_step
-from ...transport.client import Query, Reply
+from ...transport.client import Query, Response
 
 
 class AddressAnswer(NamedTuple):
@@ -28,7 +28,7 @@ _recent: Expiring[object, AddressAnswer] = Expiring(
 )  # a domain's servers mostly send the same bytes, three times each
 
 
-def answer_in(reply: Reply, query: Query, zone: Name) -> AddressAnswer:
+def answer_in(reply: Response, query: Query, zone: Name) -> AddressAnswer:
     """Raises LameError unless the server speaks for the zone."""
     key = (reply.content, query.name, query.flags, zone)
     if (answer := _recent.get(key, 0)) is None:
@@ -36,7 +36,7 @@ def answer_in(reply: Reply, query: Query, zone: Name) -> AddressAnswer:
     return answer
 
 
-def _answer_in(reply: Reply, query: Query, zone: Name) -> AddressAnswer:
+def _answer_in(reply: Response, query: Query, zone: Name) -> AddressAnswer:
     step = read_step(reply.message, query.name, A, zone, recursive=bool(query.flags & RD))
     if step.outcome is StepKind.REFERRAL:
         raise LameError("a referral")

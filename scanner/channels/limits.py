@@ -17,7 +17,7 @@ from dns.rcode import REFUSED, SERVFAIL
 from dns.rdatatype import A
 
 from ...base.expiring import Expiring
-from ...transport.client import RETRIED, Client, Failure, NoAnswerError, Query, Reply
+from ...transport.client import RETRIED, Client, Failure, NoAnswerError, Query, Response
 from ...transport.pacing import Pacer, Turnstile
 from ..engine.pacing import Pace, Ticket
 from .slots import Slot, current_slot
@@ -95,7 +95,7 @@ class _Contact:
 
 
 class _Try(NamedTuple):
-    result: Reply | Failure
+    result: Response | Failure
     control_failed: bool | None = None  # None without a control
     met_outage: bool = False  # of our own network
 
@@ -104,9 +104,9 @@ class _Try(NamedTuple):
         return bool(self.control_failed) or self.met_outage
 
 
-def _is_answer(result: Reply | Failure) -> TypeGuard[Reply]:
+def _is_answer(result: Response | Failure) -> TypeGuard[Response]:
     """Limits also show as truncation and as errors."""
-    return isinstance(result, Reply) and not result.truncated and result.message.rcode() not in (REFUSED, SERVFAIL)
+    return isinstance(result, Response) and not result.truncated and result.message.rcode() not in (REFUSED, SERVFAIL)
 
 
 def _kept(table: Expiring[tuple[str, bool], T], key: tuple[str, bool], make: Callable[[], T]) -> T:
@@ -145,13 +145,13 @@ class PatientClient(Client):
     def _provider_name(self, address: str) -> str:
         return self._provider_names.get(address, 0) or address
 
-    async def udp(self, address: str, query: Query, tries: int = 1) -> Reply:
+    async def udp(self, address: str, query: Query, tries: int = 1) -> Response:
         return await self._confirmed(address, query, tries, tcp=False)
 
-    async def tcp(self, address: str, query: Query, tries: int = 1) -> Reply:
+    async def tcp(self, address: str, query: Query, tries: int = 1) -> Response:
         return await self._confirmed(address, query, tries, tcp=True)
 
-    async def _confirmed(self, address: str, query: Query, tries: int, tcp: bool) -> Reply:
+    async def _confirmed(self, address: str, query: Query, tries: int, tcp: bool) -> Response:
         self.vet(address)
         contact = _kept(self._contacts, (address, tcp), _Contact)
         attempts = counted = excused = 0
@@ -317,7 +317,7 @@ class PatientClient(Client):
         finally:
             sending.cancel()
 
-    async def _send(self, asked: _Question) -> Reply | Failure:
+    async def _send(self, asked: _Question) -> Response | Failure:
         sent_at = time.monotonic()
         try:
             reply = await self.try_once(*asked)

@@ -11,7 +11,7 @@ from ...protocol.wire import AA, RD
 from ...recursion.iterator import PLAIN_TRIES
 from ...recursion.signatures import UNKNOWN_ALGORITHM, BogusError, verify
 from ...recursion.steps import LameError, StepKind, read_step
-from ...transport.client import Failure, NoAnswerError, Query, Reply
+from ...transport.client import Failure, NoAnswerError, Query, Response
 from .answers import AddressAnswer, answer_in
 from .limits import PatientClient
 from .traits import OUR_FAULT, Baseline, TraitFinder, ask_or_dropped
@@ -44,7 +44,7 @@ class ServerVerdicts:
     answers_dnskey: bool | None = None
     udq_varies: bool | None = None  # the double query failed, but a later one would have passed
 
-    def note(self, reply: Reply, answer: AddressAnswer) -> None:
+    def note(self, reply: Response, answer: AddressAnswer) -> None:
         self.answer, self.alias = answer
         self.authoritative = bool(int(reply.message.flags) & AA)
         self.edns = reply.edns and reply.message.opt is not None
@@ -118,7 +118,7 @@ class Prober:
                 return True
         return False
 
-    async def _first(self, address: str, query: Query) -> Reply:
+    async def _first(self, address: str, query: Query) -> Response:
         try:
             return await self._client.ask(address, query, self._tries)
         except NoAnswerError as error:

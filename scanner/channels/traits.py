@@ -12,7 +12,7 @@ from dns.name import Name
 from ...base.expiring import Expiring
 from ...recursion.joined import Joined
 from ...recursion.steps import LameError
-from ...transport.client import Client, Failure, NoAnswerError, Query, Reply
+from ...transport.client import Client, Failure, NoAnswerError, Query, Response
 from .answers import AddressAnswer, answer_in
 
 OUR_FAULT = (Failure.LOCAL, Failure.BLOCKED, Failure.LIMITED)
@@ -35,7 +35,7 @@ class Baseline(NamedTuple):
     tcp: bool  # it answers only there
 
 
-async def ask_or_dropped(client: Client, baseline: Baseline, query: Query, tries: int) -> Reply | None:
+async def ask_or_dropped(client: Client, baseline: Baseline, query: Query, tries: int) -> Response | None:
     """None if the server drops or garbles this query while it still answers others."""
     try:
         return await client.ask(baseline.address, query._replace(hurried=tries > 1), tries, baseline.tcp)

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 from ...db.mentions import Mentions
 from ...db.opt_outs import prefixes_in
-from ...db.reuse import Look, is_later_look, looks_of
+from ...db.reuse import NamedScan, is_later_look, looks_of
 from ...db.runs import runs_of
 from ...db.scans import opt_outs_of
 from ...db.store import Database
@@ -48,7 +48,7 @@ def _of_a_forgotten_blocklist(connection: Connection, plan: Plan) -> None:
 
 def _of_a_reused_name(connection: Connection, plan: Plan) -> None:
     for survey in (survey for survey in all_surveys(connection) if survey.name == plan.survey and plan.kind == SCAN):
-        look = Look(plan, plan.targets, time.time(), time.time(), is_finished=False)
+        look = NamedScan(plan, plan.targets, time.time(), time.time(), is_finished=False)
         if is_later_look(looks_of(connection, survey.scans), look, is_retry=plan.again in RETRIES):
             log.warning(
                 "survey %s has already been made, and this scan will be counted into it; "

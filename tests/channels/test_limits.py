@@ -18,7 +18,7 @@ from dnsurvey.protocol.addresses import family_of
 from dnsurvey.protocol.known_names import known_name
 from dnsurvey.scanner.channels.limits import PatientClient
 from dnsurvey.scanner.channels.slots import for_each
-from dnsurvey.transport.client import Failure, NoAnswerError, Query, Reply
+from dnsurvey.transport.client import Failure, NoAnswerError, Query, Response
 from dnsurvey.transport.pacing import Pacer
 
 ROOT = "127.0.1.1"
@@ -101,7 +101,7 @@ class Simulated(PatientClient):
         if tcp and message is REFUSAL:
             raise NoAnswerError(Failure.REFUSED)
         self.working.add(family_of(address))
-        return Reply(message, b"", 0.02)
+        return Response(message, b"", 0.02)
 
     async def ask_all(self, text):
         name, host = known_name((*text.encode().split(b"."), b"")), next(h for h in self.hosts if text.endswith(h.name))

@@ -5,7 +5,7 @@ from scapy.layers.inet import IP
 
 from dnsurvey.lab.dpar.captures import START, write_capture
 from dnsurvey.protocol.addresses import pack
-from dnsurvey.protocol.dpar import Policy, Record, RecordError, prefixes_of, record_among, reverse_name
+from dnsurvey.protocol.dpar import DparRecord, Policy, RecordError, prefixes_of, record_among, reverse_name
 from support.captures import written
 from support.commands import refusal, run, run_json, saved, sql
 from support.reverse import REVERSE_SERVER, serving, zone_file
@@ -15,8 +15,8 @@ PAPERS = "v=dpar1 none 1094cf9546e8a240511d946bc9d0400998800f4b11084881a80848612
 
 def test_the_papers_records():
     for text in (PAPERS, "v=dpar1 cookie", "v=dpar1 tcp"):
-        assert Record.from_text(text).to_text() == text
-    record = Record.from_text(PAPERS)
+        assert DparRecord.from_text(text).to_text() == text
+    record = DparRecord.from_text(PAPERS)
     base, subnet = prefixes_of(pack("10.4.6.1"))
     assert [index for index in range(8) if record.delegates(index)] == [6] == [subnet[-1]]
     assert (record.policy, reverse_name(base), reverse_name(subnet)) == (
@@ -33,12 +33,12 @@ def test_the_papers_records():
 )
 def test_bad_records(text):
     with pytest.raises(RecordError):
-        Record.from_text(text)
+        DparRecord.from_text(text)
 
 
 def test_choosing_among_txt_records():
     assert record_among(["v=spf1 -all"], True) is None
-    assert record_among(["v=spf1 -all", "v=dpar1 tcp"], False) == Record(Policy.TCP)
+    assert record_among(["v=spf1 -all", "v=dpar1 tcp"], False) == DparRecord(Policy.TCP)
     for texts in (["v=dpar1 tcp", "v=dpar1 udp"], [PAPERS]):
         with pytest.raises(RecordError):
             record_among(texts, False)

@@ -36,7 +36,7 @@ from dnsurvey.inputs.text import lines
 from dnsurvey.inputs.top_list import read_top_list
 from dnsurvey.inputs.zeek import read_log
 from dnsurvey.protocol.addresses import Endpoint
-from dnsurvey.protocol.dpar import Record
+from dnsurvey.protocol.dpar import DparRecord
 from dnsurvey.protocol.names import normal_name
 from dnsurvey.protocol.probe import ProbeKey
 from dnsurvey.protocol.replies import ReplyRule
@@ -237,7 +237,7 @@ def make_targets(path):
             file(read_dpar_records),
             [b'$ORIGIN 10.in-addr.arpa.\n4 60 IN TXT ( "v=dpar1 " "tcp" )\n NS a.\n'],
         ),
-        "record": (word(Record.from_text), [b"v=dpar1 none " + b"0a" * 32]),
+        "record": (word(DparRecord.from_text), [b"v=dpar1 none " + b"0a" * 32]),
         "endpoint": (word(Endpoint.from_text), [b"[::1]:53", b"127.0.0.1:5353"]),
         "name": (word(normal_name), ["Bücher.example.".encode()]),
     }

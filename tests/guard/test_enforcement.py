@@ -20,7 +20,7 @@ from dnsurvey.lab.real.resolvers import CAST
 from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.lab.simulated.root_and_tlds import serve_hierarchy
 from dnsurvey.protocol.addresses import pack
-from dnsurvey.protocol.dpar import ABSENT, Policy, Record
+from dnsurvey.protocol.dpar import ABSENT, DparRecord, Policy
 from support.commands import saved
 from support.guard import BACKEND, GUARD, guard, metrics
 from support.hierarchy import ask
@@ -136,7 +136,7 @@ def test_a_record_is_kept_for_its_ttl_or_the_least():
     enforcer = Enforcer(DparOptions(after=3, min_ttl=100), asked.append)
     assert [(enforcer.rule_on(address, Proof.NOTHING, 0), len(asked))[1] for _ in range(5)] == [0, 0, 1, 1, 1]
     for ttl, lasts in ((1, 100), (500, 500)):
-        enforcer.learn(asked[0], Advertisement(Record(Policy.NONE), "found", ttl), 0)
+        enforcer.learn(asked[0], Advertisement(DparRecord(Policy.NONE), "found", ttl), 0)
         assert [enforcer.rule_on(address, Proof.TCP, now) for now in (lasts - 1, lasts)] == [Ruling.DROP, Ruling.PASS]
 
 
@@ -149,7 +149,7 @@ def test_only_a_flood_of_cookie_requests_is_rationed(share, flood, replies):
         return rulings.count(Ruling.BOOTSTRAP)
 
     enforcer = Enforcer(DparOptions(bootstrap=share), print)
-    enforcer.learn(pack("127.20.2.1")[:2], Advertisement(Record(Policy.COOKIE), "found", 9000), 1)
+    enforcer.learn(pack("127.20.2.1")[:2], Advertisement(DparRecord(Policy.COOKIE), "found", 9000), 1)
     assert bootstrapped(flood, 10) == replies
     assert [bootstrapped(20, now) for now in range(20, 30)] == [20 * bool(share)] * 10
     assert bootstrapped(410, 100, lambda _: b"repeated") == (10 + 400 * share) * bool(share)
@@ -162,7 +162,7 @@ def test_endless_subnets_leave_memory_bounded_and_a_policy_in_force():
         enforcer.learn(prefix, Advertisement(ABSENT, "absent"), 0)
 
     enforcer, victim = Enforcer(DparOptions(after=1, capacity=2000), look_up), socket.inet_aton("127.20.4.1")
-    enforcer.learn(victim[:2], Advertisement(Record(Policy.NONE), "found"), 0)
+    enforcer.learn(victim[:2], Advertisement(DparRecord(Policy.NONE), "found"), 0)
     for number in range(100_000):
         if number == 80_000:
             tracemalloc.start()

@@ -18,7 +18,7 @@ from dnsurvey.lab.dpar.truth import true_bases, true_policies
 from dnsurvey.lab.machine.programs import wait_until
 from dnsurvey.lab.real.servers import RealServer
 from dnsurvey.lab.simulated.root_and_tlds import soa
-from dnsurvey.protocol.dpar import Policy, Record, reverse_name
+from dnsurvey.protocol.dpar import DparRecord, Policy, reverse_name
 from support.commands import forked_server, saved
 from support.guard import BACKEND, GUARD, guard, metrics
 
@@ -46,7 +46,7 @@ def root_zone(policies):
     for base in BASES:
         common, subnets = true_bases(policies).get(base, ("none", []))
         delegated = {index: policy for index, policy in enumerate(subnets) if policy != common}
-        record = Record(Policy[common.upper()], sum(1 << index for index in delegated) or None)
+        record = DparRecord(Policy[common.upper()], sum(1 << index for index in delegated) or None)
         lines.append(f'{reverse_name(base)} TXT "{record.to_text()}"')
         lines += [f'{reverse_name(base + bytes([n]))} TXT "v=dpar1 {policy}"' for n, policy in delegated.items()]
     return "\n".join([*lines, ""])
