@@ -64,7 +64,8 @@ class Calm:
         # Hosts that are closed are silent or refuse. Any other failure that many share is an upstream's doing.
         common = {group for group, size in block.failures(block.positions).items() if size >= max(5, block.found / 50)}
         telling = common - {SILENT, group_of(Reply.ERROR, REFUSED)}
-        self._limiting |= block.passes[-1].limiting_upstreams()
+        if known.has_answered:
+            self._limiting |= block.passes[-1].limiting_upstreams()
         witnessed = {*known.largest_upstreams(), *self._limiting, *cut_off(earliness)}
         yield from self._ask_known(known.behind(witnessed, 1), gap=0)
         for others in (0, LEAST_SHUNNING):

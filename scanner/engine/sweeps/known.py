@@ -38,7 +38,8 @@ class KnownResolvers:
         self.checks: Counter[int] = Counter()  # by address
         self.failing: dict[int, KnownResolver] = {}  # by address
         self.spared: set[int] = set()  # addresses that are asked nothing more
-        self._chance, self._seen, self._has_answered = chance, 0, False
+        self.has_answered = False  # some check; until then, they may just answer each client once
+        self._chance, self._seen = chance, 0
         self._suspects: deque[int | None] = deque(maxlen=8)
         self._failing_upstreams: set[int] = set()  # the latest check through them failed
 
@@ -71,7 +72,7 @@ class KnownResolvers:
     def note(self, resolver: KnownResolver, failure: int | None, is_calm: bool) -> None:
         resolver.failure = failure
         if failure is None:
-            resolver.calm_failures, self._has_answered = 0, True
+            resolver.calm_failures, self.has_answered = 0, True
             self.failing.pop(resolver.address, None)
             self._failing_upstreams.discard(resolver.upstream)
         else:
@@ -123,15 +124,14 @@ class KnownResolvers:
     def shunning_upstreams(self, telling: set[int], earliness: Mapping[int, Earliness]) -> set[int]:
         """A resolver that has gone, or that turns us away by itself, leaves its upstream answering for others.
 
-        One failure is enough if its group is `telling`. Until some check has been answered, these may just be
-        resolvers that answer each client once.
+        One failure is enough if its group is `telling`.
         """
         failing = [r for r in self.failing.values() if r.calm_failures and r.upstream in self._failing_upstreams]
         behind = Counter(resolver.upstream for resolver in failing)
         shunning = {r.upstream for r in failing if behind[r.upstream] >= LEAST_SHUNNING - (r.failure != SILENT)}
         shunning |= {r.upstream for r in failing if r.failure in telling}
         shunning |= cut_off({mark: earliness[mark] for mark in behind if mark in earliness})
-        return shunning if self._has_answered else set()
+        return shunning if self.has_answered else set()
 
     def _some(self, among: Sequence[KnownResolver]) -> list[KnownResolver]:
         return self._chance.choices(among, k=8) if among else []
