@@ -14,6 +14,7 @@ from ..protocol.rule cimport CHALLENGE, EXHAUSTED, LONGEST, Rule, mark_of
 from ..protocol.siphash cimport Key, siphash, to_key
 from ..protocol.wire cimport Message, alias, record
 
+from ..db import bulk
 from ..protocol.addresses import unpack
 from ..protocol.outcomes import ANSWER_TTL, CHAIN_SECONDS, Arrival
 from ..protocol.wire import NXDOMAIN, REFUSED, SILENCE
@@ -26,10 +27,11 @@ COLUMNS = (
 
 cdef enum:
     MAX_GROWTH = 100  # of a UDP response over its query, so that the server is no amplifier
-    ABSENT = -1  # the writer stores it as NULL
+    ABSENT = -1
     TYPE_IXFR = 251
     TYPE_AXFR = 252
 
+cdef object NO_VALUE = bulk.NULL
 cdef int CHAIN_TTL = ANSWER_TTL
 cdef int CHALLENGED = Arrival.CHALLENGED, ACCEPTED = Arrival.ACCEPTED, RAN_OUT = Arrival.EXHAUSTED
 cdef int FORGED = Arrival.FORGED, EXPIRED = Arrival.EXPIRED, OTHER_TYPE = Arrival.OTHER_TYPE
@@ -46,10 +48,14 @@ cdef struct Step:
     int64_t issued
 
 
-cdef str subnet_text(Message query):
+cdef inline object stored(int64_t number):
+    return NO_VALUE if number == ABSENT else <object>number
+
+
+cdef object subnet_text(Message query):
     """The client subnet option (RFC 7871 section 6) as a prefix."""
     if not query.m.subnet.at:
-        return ""
+        return NO_VALUE
     cdef Cursor c = cursor(<const uint8_t*>PyBytes_AS_STRING(query.wire) + query.m.subnet.at, query.m.subnet.size)
     cdef int family = u16(&c), prefix = u8(&c), size = 4 if family == 1 else 16
     u8(&c)
@@ -121,10 +127,10 @@ cdef class Responder:
         if address != self.last_address:
             self.last_address, self.last_source = address, unpack(address)
         self.values.extend((
-            now, self.last_source, port, <int>tcp, name, query.m.qtype if query.m.name.at else ABSENT, len(wire),
-            query.m.edns_size if query.m.opt.at else ABSENT, <int>query.m.dnssec_ok, <int>(query.m.cookie.at != 0),
-            subnet_text(query), <int>has_mixed_case(name), step.outcome, step.target, step.tag, step.count,
-            step.asked, step.issued,
+            now, self.last_source, port, <int>tcp, name or NO_VALUE, stored(query.m.qtype if query.m.name.at else ABSENT),
+            len(wire), stored(query.m.edns_size if query.m.opt.at else ABSENT), <int>query.m.dnssec_ok,
+            <int>(query.m.cookie.at != 0), subnet_text(query), <int>has_mixed_case(name), step.outcome,
+            stored(step.target), stored(step.tag), stored(step.count), stored(step.asked), stored(step.issued),
         ))
         return reply
 

@@ -10,7 +10,7 @@ from harness import sized
 from numpy.typing import NDArray
 from sqlalchemy import Connection, Table
 
-from dnsurvey.db.bulk import insert_flat
+from dnsurvey.db.bulk import NULL, insert_flat
 from dnsurvey.db.runs import begin_run, update_run
 from dnsurvey.db.schema.arrivals import arrivals
 from dnsurvey.db.schema.derived import DERIVED, log_state
@@ -32,6 +32,7 @@ def store(connection: Connection, table: Table, run_id: int, **columns: object) 
     rows = np.empty((len(columns["time"]), len(columns)), object)
     for index, values in enumerate(columns.values()):
         rows[:, index] = values
+    rows[rows == -1] = NULL
     insert_flat(connection, table, list(columns), rows.ravel().tolist(), run_id=run_id)
     update_run(connection, run_id, len(rows), {}, closed=True)
 

@@ -1,12 +1,14 @@
 """Inserts by the hundred thousand."""
 
+import math
 import sqlite3
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, Integer, Table
+from sqlalchemy import Connection, Table
 
 from .store import driver_of
 
+NULL = math.nan  # SQLite stores it as NULL, and the driver binds it several times faster than None
 _ROWS_A_STATEMENT = 100
 
 
@@ -18,16 +20,8 @@ def insert_flat(
     suffix: str = "",
     **constants: int,
 ) -> None:
-    """Inserts rows given as one flat list. In a nullable column, -1 or "" stands for NULL.
-
-    The driver binds None several times slower than a number, and many rows to a statement
-    cost half as much as `executemany`.
-    """
-    slots = [str(int(value)) for value in constants.values()]
-    for name in columns:
-        column = table.c[name]
-        absent = "-1" if isinstance(column.type, Integer) else "''"
-        slots.append(f"nullif(?, {absent})" if column.nullable else "?")
+    """Inserts rows given as one flat list. Many rows to a statement cost half as much as `executemany`."""
+    slots = [*(str(int(value)) for value in constants.values()), *"?" * len(columns)]
     head = f"INSERT INTO {table.name} ({', '.join([*constants, *columns])}) VALUES "
     row = f"({', '.join(slots)})"
     driver = driver_of(connection)

@@ -27,6 +27,15 @@ AA, TC, RD, RA = FLAG_AA, FLAG_TC, FLAG_RD, FLAG_RA
 SILENCE, NOERROR, FORMERR, SERVFAIL, NXDOMAIN, NOTIMP, REFUSED, BADVERS, BADCOOKIE = -1, 0, 1, 2, 3, 4, 5, 16, 23
 
 
+cdef bytes _lowered(const uint8_t* name, size_t size):
+    cdef bytes lowered = PyBytes_FromStringAndSize(NULL, size)
+    cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(lowered)
+    cdef size_t at
+    for at in range(size):
+        out[at] = name[at] | 0x20 if c'A' <= name[at] <= c'Z' else name[at]
+    return lowered
+
+
 @cython.final
 @cython.freelist(64)
 cdef class Message:
@@ -35,8 +44,8 @@ cdef class Message:
     def __cinit__(self, bytes wire not None):
         self.wire = wire
         read_layout(<const uint8_t*>PyBytes_AS_STRING(wire), len(wire), &self.m)
-        # Length bytes are at most 63, so lowering the whole name leaves them alone.
-        self.name = self.part(self.m.name).lower() if self.m.name.at else b""
+        cdef size_t size = self.m.name.size if self.m.name.at else 0
+        self.name = _lowered(<const uint8_t*>PyBytes_AS_STRING(wire) + self.m.name.at, size)
 
     cdef bytes part(self, Span span):
         return self.wire[span.at:span.at + span.size] if span.at else None

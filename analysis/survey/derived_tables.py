@@ -202,7 +202,7 @@ class _Write:
 
 def _flat(rows: pl.DataFrame) -> list[object]:
     """The rows as `insert_flat` takes them."""
-    rows = rows.with_columns(pl.exclude(pl.String).cast(pl.Int64).fill_null(-1))
+    rows = rows.with_columns(pl.exclude(pl.String).cast(pl.Int64))
     values: list[object] = [None] * (rows.height * rows.width)
     for place, column in enumerate(rows):
         values[place :: rows.width] = column.to_list()

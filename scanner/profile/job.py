@@ -36,7 +36,6 @@ from .extras import amplification_query, meaning, version_query
 from .questioning import MOST_BYTES, ProfileReply, Questioning, Wanted
 from .schedule import Questionings
 
-_ABSENT = -1  # the writer stores it as NULL
 _HEADER = 12
 _REMEMBERED, _REMEMBERED_SECONDS = 500_000, 60  # a later reply is still stored, but without its delay
 _RELAY_SECONDS = 600
@@ -133,7 +132,7 @@ class ProfileJob:
         """A question is stored before it is sent, so that not even a crash lets a resolver get one too many."""
         if question.canary_port is not None:
             return lambda: True
-        self._rows.append((time.time(), question.named, question.attempt, int(_kind(question)), *[_ABSENT] * 4, ""))
+        self._rows.append((time.time(), question.named, question.attempt, int(_kind(question)), *[None] * 5))
         logged = self._logged = self._logged + 1
         return lambda: self._stored >= logged
 
@@ -179,9 +178,9 @@ class ProfileJob:
         if number != CHECK_ATTEMPT:
             self._events["replies"] += 1
             self._events["answers"] += outcome == Reply.ANSWER
-            delay = round(1000 * (clock - sent_at)) if sent_at else _ABSENT
+            delay = round(1000 * (clock - sent_at)) if sent_at else None
             self._rows.append(
-                (time.time(), target, number, int(question), outcome, reply.rcode, delay, len(wire), text)
+                (time.time(), target, number, int(question), outcome, reply.rcode, delay, len(wire), text or None)
             )
 
     def _whose(self, reply: Message, source: int, now: float) -> tuple[int, int, Question | None]:

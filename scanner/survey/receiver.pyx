@@ -2,7 +2,7 @@
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING
-from libc.stdint cimport uint8_t, uint32_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from ...protocol.cursor cimport Cursor, cursor, u32
 from ...protocol.probe cimport CHECK
@@ -10,6 +10,7 @@ from ...protocol.replies cimport NO_TARGET, ReplyRule, Ruling
 from ...protocol.wire cimport Message
 from ..engine.copies cimport STORED_COPIES, Copies
 
+from ...db import bulk
 from ...protocol.outcomes import Reply
 from ..engine.events import Heard
 
@@ -19,10 +20,14 @@ COLUMNS = (
 )
 
 cdef enum:
-    ABSENT = -1  # the writer stores it as NULL
     KEPT_BYTES = 512
 
 cdef int ANSWER = Reply.ANSWER
+cdef object NO_VALUE = bulk.NULL
+
+
+cdef inline object stored(int64_t number):
+    return NO_VALUE if number < 0 else <object>number
 
 
 @cython.final
@@ -81,8 +86,8 @@ cdef class Receiver:
                 return
         self.answers += ruling.outcome == ANSWER
         self.values.extend((
-            now, source, port, len(wire), ruling.target, ruling.outcome,
-            reply.rcode if reply.m.well_formed else ABSENT, "" if ruling.outcome == ANSWER else wire[:KEPT_BYTES],
-            ABSENT if ruling.target == NO_TARGET else ruling.attempt,
-            ruling.trace.challenge, ruling.trace.upstream, ruling.trace.ttl,
+            now, source, port, len(wire), stored(ruling.target), ruling.outcome,
+            reply.rcode if reply.m.well_formed else NO_VALUE, NO_VALUE if ruling.outcome == ANSWER else wire[:KEPT_BYTES],
+            stored(-1 if ruling.target == NO_TARGET else ruling.attempt),
+            stored(ruling.trace.challenge), stored(ruling.trace.upstream), stored(ruling.trace.ttl),
         ))
