@@ -127,8 +127,8 @@ cdef class Responder:
         if address != self.last_address:
             self.last_address, self.last_source = address, unpack(address)
         self.values.extend((
-            now, self.last_source, port, <int>tcp, name or NO_VALUE, stored(query.m.qtype if query.m.name.at else ABSENT),
-            len(wire), stored(query.m.edns_size if query.m.opt.at else ABSENT), <int>query.m.dnssec_ok,
+            now, self.last_source, port, <int>tcp, name or NO_VALUE, query.m.qtype if query.m.name.at else NO_VALUE,
+            len(wire), query.m.edns_size if query.m.opt.at else NO_VALUE, <int>query.m.dnssec_ok,
             <int>(query.m.cookie.at != 0), subnet_text(query), <int>has_mixed_case(name), step.outcome,
             stored(step.target), stored(step.tag), stored(step.count), stored(step.asked), stored(step.issued),
         ))

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from dnsurvey.adns_probe.responder import COLUMNS, Responder
 from dnsurvey.adns_probe.zone import ProbeZone
 from dnsurvey.protocol.outcomes import Arrival
+from support.commands import sql
 from support.survey import ZONE, Survey
 
 
@@ -141,3 +142,10 @@ def test_the_row_describes_the_query(survey):
         "size": 70,
     }
     assert last_row(survey).items() >= expected.items()
+
+
+def test_what_a_message_lacks_is_stored_as_null(survey, db):
+    survey.server.answer(bytes(12), bytes([127, 0, 0, 1]), 4000, False, 0.0)
+    survey.save()
+    lacking = "qname, qtype, edns_size, client_subnet, target, tag, step, asked, issued"
+    assert sql(db, f"SELECT {lacking} FROM arrivals") == [(None,) * 9]
