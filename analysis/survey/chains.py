@@ -88,10 +88,11 @@ def _in_chain_with(paths: pl.DataFrame, marked: pl.Series) -> pl.Series:
 
 def of_bystanders(paths: pl.DataFrame) -> pl.DataFrame:
     """The steps of requesters that are in no path that served a target."""
-    has_served = _in_chain_with(
-        paths, paths.select(_IS_END & pl.col("answered").is_not_null() & ~pl.col("is_other")).to_series()
-    )
-    return paths.filter(~pl.col("source").is_in(paths["source"].filter(has_served).implode()), ~pl.col("by_target"))
+    is_idle = paths.select(_IS_END & (pl.col("answered").is_null() | pl.col("is_other"))).to_series()
+    if not is_idle.any():
+        return paths.clear()
+    serving = paths["source"].filter(~_in_chain_with(paths, is_idle))
+    return paths.filter(~pl.col("source").is_in(serving.unique().implode()), ~pl.col("by_target"))
 
 
 def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame, gear: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -99,15 +100,17 @@ def finished_steps(paths: pl.DataFrame, answers: pl.DataFrame, gear: pl.Series) 
 
     There is something to decide only where a target has several paths, or one that may not have served it.
     """
-    is_gears = _in_chain_with(paths, paths["source"].is_in(gear.implode()) & paths["answered"].is_not_null())
-    of_gear, paths = paths.filter(is_gears), paths.filter(~is_gears)
+    of_gear = paths.clear()
+    if len(gear):
+        is_gears = _in_chain_with(paths, paths["source"].is_in(gear.implode()) & paths["answered"].is_not_null())
+        of_gear, paths = paths.filter(is_gears), paths.filter(~is_gears)
+        of_gear = of_gear.join(paths, on="row", how="anti")  # it may take up another's chain
     ends = paths.select("target", "is_other").filter(paths["row"] == paths["chain"])
     doubted = ends.filter(is_duplicated(ends["target"]) | ends["is_other"])["target"]
     has_several = paths["target"].is_in(doubted.implode())
     several = of_one_attempt(chain_steps(paths.filter(has_several)), answers).with_columns(has_several=True)
     is_onlookers = several["chain"].is_in(onlookers_chains(several, answers).implode())
     alone = paths.filter(~has_several).with_columns(begins=pl.lit(0, several["begins"].dtype), has_several=False)
-    of_gear = of_gear.join(paths, on="row", how="anti") if len(of_gear) else of_gear  # it may take up another's chain
     onlooking = pl.concat([several.filter(is_onlookers).select(paths.columns), of_gear])
     return pl.concat([alone, several.filter(~is_onlookers)]), onlooking
 
