@@ -21,15 +21,16 @@ def pytest_configure():
     settings.load_profile("seeded")
 
 
-# They start first, so that no worker is left with one of them at the end.
+# They start first, so that no worker is left with one at the end. Those that mostly wait stand among those that compute.
 LONGEST = (
-    "demo manual first_study kills runs real_resolvers resolvers resolving measure limits benchmarks worlds"
-    " untidy_resolvers promises migration overload"
+    "demo measure runs resolving manual limits benchmarks untidy_resolvers kills first_study real_resolvers canaries"
+    " promises soak overload providers captures again untidy_servers worlds weeks migration long_scans surroundings raw"
 )
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONGEST.split())
+    places = {f"test_{name}": place for place, name in enumerate(LONGEST.split())}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
 def pytest_collection_finish():
