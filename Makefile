@@ -30,7 +30,7 @@ test-servers:
 	.ci/system-packages test
 
 test: .venv/installed-dev test-servers
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m "not soak"
+	$(BIN)/pytest --numprocesses 5 --dist loadfile --no-loadscope-reorder -m "not soak"
 
 quick: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 -m "not slow and not soak"
@@ -39,7 +39,7 @@ soak: .venv/installed-dev test-servers
 	SOAK_SEEDS="$(SOAK_SEEDS)" SOAK_EVENTS=$(SOAK_EVENTS) $(BIN)/pytest tests/faults/test_soak.py
 	FAULT_SECONDS=8 $(BIN)/pytest tests/faults/test_outages.py
 	KILLS=50 $(BIN)/pytest tests/faults/test_kills.py
-	$(BIN)/pytest -m soak
+	$(BIN)/pytest -m soak --ignore tests/faults/test_soak.py --ignore tests/faults/test_kills.py
 	ALL_LIMITS=1 $(BIN)/pytest -rP tests/faults/test_limits.py
 	SOAK_WORLDS=20 $(BIN)/pytest --timeout 3600 tests/engine
 

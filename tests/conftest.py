@@ -21,10 +21,10 @@ def pytest_configure():
     settings.load_profile("seeded")
 
 
-# They start first, so that no worker is left with one at the end. Those that mostly wait stand among those that compute.
+# They start first, so that no worker is left with one at the end. Those that wait stand among those that compute.
 LONGEST = (
     "demo measure runs resolving manual limits benchmarks untidy_resolvers kills first_study real_resolvers canaries"
-    " promises soak overload providers captures again untidy_servers worlds weeks migration long_scans surroundings raw"
+    " promises overload providers captures again untidy_servers worlds weeks migration long_scans surroundings raw"
 )
 
 

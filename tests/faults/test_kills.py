@@ -114,6 +114,7 @@ def test_serve(db):
     }
 
 
+@pytest.mark.soak
 def test_channels(network, tmp_path, db):
     domains = [d for d in make_domains(ipv6=False) if not {"silent", "drops-tcp"} & set(d.servers)]
     listed = make_list(domains + [Domain(f"d{n}.example", ["nsd"]) for n in range(500)])

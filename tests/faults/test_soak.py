@@ -12,7 +12,7 @@ from dnsurvey.lab.machine.programs import wait_until
 from support.commands import exported, run_json, saved
 from support.outages import PATIENCE, Range, side_by_side
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.soak]
 
 SEEDS = [int(seed) for seed in os.environ.get("SOAK_SEEDS", "1").split()]
 EVENTS = int(os.environ.get("SOAK_EVENTS", "3"))

@@ -159,7 +159,11 @@ def by_bgpdump(path):
 
 @pytest.mark.parametrize(
     "name",
-    ["made", *(pytest.param(n, marks=[needs_data, pytest.mark.slow]) for n in ("bird6.mrt", "rib.20140523.cut.bz2"))],
+    [
+        "made",
+        pytest.param("bird6.mrt", marks=[needs_data, pytest.mark.slow]),
+        pytest.param("rib.20140523.cut.bz2", marks=[needs_data, pytest.mark.soak]),
+    ],
 )
 def test_mrt_agrees_with_bgpdump(tmp_path, caplog, name):
     path = saved(tmp_path, mrt_dump() + mrt_dump()[:20], "rib") if name == "made" else DATA / "as-tables" / name
